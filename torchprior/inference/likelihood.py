@@ -18,6 +18,9 @@ from torchprior.linalg.tensors import (
     real_part,
     total,
 )
+from torchprior.noise.neighbours import over_window
+
+_HOLE = 8  # samples along each axis
 
 
 class Likelihood:
@@ -69,6 +72,7 @@ class Likelihood:
         self.diagonal = total(known) if known else None
         self._mixing = [term for term in terms if not _is_diagonal(term)]
         self.is_diagonal = not self._mixing
+        self._support: Tensor | None = None
 
         self._probed: dict[int, Tensor] = {} if earlier is None else earlier._probed
         spectra = [self._spectrum(index, each) for index, each in enumerate(diagonals)]
@@ -108,6 +112,16 @@ class Likelihood:
         """`Σ Fᴴ W F x`."""
         parts = [term.gram(x) for term in self._mixing]
         return total(parts if self.diagonal is None else [self.diagonal * x, *parts])
+
+    def support(self) -> Tensor:
+        """The mean of `diagonal` for each signal, with its axes; zero if the data have a hole."""
+        if self._support is None:
+            assert self.diagonal is not None
+            diagonal, axes = self.diagonal.detach(), self.grid.axes
+            mean = diagonal.mean(axes, keepdim=True)
+            near = over_window(diagonal, torch.add, axes, _HOLE, 1).amin(axes, keepdim=True)
+            self._support = mean * (near > 0.1 * mean)
+        return self._support
 
     def observed(self) -> Tensor | None:
         """The signal with noise, about `offset`, if one multiple of the identity measured it."""

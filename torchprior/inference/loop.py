@@ -16,7 +16,7 @@ def run(problem: Problem, hyperprior: Hyperprior, progress: Progress) -> tuple[T
     """
     gaussian = Gaussian(problem, problem.likelihoods, first_prior(hyperprior, problem))
     x = progress.solve(gaussian)
-    while progress.goes_on():
+    while progress.goes_on(gaussian):
         likelihoods = problem.reweighted(progress.fitted())  # W = noise.precision(y, F x)
         prior = next_prior(hyperprior, gaussian, x, progress.index)  # θ, μ = update(step)
         barrier = progress.hold_barrier(gaussian.next_barrier(x), gaussian.barrier)  # x ≥ 0

@@ -16,6 +16,7 @@ from torchprior.linalg.cg import CGResult, Map, System
 from torchprior.linalg.circulant import invert_spectrum
 from torchprior.linalg.cosine import mirrored_inverse
 from torchprior.linalg.implicit import Solver
+from torchprior.linalg.reads import all_true, any_true, is_transformed
 from torchprior.linalg.tensors import (
     append_axes,
     complex_dtype,
@@ -26,6 +27,7 @@ from torchprior.linalg.tensors import (
 
 _HELD = 0.5  # of the mean of `held`, in the preconditioner
 _MARGIN = 0.3  # stands in for the pull of the frame on what lies just outside it
+_LOCAL = 100.0
 
 
 class Precision:
@@ -54,7 +56,6 @@ class Precision:
         if spectrum is None:
             spectrum = append_axes(typical, len(grid.shape)) * transform.spectrum
         self.prior_spectrum = spectrum
-        self._prepare(likelihood.spectrum + self.prior_spectrum)
 
     def solve(
         self,
@@ -84,7 +85,8 @@ class Precision:
 
         diagonal = self.likelihood.is_diagonal or self.likelihood.is_circulant
         ndim = self.likelihood.system_ndim
-        system = System(self._apply, rhs, ndim, self._precondition, None if diagonal else residual)
+        precondition = self._rough_inverse() if solver.reduction else self._inverse()
+        system = System(self._apply, rhs, ndim, precondition, None if diagonal else residual)
         result = solver.solve(system, start)
         x = self._decode(result.solution)
         return CGResult(x, result.iterations, result.residual, result.converged)
@@ -102,8 +104,32 @@ class Precision:
         """That of a sample if `Q` were circulant and nothing were held."""
         return self.grid.mean(1 / nonzero_or_one(self.likelihood.spectrum + self.prior_spectrum))
 
-    def _prepare(self, spectrum: Tensor) -> None:
+    def _rough_inverse(self) -> Map:
+        """Where the data pin every neighbourhood, the diagonal alone does as well, with no FFT."""
+        likelihood = self.likelihood
+        if (
+            not likelihood.is_diagonal
+            or likelihood.diagonal is None
+            or likelihood.outside is not None
+        ):
+            return self._inverse()
+        local = self.prior_diagonal()
+        if local is None:
+            return self._inverse()
+        is_local = local.mean(self.grid.axes, keepdim=True) < _LOCAL * likelihood.support()
+        whole = local + likelihood.diagonal
+        jacobi = (whole if self.held is None else whole + self.held).reciprocal()
+        if all_true(is_local):
+            return lambda r: jacobi * r
+        other = self._inverse()
+        if is_local.numel() == 1 and not is_transformed() or not any_true(is_local):
+            return other
+        return lambda r: torch.where(is_local, jacobi * r, other(r))
+
+    def _inverse(self) -> Map:
+        """An approximate one, which also reaches the longest waves."""
         likelihood, grid = self.likelihood, self.grid
+        spectrum = likelihood.spectrum + self.prior_spectrum
         if self.held is not None:
             spectrum = spectrum + _HELD * self.held.mean(grid.axes, keepdim=True)
         inverse = invert_spectrum(spectrum)
@@ -111,23 +137,21 @@ class Precision:
         def circulant(r: Tensor) -> Tensor:
             return grid.ifft(inverse * grid.fft(r))
 
-        self._precondition: Map = circulant
         if (outside := likelihood.outside) is not None:
             # Past the frame only the prior holds the signal, and it gets a solve of its own.
             held = invert_spectrum(self.prior_spectrum + _MARGIN * grid.mean(self.prior_spectrum))
-            self._precondition = lambda r: (
-                circulant(r) + outside * grid.ifft(held * grid.fft(outside * r))
-            )
-        elif likelihood.is_mirrored:
-            self._precondition = mirrored_inverse(spectrum, grid)
-        elif likelihood.is_diagonal and likelihood.diagonal is not None:
-            # One circulant matrix suits measured and missing samples, and both sides of an edge,
-            # only after each sample has been rescaled to its diagonal.
-            prior = grid.mean(self.prior_spectrum)
-            local = self.prior_diagonal()
-            local = prior if local is None else local
-            rescale = ((likelihood.spectrum + prior) / (likelihood.diagonal + local)).sqrt()
-            self._precondition = lambda r: rescale * circulant(rescale * r)
+            return lambda r: circulant(r) + outside * grid.ifft(held * grid.fft(outside * r))
+        if likelihood.is_mirrored:
+            return mirrored_inverse(spectrum, grid)
+        if not likelihood.is_diagonal or likelihood.diagonal is None:
+            return circulant
+        # One circulant matrix suits measured and missing samples, and both sides of an edge,
+        # only after each sample has been rescaled to its diagonal.
+        prior = grid.mean(self.prior_spectrum)
+        local = self.prior_diagonal()
+        local = prior if local is None else local
+        rescale = ((likelihood.spectrum + prior) / (likelihood.diagonal + local)).sqrt()
+        return lambda r: rescale * circulant(rescale * r)
 
     def _encode(self, x: Tensor) -> Tensor:
         return x
@@ -149,10 +173,13 @@ class Precision:
 class FourierPrecision(Precision):
     """`Q` on the Fourier coefficients of the signal, for a circulant data term."""
 
-    def _prepare(self, spectrum: Tensor) -> None:
-        grid, inverse = self.grid, invert_spectrum(spectrum)
-        self._precondition = lambda r: grid.symmetrize_(inverse * r)
-        self._spectrum = self.likelihood.spectrum.to(complex_dtype(self.theta))
+    def __init__(self, likelihood: Likelihood, transform: Transform, theta: Tensor) -> None:
+        super().__init__(likelihood, transform, theta)
+        self._spectrum = likelihood.spectrum.to(complex_dtype(theta))
+
+    def _inverse(self) -> Map:
+        grid, inverse = self.grid, invert_spectrum(self.likelihood.spectrum + self.prior_spectrum)
+        return lambda r: grid.symmetrize_(inverse * r)
 
     def _encode(self, x: Tensor) -> Tensor:
         return self.transform.to_fourier(x)
@@ -178,5 +205,6 @@ def build_precision(
 ) -> Precision:
     """`Q` in the basis that suits it. Plain noise is diagonal in both, and the prior decides."""
     on_samples = (likelihood.is_diagonal and not transform.is_spectral) or held is not None
-    kind = FourierPrecision if likelihood.is_circulant and not on_samples else Precision
-    return kind(likelihood, transform, theta, held)
+    if likelihood.is_circulant and not on_samples:
+        return FourierPrecision(likelihood, transform, theta)
+    return Precision(likelihood, transform, theta, held)

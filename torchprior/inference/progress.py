@@ -13,11 +13,12 @@ from torchprior.inference.gaussian import Gaussian
 from torchprior.inference.problem import Problem
 from torchprior.linalg.cg import ConvergenceWarning, warn_if_missed
 from torchprior.linalg.implicit import Solver
-from torchprior.linalg.reads import all_true, any_true, readable
+from torchprior.linalg.reads import all_true, any_true, is_transformed, readable
 from torchprior.linalg.tensors import abs2, last_axes, nonzero_or_one, select
 
 _PATIENCE = 2  # times cg_max_iter, for all rough solves together
 _LONG = 150  # CG steps
+_FIRST_REDUCTION, _REDUCTION = 0.02, 0.35  # of the residual, in a rough solve
 
 
 class Info(NamedTuple):
@@ -58,38 +59,45 @@ class Progress:
         self._active = torch.ones_like(self._change, dtype=torch.bool)
         self._iterations = self._active.long()
 
-    def goes_on(self) -> bool:
-        """Whether any item needs another x-step."""
+    def goes_on(self, gaussian: Gaussian) -> bool:
+        """Whether any item needs another x-step after that of `gaussian`."""
         if self.index == self._max_iter or self._is_over:
             return False
         if self._tol == 0 or self.index == 1:
             return True
-        if self._is_rough:  # rough solves take tens of steps, so these items will not get there
-            hopeless = self._problem.layout.worst(self._steps) > _PATIENCE * self._solver.max_iter
-            return any_true(self._active & ~hopeless)
-        return any_true(self._active)
+        if not self._is_rough:
+            return any_true(self._active)
+        # Rough solves take tens of steps, so past this an item will not get there.
+        has_hope = self._problem.layout.worst(self._steps) <= _PATIENCE * self._solver.max_iter
+        # Every fourth step of a long run, or at once if that one step was long.
+        is_long = (self._steps if self.index % 4 == 0 else self._spent) > _LONG
+        pending = self._active & has_hope
+        if any_true(pending & ~is_long.any()):  # the usual case, in one read
+            return True
+        if self.is_futile is not None and any_true(is_long) and self.is_futile(gaussian, self._x):
+            self._is_over, self._is_rough = True, False
+            return False
+        return any_true(pending)
 
     def solve(self, gaussian: Gaussian) -> Tensor:
         """Take an x-step, and return the signals."""
         self.index, self._is_over = self.index + 1, gaussian.prior.last
         if self.index == 1:
-            self._x, self._steps, self._residual, self._solved = gaussian.mean(None, self._at(0.02))
+            self._x, self._steps, self._residual, self._solved = gaussian.mean(
+                None, self._at(_FIRST_REDUCTION)
+            )
             return self._x
-        active, step = self._active, gaussian.mean(self._x, self._at(0.2))
+        active, step = self._active, gaussian.mean(self._x, self._at(_REDUCTION))
         self._iterations = self._iterations + active
-        self._steps = self._steps + active * step.iterations
+        self._spent = step.iterations
+        self._steps = self._steps + active * self._spent
         self._residual = torch.maximum(self._residual, torch.where(active, step.residual, 0))
         self._solved = self._solved & (step.converged | ~active)
         if self._tol > 0:
-            self._change = torch.where(active, self._relative(step.solution), self._change)
+            self._change = self._held(self._relative(step.solution), self._change)
         self._x = self._held(step.solution, self._x)
         if self._tol > 0:
             self._active = self._change > self._tol
-        if self.is_futile is not None and self._is_rough:
-            # Every fourth step of a long run, or at once if that one step was long.
-            spent = self._steps if self.index % 4 == 0 else step.iterations
-            if any_true(spent > _LONG) and self.is_futile(gaussian, self._x):
-                self._is_over, self._is_rough = True, False
         return self._x
 
     def fitted(self) -> Tensor:
@@ -169,7 +177,9 @@ class Progress:
         return self._solver.rough(reduction) if self._is_rough else self._solver
 
     def _held(self, new: Tensor, old: Tensor | None) -> Tensor:
-        return new if self._tol == 0 or old is None else select(self._active, new, old)
+        # The loop goes on only while an item is active, so one that is alone always is.
+        is_alone = self._active.numel() == 1 and not is_transformed()
+        return new if self._tol == 0 or old is None or is_alone else select(self._active, new, old)
 
     def _relative(self, new: Tensor) -> Tensor:
         """For each item, the change of the signal that moved most, so faint signals count too."""

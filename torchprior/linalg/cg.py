@@ -52,6 +52,7 @@ class Stop(NamedTuple):
     tol: float
     margin: float = 1.0  # aim at this share of `tol`
     reduction: float = 0.0  # if not zero, settle for this share of the first residual
+    stride: int = 1  # steps between checks, each of which reads from the device
 
 
 def conjugate_gradient(
@@ -161,28 +162,31 @@ def _peak(v: Tensor) -> Tensor:
     return v.detach().abs().amax(-1, keepdim=True)
 
 
-def _ratio(top: Tensor, bottom: Tensor, active: Tensor) -> Tensor:
+def _ratio(top: Tensor, bottom: Tensor, active: Tensor, zero: Tensor) -> Tensor:
     if torch.is_grad_enabled():  # masking the quotient alone would leave NaN in its gradient
         bottom = torch.where(active, bottom, 1)
-    return torch.where(active, top / bottom, 0)
+    return torch.where(active, top / bottom, zero)
 
 
-def _update(old: Tensor, base: Tensor, factor: Tensor, direction: Tensor, sign: int = 1) -> Tensor:
+def _update(
+    old: Tensor | None, base: Tensor, factor: Tensor, direction: Tensor, sign: int = 1
+) -> Tensor:
     """`base ± factor * direction`, in the memory of `old` unless autograd needs that."""
-    if torch.is_grad_enabled() or torch.compiler.is_compiling() or is_transformed():
+    if old is None or torch.is_grad_enabled() or torch.compiler.is_compiling() or is_transformed():
         return torch.addcmul(base, factor, direction, value=sign)
     return torch.addcmul(base, factor, direction, value=sign, out=old)
 
 
 def _solve_flat(system: System, x0: Tensor | None, stop: Stop) -> tuple[Tensor, Tensor, Tensor]:
-    max_iter, tol, margin, reduction = stop
+    max_iter, tol, margin, reduction, stride = stop
     matvec, precondition = system.matvec, system.preconditioner or (lambda r: r)
     # Bring each solution to a size near 1, so that no square overflows or underflows and no
     # absolute epsilon is needed.
     peak = _peak(system.rhs)
     rhs_unit = nonzero_or_one(peak)
     b = system.rhs / rhs_unit
-    z = precondition(b)
+    x0 = None if x0 is None else x0 / rhs_unit * (peak != 0)
+    z = precondition(b) if x0 is None or reduction == 0 else x0  # either is like the solution
     unit = nonzero_or_one(_peak(z))
     b, z = b / unit, z / unit
     reference = nonzero_or_one(_norm(z))
@@ -193,7 +197,7 @@ def _solve_flat(system: System, x0: Tensor | None, stop: Stop) -> tuple[Tensor, 
         return system.residual(x * unit * rhs_unit) / rhs_unit / unit
 
     def relative(z: Tensor, x: Tensor) -> Tensor:
-        if system.preconditioner is None:
+        if system.preconditioner is None or (reduction > 0 and x0 is not None):
             return _norm(z) / reference
         # Where P overshoots, ‖P b‖ is far above ‖x‖ and alone would pass a wrong solution.
         size = _norm(x)
@@ -202,34 +206,38 @@ def _solve_flat(system: System, x0: Tensor | None, stop: Stop) -> tuple[Tensor, 
     if x0 is None:
         x, r = torch.zeros_like(b), b
     else:
-        x = torch.where(peak == 0, 0, x0 / rhs_unit / unit)
+        x = x0 / unit if reduction == 0 else z
         r = true_residual(x)
         z = precondition(r)
 
     # Past the rounding level a step divides noise by noise.
-    eps = torch.finfo(b.dtype).eps
+    eps, zero = torch.finfo(b.dtype).eps, unit.new_zeros(())
     residual = verdict = relative(z, x)
     target = (reduction * residual).clamp_min(max(margin * tol, eps))
     steps = torch.zeros_like(residual, dtype=torch.long)
     pending, before = residual > target, torch.full_like(residual, torch.inf)
-    while tol == 0 or any_true(pending):
-        active, start = pending, x
-        x, r, p, rz = x.clone(), r.clone(), z.clone(), _dot(r, z)
-        for index in range(max_iter):
-            if tol > 0 and index > 0 and not any_true(active):
-                break
+    is_single = tol == 0 or reduction > 0
+    while is_single or any_true(pending):
+        active, start, p, rz = pending, x, z, _dot(r, z)
+        least = zero if stride == 1 else eps**2 * rz.detach()  # for the steps between checks
+        for count in range(1, max_iter + 1):
             q = matvec(p)
             curvature = _dot(p, q)
-            active = active & (curvature > 0) & (rz > 0)
-            step = _ratio(rz, curvature, active)
-            x, r = _update(x, x, step, p), _update(r, r, step, q, -1)
+            active = active & (curvature > 0) & (rz > least)
+            step = _ratio(rz, curvature, active, zero)
+            x = _update(None if count == 1 else x, x, step, p)
+            r = _update(None if count == 1 else r, r, step, q, -1)
             z = precondition(r)
-            previous, rz = rz, _dot(r, z)
             steps = steps + active
-            residual = relative(z, x)
-            active = active & (residual > target) & (steps < max_iter)
-            p = _update(p, z, _ratio(rz, previous, active), p)
-        if tol == 0 or reduction > 0:
+            if count % stride == 0 or count == max_iter:
+                residual = relative(z, x)
+                active = active & (residual > target)
+                active = active if is_single else active & (steps < max_iter)
+                if count == max_iter or (tol > 0 and not any_true(active)):
+                    break
+            previous, rz = rz, _dot(r, z)
+            p = _update(None if count == 1 else p, z, _ratio(rz, previous, active, zero), p)
+        if is_single:
             verdict = residual
             break
         # The updated residual drifts from the true one. Judge by the true one, and start again

@@ -13,8 +13,10 @@ from torchprior.linalg.reads import is_transformed
 # The θ-step reads the fine detail of x, where an error counts some ten times more than in x as a
 # whole. So solves aim below their tolerance, though they are judged by it.
 _MARGIN, _LAST_MARGIN = 0.2, 0.7
-# A backward solve has no warm start, so it has to shrink its residual more than a rough one does.
-_BACKWARD_SHARE = 0.05
+# A loop that stops at its default tolerance is some 5 % from the gradient of its fixed point. So
+# much may the backward pass of a rough solve miss, and of the last solve, which counts most.
+_ROUGH_BACKWARD, _LAST_BACKWARD = 0.03, 0.005
+_STRIDE = 3  # CG steps between checks, in such a loop
 
 
 @dataclass(frozen=True)
@@ -27,25 +29,34 @@ class Solver:
     reduction: float = 0.0
     margin: float = _MARGIN
     last: float = 0.0  # a looser tolerance for the solve that follows rough ones
+    backward: float = 0.0  # if not zero, the `reduction` of the backward solves
 
     def finishing(self) -> "Solver":
         """For the solve that follows rough ones."""
-        return replace(self.relaxed(self.last), margin=_LAST_MARGIN)
+        return replace(
+            self.relaxed(self.last), margin=_LAST_MARGIN, backward=self._scaled(_LAST_BACKWARD)
+        )
 
     def relaxed(self, loosest: float = 1e-2) -> "Solver":
         """For a statistic, whose sampling error swamps that of the solve."""
-        return replace(self, tol=max(self.tol, loosest * min(1, self.tol / 1e-4)))
+        return replace(self, tol=max(self.tol, self._scaled(loosest)))
 
     def rough(self, reduction: float) -> "Solver":
         """For a solve that only steers the next one: shrink its residual by about this factor.
 
         A tighter `tol` tightens these solves too, and with them the gradient.
         """
-        return replace(self, reduction=reduction * min(1, self.tol / 1e-4))
+        return replace(
+            self, reduction=self._scaled(reduction), backward=self._scaled(_ROUGH_BACKWARD)
+        )
+
+    def _scaled(self, tolerance: float) -> float:
+        return tolerance * min(1, self.tol / 1e-4)
 
     def solve(self, system: System, x0: Tensor | None) -> CGResult:
         """Solve by CG. Gradients reach the right-hand side and every tensor in the matrix."""
-        stop = Stop(self.max_iter, self.tol, self.margin, self.reduction)
+        stride = _STRIDE if self.backward else 1
+        stop = Stop(self.max_iter, self.tol, self.margin, self.reduction, stride)
         if self.unrolled or not torch.is_grad_enabled():
             return run_cg(system, x0, stop)
         with torch.no_grad():
@@ -57,12 +68,12 @@ class Solver:
         if not residual.requires_grad and not is_transformed():  # `vmap` hides that flag
             return result
 
-        tol = max(self.tol, self.reduction * _BACKWARD_SHARE)
+        tol = max(self.tol, self.backward)
 
         def inverse(gradient: Tensor) -> Tensor:
             adjoint = System(matvec, gradient, ndim, preconditioner)
             with torch.autocast(gradient.device.type, enabled=False):
-                back = run_cg(adjoint, None, Stop(self.max_iter, tol))
+                back = run_cg(adjoint, None, Stop(self.max_iter, tol, 1, self.backward))
             warn_if_missed(back.converged, back.residual, tol, "The backward solve")
             return back.solution
 

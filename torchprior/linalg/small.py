@@ -1,29 +1,37 @@
 """Factorisations of many small matrices at once.
 
 CUDA's QR and eigenvalue routines may take a batch one matrix at a time, and wait for the device.
-These use tensor operations alone.
+These do neither.
 """
 
 import torch
 from torch import Tensor
 
-from torchprior.linalg.tensors import abs2, nonzero_or_one, real_dtype, real_part, unit_of
+from torchprior.linalg.tensors import (
+    abs2,
+    nonzero_or_one,
+    real_dtype,
+    real_part,
+    unit_of,
+    wide_dtype,
+)
 
 _SWEEPS = 5  # Jacobi's method converges quadratically
+_NEW = 10  # times the floor; a row that adds nothing also inherits the floors of those before it
 
 
 def orthonormalize(rows: Tensor) -> Tensor:
     """Gram-Schmidt on the rows of real `(..., k, n)`. A row that adds nothing becomes zero."""
-    floor = rows.detach().square().sum(-1, keepdim=True) * (30 * torch.finfo(rows.dtype).eps) ** 2
-    done = []
-    for index in range(rows.shape[-2]):
-        row, rows = rows.split([1, rows.shape[-2] - 1], -2)
-        power = row.square().sum(-1, keepdim=True)
-        is_new = power > floor.narrow(-2, index, 1)
-        row = row * (is_new * torch.where(is_new, power, 1) ** -0.5)
-        rows = torch.addcmul(rows, rows @ row.mT, row, value=-1)
-        done.append(row)
-    return torch.cat(done, -2)
+    # One Cholesky factor does all rows at once. It squares the condition number, hence the type.
+    wide = rows.to(wide_dtype(rows))
+    gram = wide @ wide.mT
+    share = max((30 * torch.finfo(rows.dtype).eps) ** 2, 30 * torch.finfo(wide.dtype).eps)
+    floor = nonzero_or_one(share * gram.detach().diagonal(0, -2, -1))
+    factor = torch.linalg.cholesky_ex(gram + floor.diag_embed()).L
+    is_new = factor.diagonal(0, -2, -1).square() > _NEW * floor
+    return (
+        torch.linalg.solve_triangular(factor, wide, upper=False).to(rows.dtype) * is_new[..., None]
+    )
 
 
 def eigenvectors(matrix: Tensor) -> Tensor:
