@@ -43,6 +43,13 @@ def test_gram_schmidt_is_lapacks_qr():
     close(orthonormalize(rows).abs(), torch.linalg.qr(rows.mT).Q.mT.abs())
 
 
+def test_a_row_that_adds_nothing_becomes_zero():
+    rows = randn(5, 9, dtype=torch.float32)
+    rows[1], rows[3] = 0, rows[0] - rows[2]
+    result = orthonormalize(rows)
+    close(result @ result.T, torch.tensor([1.0, 0, 1, 0, 1]).diag(), 1e-5)
+
+
 @pytest.mark.parametrize(
     "build", [lambda **k: tp.MMVGSBL(T2, **k), tp.MMVGSBL.pretrained], ids=["T", "learned"]
 )

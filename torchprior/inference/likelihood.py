@@ -108,10 +108,12 @@ class Likelihood:
         pairs = zip(self.terms, data, strict=True)
         return [y - term.whiten(term.measurement.forward(x)) for term, y in pairs]
 
-    def gram(self, x: Tensor) -> Tensor:
-        """`Σ Fᴴ W F x`."""
-        parts = [term.gram(x) for term in self._mixing]
-        return total(parts if self.diagonal is None else [self.diagonal * x, *parts])
+    def gram(self, x: Tensor, *others: Tensor) -> Tensor:
+        """`Σ Fᴴ W F x`, plus `others`."""
+        parts = [*others, *(term.gram(x) for term in self._mixing)]
+        if self.diagonal is None:
+            return total(parts)
+        return torch.addcmul(total(parts), self.diagonal, x) if parts else self.diagonal * x
 
     def support(self) -> Tensor:
         """The mean of `diagonal` for each signal, with its axes; zero if the data have a hole."""

@@ -1,4 +1,4 @@
-"""The matrix of the x-step, `Q = Σ Fᴴ W F + Φᴴ diag(θ) Φ`, with its preconditioner.
+"""The matrix of the x-step, `Q = Σ Fᴴ W F + Φᴴ diag(θ) Φ`.
 
 Missing data leave `Q` with eigenvalues far below the rounding error of its other terms. So each
 system is solved in the basis where the data's term is diagonal and its zeros are exact: Fourier
@@ -10,13 +10,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchprior.inference import preconditioners
 from torchprior.inference.likelihood import Likelihood
 from torchprior.inference.transform import Transform
 from torchprior.linalg.cg import CGResult, Map, System
 from torchprior.linalg.circulant import invert_spectrum
-from torchprior.linalg.cosine import mirrored_inverse
 from torchprior.linalg.implicit import Solver
-from torchprior.linalg.reads import all_true, any_true, is_transformed
 from torchprior.linalg.tensors import (
     append_axes,
     complex_dtype,
@@ -24,10 +23,6 @@ from torchprior.linalg.tensors import (
     nonzero_or_one,
     real_part,
 )
-
-_HELD = 0.5  # of the mean of `held`, in the preconditioner
-_MARGIN = 0.3  # stands in for the pull of the frame on what lies just outside it
-_LOCAL = 100.0
 
 
 class Precision:
@@ -85,7 +80,7 @@ class Precision:
 
         diagonal = self.likelihood.is_diagonal or self.likelihood.is_circulant
         ndim = self.likelihood.system_ndim
-        precondition = self._rough_inverse() if solver.reduction else self._inverse()
+        precondition = self._inverse(solver.reduction > 0)
         system = System(self._apply, rhs, ndim, precondition, None if diagonal else residual)
         result = solver.solve(system, start)
         x = self._decode(result.solution)
@@ -104,54 +99,10 @@ class Precision:
         """That of a sample if `Q` were circulant and nothing were held."""
         return self.grid.mean(1 / nonzero_or_one(self.likelihood.spectrum + self.prior_spectrum))
 
-    def _rough_inverse(self) -> Map:
-        """Where the data pin every neighbourhood, the diagonal alone does as well, with no FFT."""
-        likelihood = self.likelihood
-        if (
-            not likelihood.is_diagonal
-            or likelihood.diagonal is None
-            or likelihood.outside is not None
-        ):
-            return self._inverse()
-        local = self.prior_diagonal()
-        if local is None:
-            return self._inverse()
-        is_local = local.mean(self.grid.axes, keepdim=True) < _LOCAL * likelihood.support()
-        whole = local + likelihood.diagonal
-        jacobi = (whole if self.held is None else whole + self.held).reciprocal()
-        if all_true(is_local):
-            return lambda r: jacobi * r
-        other = self._inverse()
-        if is_local.numel() == 1 and not is_transformed() or not any_true(is_local):
-            return other
-        return lambda r: torch.where(is_local, jacobi * r, other(r))
-
-    def _inverse(self) -> Map:
-        """An approximate one, which also reaches the longest waves."""
-        likelihood, grid = self.likelihood, self.grid
-        spectrum = likelihood.spectrum + self.prior_spectrum
-        if self.held is not None:
-            spectrum = spectrum + _HELD * self.held.mean(grid.axes, keepdim=True)
-        inverse = invert_spectrum(spectrum)
-
-        def circulant(r: Tensor) -> Tensor:
-            return grid.ifft(inverse * grid.fft(r))
-
-        if (outside := likelihood.outside) is not None:
-            # Past the frame only the prior holds the signal, and it gets a solve of its own.
-            held = invert_spectrum(self.prior_spectrum + _MARGIN * grid.mean(self.prior_spectrum))
-            return lambda r: circulant(r) + outside * grid.ifft(held * grid.fft(outside * r))
-        if likelihood.is_mirrored:
-            return mirrored_inverse(spectrum, grid)
-        if not likelihood.is_diagonal or likelihood.diagonal is None:
-            return circulant
-        # One circulant matrix suits measured and missing samples, and both sides of an edge,
-        # only after each sample has been rescaled to its diagonal.
-        prior = grid.mean(self.prior_spectrum)
-        local = self.prior_diagonal()
-        local = prior if local is None else local
-        rescale = ((likelihood.spectrum + prior) / (likelihood.diagonal + local)).sqrt()
-        return lambda r: rescale * circulant(rescale * r)
+    def _inverse(self, is_rough: bool) -> Map:
+        build = preconditioners.rough if is_rough else preconditioners.circulant
+        diagonal = self.prior_diagonal() if self.likelihood.is_diagonal else None
+        return build(self.likelihood, self.prior_spectrum, diagonal, self.held)
 
     def _encode(self, x: Tensor) -> Tensor:
         return x
@@ -166,7 +117,7 @@ class Precision:
         return self.transform.adjoint(rows)
 
     def _apply(self, x: Tensor) -> Tensor:
-        image = self.likelihood.gram(x) + self._prior(x)
+        image = self.likelihood.gram(x, self._prior(x))
         return image if self.held is None else torch.addcmul(image, self.held, x)
 
 
@@ -177,7 +128,7 @@ class FourierPrecision(Precision):
         super().__init__(likelihood, transform, theta)
         self._spectrum = likelihood.spectrum.to(complex_dtype(theta))
 
-    def _inverse(self) -> Map:
+    def _inverse(self, is_rough: bool) -> Map:
         grid, inverse = self.grid, invert_spectrum(self.likelihood.spectrum + self.prior_spectrum)
         return lambda r: grid.symmetrize_(inverse * r)
 

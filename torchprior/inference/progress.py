@@ -18,7 +18,7 @@ from torchprior.linalg.tensors import abs2, last_axes, nonzero_or_one, select
 
 _PATIENCE = 2  # times cg_max_iter, for all rough solves together
 _LONG = 150  # CG steps
-_FIRST_REDUCTION, _REDUCTION = 0.02, 0.35  # of the residual, in a rough solve
+_FIRST_REDUCTION, _REDUCTION = 0.02, 0.2  # of the residual, in a rough solve
 
 
 class Info(NamedTuple):
