@@ -55,3 +55,14 @@ def test_the_result_is_near_that_of_exact_solves(index):
 def test_a_flat_scene_takes_few_steps():
     y = noisy(torch.ones(96, 96), 0.1)
     assert tp.GSBL(T).posterior(y, None, 0.1).info.cg_iterations < 150
+
+
+@pytest.mark.parametrize("kind", ["mask", "blur"])
+def test_rough_backward_solves_add_up_to_the_gradient_of_exact_ones(kind):
+    operator = tp.Mask(keep(48, 48)) if kind == "mask" else tp.GaussianBlur(1.5, 2)
+    y = noisy(operator(textured()), 0.03).requires_grad_()
+    post = tp.GSBL(T).posterior(y, operator, 0.03)
+    exact = tp.GSBL(T, max_iter=int(post.info.iterations), tol=0, cg_tol=1e-8)(y, operator, 0.03)
+    upstream = torch.randn_like(y)
+    rough, wanted = (torch.autograd.grad(x, y, upstream)[0] for x in (post.mean, exact))
+    assert distance(rough, wanted) < 0.05

@@ -13,10 +13,8 @@ from torchprior.linalg.reads import is_transformed
 # The θ-step reads the fine detail of x, where an error counts some ten times more than in x as a
 # whole. So solves aim below their tolerance, though they are judged by it.
 _MARGIN, _LAST_MARGIN = 0.2, 0.7
-# A loop that stops at its default tolerance is some 5 % from the gradient of its fixed point. So
-# much may the backward pass of a rough solve miss, and of the last solve, which counts most.
-_ROUGH_BACKWARD, _LAST_BACKWARD = 0.03, 0.005
-_STRIDE = 3  # CG steps between checks, in such a loop
+_BACKWARD = 0.2  # of the residual, in a backward solve that hands the rest on
+_STRIDE = 3  # CG steps between checks, in a loop of rough solves
 
 
 @dataclass(frozen=True)
@@ -29,13 +27,11 @@ class Solver:
     reduction: float = 0.0
     margin: float = _MARGIN
     last: float = 0.0  # a looser tolerance for the solve that follows rough ones
-    backward: float = 0.0  # if not zero, the `reduction` of the backward solves
+    is_chained: bool = False  # whether it is rough, or follows rough ones
 
     def finishing(self) -> "Solver":
         """For the solve that follows rough ones."""
-        return replace(
-            self.relaxed(self.last), margin=_LAST_MARGIN, backward=self._scaled(_LAST_BACKWARD)
-        )
+        return replace(self.relaxed(self.last), margin=_LAST_MARGIN, is_chained=True)
 
     def relaxed(self, loosest: float = 1e-2) -> "Solver":
         """For a statistic, whose sampling error swamps that of the solve."""
@@ -46,16 +42,14 @@ class Solver:
 
         A tighter `tol` tightens these solves too, and with them the gradient.
         """
-        return replace(
-            self, reduction=self._scaled(reduction), backward=self._scaled(_ROUGH_BACKWARD)
-        )
+        return replace(self, reduction=self._scaled(reduction), is_chained=True)
 
     def _scaled(self, tolerance: float) -> float:
         return tolerance * min(1, self.tol / 1e-4)
 
     def solve(self, system: System, x0: Tensor | None) -> CGResult:
         """Solve by CG. Gradients reach the right-hand side and every tensor in the matrix."""
-        stride = _STRIDE if self.backward else 1
+        stride = _STRIDE if self.is_chained else 1
         stop = Stop(self.max_iter, self.tol, self.margin, self.reduction, stride)
         if self.unrolled or not torch.is_grad_enabled():
             return run_cg(system, x0, stop)
@@ -64,21 +58,26 @@ class Solver:
         # From A x = b follows dx = A⁻¹ (db - dA x) = A⁻¹ d(b - A x) with x held fixed. Autograd
         # differentiates that residual, which leaves only A⁻¹ to supply.
         matvec, rhs, ndim, preconditioner, _ = system
-        residual = rhs - matvec(result.solution)
+        x, tol = result.solution, max(self.tol, self.reduction)
+        if self.is_chained and x0 is not None:
+            # This backward solve hands what it leaves to the solve that gave its start, as the
+            # forward solves do the other way. So it may be as rough as they are.
+            x, tol = x + (x0 - x0.detach()), max(self.tol, self._scaled(_BACKWARD))
+        residual = rhs - matvec(x)
         if not residual.requires_grad and not is_transformed():  # `vmap` hides that flag
             return result
 
-        tol = max(self.tol, self.backward)
+        stop = Stop(self.max_iter, tol, 1, tol if self.is_chained else 0, stride)
 
         def inverse(gradient: Tensor) -> Tensor:
             adjoint = System(matvec, gradient, ndim, preconditioner)
             with torch.autocast(gradient.device.type, enabled=False):
-                back = run_cg(adjoint, None, Stop(self.max_iter, tol, 1, self.backward))
+                back = run_cg(adjoint, None, stop)
             warn_if_missed(back.converged, back.residual, tol, "The backward solve")
             return back.solution
 
         attach = _AttachInverse if torch.compiler.is_compiling() else _AttachOnce
-        solution = attach.apply(residual, result.solution, inverse)
+        solution = attach.apply(residual, x, inverse)
         return CGResult(solution, result.iterations, result.residual, result.converged)
 
 
@@ -93,8 +92,8 @@ class _AttachInverse(torch.autograd.Function):
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return ctx.inverse(gradient), None, None
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None]:
+        return ctx.inverse(gradient), gradient, None
 
 
 class _AttachOnce(_AttachInverse):
@@ -106,7 +105,7 @@ class _AttachOnce(_AttachInverse):
         ctx.save_for_backward(output.new_empty(0))
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None]:
         _ = ctx.saved_tensors  # a second pass gets autograd's usual error
         result = _AttachInverse.backward(ctx, gradient)
         if not torch._C._autograd._get_current_graph_task_keep_graph():
