@@ -17,6 +17,7 @@ from torchprior.linalg.reads import all_true, any_true, is_transformed, readable
 from torchprior.linalg.tensors import abs2, last_axes, nonzero_or_one, select
 
 _PATIENCE = 2  # times cg_max_iter, for all rough solves together
+_SETTLING, _FASTEST = 4, 0.6  # after so many x-steps, the change shrinks by no more than this
 _LONG = 150  # CG steps
 _FIRST_REDUCTION, _REDUCTION = 0.02, 0.2  # of the residual, in a rough solve
 
@@ -94,7 +95,11 @@ class Progress:
         self._residual = torch.maximum(self._residual, torch.where(active, step.residual, 0))
         self._solved = self._solved & (step.converged | ~active)
         if self._tol > 0:
-            self._change = self._held(self._relative(step.solution), self._change)
+            change = self._relative(step.solution)
+            if self._is_rough and self.index > _SETTLING:
+                # A rough solve that happens to end early moves little, which is no convergence.
+                change = torch.maximum(change, _FASTEST * self._change)
+            self._change = self._held(change, self._change)
         self._x = self._held(step.solution, self._x)
         if self._tol > 0:
             self._active = self._change > self._tol
