@@ -17,7 +17,6 @@ from torchprior.linalg.reads import all_true, any_true, is_transformed, readable
 from torchprior.linalg.tensors import abs2, last_axes, nonzero_or_one, select
 
 _PATIENCE = 2  # times cg_max_iter, for all rough solves together
-_SETTLING, _FASTEST = 4, 0.6  # after so many x-steps, the change shrinks by no more than this
 _LONG = 150  # CG steps
 _FIRST_REDUCTION, _REDUCTION = 0.02, 0.2  # of the residual, in a rough solve
 
@@ -87,18 +86,22 @@ class Progress:
             self._x, self._steps, self._residual, self._solved = gaussian.mean(
                 None, self._at(_FIRST_REDUCTION)
             )
+            self._spent = self._steps
             return self._x
         active, step = self._active, gaussian.mean(self._x, self._at(_REDUCTION))
         self._iterations = self._iterations + active
-        self._spent = step.iterations
+        before, self._spent = self._spent, step.iterations
         self._steps = self._steps + active * self._spent
         self._residual = torch.maximum(self._residual, torch.where(active, step.residual, 0))
         self._solved = self._solved & (step.converged | ~active)
         if self._tol > 0:
             change = self._relative(step.solution)
-            if self._is_rough and self.index > _SETTLING:
-                # A rough solve that happens to end early moves little, which is no convergence.
-                change = torch.maximum(change, _FASTEST * self._change)
+            if self._is_rough and self.index > 2:
+                # A solve far shorter than the last moves little, which is no sign of convergence.
+                is_short = self._problem.layout.worst(before) > 2 * self._problem.layout.worst(
+                    self._spent
+                )
+                change = torch.maximum(change, is_short * self._change)
             self._change = self._held(change, self._change)
         self._x = self._held(step.solution, self._x)
         if self._tol > 0:

@@ -14,7 +14,7 @@ from torchprior.linalg.reads import is_transformed
 # whole. So solves aim below their tolerance, though they are judged by it.
 _MARGIN, _LAST_MARGIN = 0.2, 0.7
 _BACKWARD = 0.2  # of the residual, in a backward solve that hands the rest on
-_STRIDE = 2  # CG steps between checks, in a loop of rough solves
+_STRIDE = 3  # CG steps between checks, in a loop of rough solves
 
 
 @dataclass(frozen=True)
