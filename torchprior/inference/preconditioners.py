@@ -56,12 +56,13 @@ def rough(
     """
     if diagonal is None or likelihood.diagonal is None or likelihood.outside is not None:
         return circulant(likelihood, prior, diagonal, held)
+    is_local = diagonal.mean(likelihood.grid.axes, keepdim=True) < _LOCAL * likelihood.support()
+    is_all_local = all_true(is_local)
+    if not is_all_local and not any_true(is_local):
+        return circulant(likelihood, prior, diagonal, held)
     whole = diagonal + likelihood.diagonal
     jacobi = (whole if held is None else whole + held).reciprocal()
-    is_local = diagonal.mean(likelihood.grid.axes, keepdim=True) < _LOCAL * likelihood.support()
-    if all_true(is_local):
+    if is_all_local:
         return lambda r: jacobi * r
     other = circulant(likelihood, prior, diagonal, held)
-    if not any_true(is_local):
-        return other
     return lambda r: torch.where(is_local, jacobi * r, other(r))

@@ -95,13 +95,7 @@ class Progress:
         self._residual = torch.maximum(self._residual, torch.where(active, step.residual, 0))
         self._solved = self._solved & (step.converged | ~active)
         if self._tol > 0:
-            change = self._relative(step.solution)
-            if self._is_rough and self.index > 2:
-                # A solve far shorter than the last moves little, which is no sign of convergence.
-                is_short = self._problem.layout.worst(before) > 2 * self._problem.layout.worst(
-                    self._spent
-                )
-                change = torch.maximum(change, is_short * self._change)
+            change = self._trusted(self._relative(step.solution), before)
             self._change = self._held(change, self._change)
         self._x = self._held(step.solution, self._x)
         if self._tol > 0:
@@ -199,6 +193,13 @@ class Progress:
         return layout.worst(
             (abs2(new - old).sum(axes) / nonzero_or_one(abs2(new).sum(axes))).sqrt()
         )
+
+    def _trusted(self, change: Tensor, steps_before: Tensor) -> Tensor:
+        """A rough solve far shorter than the last moves little, which is no sign of convergence."""
+        if not self._is_rough or self.index <= 2:
+            return change
+        worst = self._problem.layout.worst
+        return torch.maximum(change, (worst(steps_before) > 2 * worst(self._spent)) * self._change)
 
     def _check_prior(self, prior: Update) -> None:
         for what, values in (("θ", prior.theta), ("weights", prior.weights)):

@@ -186,7 +186,9 @@ def _solve_flat(system: System, x0: Tensor | None, stop: Stop) -> tuple[Tensor, 
     rhs_unit = nonzero_or_one(peak)
     b = system.rhs / rhs_unit
     x0 = None if x0 is None else x0 / rhs_unit * (peak != 0)
-    z = precondition(b) if x0 is None or reduction == 0 else x0  # either is like the solution
+    # A rough solve takes its size from its start, which spares it a pass of the preconditioner.
+    sizing_start = x0 if reduction > 0 else None
+    z = precondition(b) if sizing_start is None else sizing_start
     unit = nonzero_or_one(_peak(z))
     b, z = b / unit, z / unit
     reference = nonzero_or_one(_norm(z))
@@ -197,7 +199,7 @@ def _solve_flat(system: System, x0: Tensor | None, stop: Stop) -> tuple[Tensor, 
         return system.residual(x * unit * rhs_unit) / rhs_unit / unit
 
     def relative(z: Tensor, x: Tensor) -> Tensor:
-        if system.preconditioner is None or (reduction > 0 and x0 is not None):
+        if system.preconditioner is None or sizing_start is not None:
             return _norm(z) / reference
         # Where P overshoots, ‖P b‖ is far above ‖x‖ and alone would pass a wrong solution.
         size = _norm(x)
@@ -206,7 +208,7 @@ def _solve_flat(system: System, x0: Tensor | None, stop: Stop) -> tuple[Tensor, 
     if x0 is None:
         x, r = torch.zeros_like(b), b
     else:
-        x = x0 / unit if reduction == 0 else z
+        x = x0 / unit if sizing_start is None else z
         r = true_residual(x)
         z = precondition(r)
 
