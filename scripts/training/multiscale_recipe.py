@@ -13,17 +13,19 @@ import torchprior as tp
 from torchprior.cli.ranks import Ranks
 from torchprior.inference.layers import Layer, solve
 from torchprior.inference.solution import Solution
-from torchprior.linalg.tensors import abs2
+from torchprior.linalg.tensors import abs2, real_part
 from training import tasks
 from training.crops import chance
 from training.muon import Muon
 from training.truths import Truths
 
-_DENOISER_STEPS, _RAMP, _OPERATOR_SHARE = 900, 900, 0.42
-_X_STEPS, _CG_STEPS = (3, 4, 5, 6, 6, 6), 8
+# White noise alone comes first: other tasks cost more, and teach less about images.
+_DENOISER_STEPS, _RAMP, _OPERATOR_SHARE = 15000, 1000, 0.45
+_X_STEPS, _CG_STEPS = (3, 4, 4, 5, 5, 6), 8
 _SIDES = (0.75, 0.75, 1, 1, 1.5)  # times the crop's
 _PIXELS = 0.3  # of a denoising step's, in a step through the loop
-_EARLIER_WEIGHT, _STD_WEIGHT = 0.04, 0.1
+_EARLIER_WEIGHT, _STD_WEIGHT = 0.04, 0.5
+_COVERED, _EDGE_WEIGHT = 0.905, 3
 
 
 class MultiscaleRecipe:
@@ -39,15 +41,19 @@ class MultiscaleRecipe:
         self._model, self._truths = model, Truths(data)
 
     def optimisers(self) -> list[torch.optim.Optimizer]:
-        matrices, biases = ([p for p in self._model.parameters() if p.ndim == k] for k in (2, 1))
-        return [Muon(matrices, 1e-2, 0.05), torch.optim.Adam(biases, 1e-3, betas=(0.9, 0.98))]
+        matrices, taps, biases = (
+            [p for p in self._model.parameters() if p.ndim == k] for k in (2, 4, 1)
+        )
+        groups = [{"params": taps, "lr": 4e-2}, {"params": biases, "lr": 1e-2}]
+        return [Muon(matrices, 1e-2, 0.05), torch.optim.Adam(groups, betas=(0.9, 0.98))]
 
     def backward(self, step: int, settings: dict[str, Any], ranks: Ranks) -> float:
         # All ranks take the same kind of task and number of x-steps, so that none waits long.
         torch.manual_seed(hash((settings["seed"], step)))
         ramp = 1 if settings["start"] else min(1, max(0, step - _DENOISER_STEPS) / _RAMP)
         is_denoising = not chance(_OPERATOR_SHARE * ramp)
-        make = tasks.choose(tasks.DENOISING if is_denoising else tasks.OPERATORS)
+        makers = tasks.DENOISING if is_denoising else tasks.OPERATORS
+        make = tasks.choose(makers) if ramp else tasks.white_noise
         steps, side = (each[int(torch.randint(len(each), ()))] for each in (_X_STEPS, _SIDES))
         torch.manual_seed(hash((settings["seed"], step, ranks.rank)))
         pixels = settings["batch"] * settings["crop"] ** 2 * (1 if is_denoising else _PIXELS)
@@ -62,11 +68,8 @@ class MultiscaleRecipe:
         post = tp.Posterior(solution)
         squares = abs2(post.mean.reshape(truth.shape) - truth)
         total = error = _error(squares, truth)
-        variance = post.std().reshape(truth.shape).square() * (1 + truth.is_complex())
-        variance = variance + 1e-12 * abs2(truth).mean()
-        # Bounded, so that one sample far out in a tail cannot rule a step.
-        misses = 40 * (squares.detach() / (40 * variance)).log1p()
-        total = total + _STD_WEIGHT * (misses + variance.log()).mean()
+        miss = post.mean.detach().reshape(truth.shape) - truth
+        total = total + _STD_WEIGHT * _miscoverage(miss, post.std().reshape(truth.shape), truth)
         for x in earlier[1:]:
             mean = tp.Posterior(replace(solution, x=x)).mean.reshape(truth.shape)
             total = total + _EARLIER_WEIGHT * _error(abs2(mean - truth), truth)
@@ -88,12 +91,15 @@ class MultiscaleRecipe:
             decorrelate=True,
         )
         y, level = task.y.to(device), task.noise.get("noise_std")
-        operator = None if task.operator is None else task.operator.to(device)
+        operator: Any = task.operator
+        if operator is not None:
+            is_list = isinstance(operator, list)
+            operator = [each.to(device) for each in operator] if is_list else operator.to(device)
         level = None if level is None else level.to(device)
         with warnings.catch_warnings(action="ignore"):
             if level is None or task.fused:
                 return solve(layer, y, operator, level, None)
-            return solve(layer, list(y.unbind(1)), operator, level[:, 0], None)
+            return solve(layer, list(y.unbind(1)), operator, list(level.unbind(1)), None)
 
 
 def _error(squares: Tensor, truth: Tensor) -> Tensor:
@@ -101,3 +107,13 @@ def _error(squares: Tensor, truth: Tensor) -> Tensor:
     each = squares.flatten(1).mean(1)
     floor = 0.7 * each.detach().median() + 2e-5 * abs2(truth).mean()
     return 1.7 * (each + floor + 1e-12).log().mean()
+
+
+def _miscoverage(miss: Tensor, std: Tensor, truth: Tensor) -> Tensor:
+    """The quantile loss of the 90 % interval, in logarithms. The steepest tenth counts more."""
+    slope = sum(abs2(truth.roll(1, axis) - truth.roll(-1, axis)) for axis in (-2, -1))
+    is_edge = slope > slope.flatten().quantile(0.9)
+    tiny = 1e-6 * abs2(truth).mean().sqrt() + 1e-20
+    spare = ((1.645 * std + tiny) / (real_part(miss).abs() + tiny)).log()
+    loss = torch.maximum((1 - _COVERED) * spare, -_COVERED * spare)
+    return (loss * torch.where(is_edge, _EDGE_WEIGHT, 1)).mean()

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
 
 _QUINTIC, _ROUNDS = (3.4445, -4.775, 2.0315), 5
@@ -20,13 +21,21 @@ class Muon(torch.optim.Optimizer):
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> Any:
+        rank, ranks = (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
         for group in self.param_groups:
-            for p in group["params"]:
+            # The ranks have the same gradients, so each does a share of the work.
+            matrices, updates = sorted(group["params"], key=lambda p: min(p.shape) * p.numel()), []
+            for index, p in enumerate(matrices):
                 velocity = self.state[p].setdefault("velocity", torch.zeros_like(p))
                 velocity.lerp_(p.grad, 1 - group["momentum"])
-                update = orthogonalize(p.grad.lerp(velocity, group["momentum"]))
+                ahead = p.grad.lerp(velocity, group["momentum"])
+                updates.append(orthogonalize(ahead) if index % ranks == rank else ahead.zero_())
+            flat = torch.cat([each.flatten() for each in updates])
+            if ranks > 1:
+                dist.all_reduce(flat)
+            for p, update in zip(matrices, flat.split([p.numel() for p in matrices]), strict=True):
                 rate = group["lr"] * (max(p.shape) / 64) ** 0.5  # the same step for each entry
-                p.mul_(1 - group["lr"] * group["weight_decay"]).sub_(update, alpha=rate)
+                p.mul_(1 - group["lr"] * group["weight_decay"]).sub_(update.view_as(p), alpha=rate)
 
 
 def orthogonalize(matrix: Tensor) -> Tensor:

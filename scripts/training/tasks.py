@@ -19,7 +19,7 @@ class Task(NamedTuple):
 
     truth: Tensor
     y: Tensor
-    operator: tp.LinearOperator | None
+    operator: tp.LinearOperator | list[tp.LinearOperator] | None
     noise: dict[str, Any]
     fused: bool = False
 
@@ -36,12 +36,15 @@ def _count(colour: float) -> int:
     return 1 if not chance(colour) else 3 if chance(0.75) else 2 if chance(0.6) else 4
 
 
-def _noisy(truth: Tensor, operator: tp.LinearOperator, level: Tensor) -> Task:
-    """`operator` and `level` are for `(items, H, W)`, and serve each of the signals."""
-    clean = torch.stack([operator(each) for each in truth.unbind(1)], 1)
-    level = level.reshape(-1, *(1,) * (clean.ndim - 1))
+def _noisy(truth: Tensor, *given: sensors.Sensor) -> Task:
+    """Each sensor is for `(items, H, W)`. There is one for each signal, or one for all."""
+    operators, levels = zip(*(given * (truth.shape[1] // len(given))), strict=True)
+    pairs = zip(operators, truth.unbind(1), strict=True)
+    clean = torch.stack([operator(each) for operator, each in pairs], 1)
+    level = torch.stack(levels, 1).reshape(*clean.shape[:2], *(1,) * (clean.ndim - 2))
     y = clean + level * math.sqrt(1 + clean.is_complex()) * torch.randn_like(clean)
-    guess = level * (0.02 * torch.randn_like(level)).exp()  # as if estimated
+    guess = level * (0.02 * torch.randn_like(level[:, :1])).exp()  # as if estimated
+    operator = operators[0] if len(given) == 1 else list(operators)
     return Task(truth, y, operator, {"noise_std": guess})
 
 
@@ -54,7 +57,7 @@ def white_noise(truths: Truths, pixels: int, size: int) -> Task:
         truth = truth * phases(len(truth), size)[:, None]
     usual = torch.rand(len(truth), 1, 1) < 0.65
     near, wide = (sensors.log_uniform(*each, len(truth)) for each in ((0.05, 0.2), (0.004, 0.7)))
-    return _noisy(truth, tp.Identity(), torch.where(usual, near, wide))
+    return _noisy(truth, (tp.Identity(), torch.where(usual, near, wide)))
 
 
 def instrument_noise(truths: Truths, pixels: int, size: int) -> Task:
@@ -84,12 +87,12 @@ def instrument_noise(truths: Truths, pixels: int, size: int) -> Task:
 
 def _through(sensor: Callable[[int, int], sensors.Sensor], complex_share: float = 0) -> Maker:
     def make(truths: Truths, pixels: int, size: int) -> Task:
-        count = _count(0.1)
+        count = _count(0.2)
         is_complex = count == 1 and chance(complex_share)
         items = _items(pixels, count + is_complex, size)
         truth = truths.batch(items, count, size)
         truth = truth * phases(items, size)[:, None] if is_complex else truth
-        return _noisy(truth, *sensor(items, size))
+        return _noisy(truth, *[sensor(items, size) for _ in range(count if chance(0.6) else 1)])
 
     return make
 
@@ -161,7 +164,7 @@ def projections(truths: Truths, pixels: int, size: int) -> Task:
     reach = math.pi * (float(uniform(0.35, 0.85)) if chance(0.25) else 1)
     views = max(4, round(size * between(0.08, 1)))
     operator = tp.Radon(float(uniform(0, math.pi)) + reach * torch.arange(views) / views, size)
-    return _noisy(truth, operator, size * sensors.log_uniform(4e-4, 0.02, items))
+    return _noisy(truth, (operator, size * sensors.log_uniform(4e-4, 0.02, items)))
 
 
 DENOISING: dict[Maker, float] = {white_noise: 0.68, instrument_noise: 0.32}

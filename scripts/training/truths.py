@@ -67,8 +67,8 @@ def _restyled(crop: Tensor, materials: float) -> Tensor:
         return ((crop - crop.quantile(uniform(0, 0.5))).relu() / (high - low + 0.05)) ** between(
             1, 3
         )
-    if style < 0.4:  # the grain of film or of a sensor
-        return (crop + between(1e-3, 1e-2) * torch.randn_like(crop[:1])).clamp(0, 1)
+    if style < 0.5:  # the grain of film or of a sensor
+        return (crop + between(2e-3, 1.5e-2) * torch.randn_like(crop[:1])).clamp(0, 1)
     return crop
 
 

@@ -9,12 +9,12 @@ from torch.nn import functional
 
 from torchprior.hyperpriors.base import Hyperprior, Update
 from torchprior.hyperpriors.step import Step
-from torchprior.learned import acquisition, context
+from torchprior.learned import acquisition, context, long_waves
 from torchprior.learned.context import Context
 from torchprior.learned.planes import Planes
 from torchprior.learned.unet import UNet
 from torchprior.linalg.reads import any_true
-from torchprior.linalg.tensors import abs2, match, nonzero_or_one, real_part, select, smooth
+from torchprior.linalg.tensors import abs2, match, nonzero_or_one, select, smooth
 from torchprior.priors.values_and_slopes import ValuesAndSlopes
 
 _PASSES = 5  # that the network tells apart, beside the two of denoising
@@ -24,9 +24,6 @@ _LARGEST_CHANGE = 16.0  # in one pass, in standard deviations of the noise
 # bounds limit the condition number of the x-step.
 _SLOPES, _FLATNESS = (-6, 4, -1.5), (-9, 2, -3.5)
 _VALUES = 1e-5  # any more would hold still the waves that are too long for the network to see
-# Part of the design, which the network is trained with: the blur that defines a long wave, in
-# samples; the slope that still counts as level, in units of the noise; and the step's length.
-_WAVE, _LEVEL, _OVERSHOOT = 8.0, 0.12, 1.5
 
 
 class _Memory(NamedTuple):
@@ -59,7 +56,7 @@ class MultiscaleHyperprior(Hyperprior):
     scale_invariant = True
     network_dtype: torch.dtype | None = None
 
-    def __init__(self, widths: Sequence[int] = (40, 64, 96)) -> None:
+    def __init__(self, widths: Sequence[int] = (40, 96, 160)) -> None:
         super().__init__()
         if len(widths) != 3 or not all(isinstance(each, int) and each > 0 for each in widths):
             raise ValueError(f"widths must be three whole numbers, 1 or more, got {widths!r}.")
@@ -119,7 +116,6 @@ class MultiscaleHyperprior(Hyperprior):
         share = torch.cat([torch.zeros_like(on_values), flat], axis) / whole
         precision, rows = theta * step.per_row(weights), step.transform(memory.estimate)
         pull = -ValuesAndSlopes(len(step.grid.shape)).adjoint(share * precision * rows)
-        pull = pull + _long_waves(step, rows, ((1 - share) * precision).select(axis, 1), about.unit)
         return Update(theta, weights, memory.estimate, memory, pull)
 
     def std(self, step: Step) -> Tensor | None:
@@ -168,34 +164,18 @@ class MultiscaleHyperprior(Hyperprior):
         turn = torch.arange(_PASSES + 2, device=image.device) == stage
         features = planes.per_plane(about.features)
         features = torch.cat([features, turn.to(features.dtype).expand(len(features), -1)], -1)
-        change, maps, hidden = planes.run(self.network, image, hints, features, hidden)
+        change, maps, coarse, hidden = planes.run(self.network, image, hints, features, hidden)
 
         gate, local, spread, *rest = maps.unbind(1)
         change = _LARGEST_CHANGE * torch.tanh(change / _LARGEST_CHANGE) + torch.sigmoid(gate) * back
+        if motion is not None and (waves := long_waves.missing(step, about.unit)) is not None:
+            waves = planes.per_plane(waves.flatten(-2)).unflatten(-1, waves.shape[-2:])
+            change = change + long_waves.correction(image + change, coarse, waves)
         local, spread = (functional.softplus(each - 1).square() for each in (local, spread))
         variance = planes.average(local) + step.per_sample(about.hidden) * planes.average(spread)
         std = scale * (variance + 1e-4).sqrt()
         memory = _Memory(std, view + scale * planes.join(change), view, hidden, measured, *about)
         return [planes.average(each) for each in rest], memory
-
-
-def _long_waves(step: Step, rows: Tensor, stiffness: Tensor, unit: Tensor) -> Tensor:
-    """A pull on the waves that are too long for the network to see, which levels flat regions.
-
-    It is a step of reweighted least squares on the estimate's slopes, which are in `rows`. Its
-    size follows the `stiffness` that holds them, so the data overrule it wherever they can.
-    """
-    grid, axis = step.grid, -len(step.grid.shape) - 1
-    passed = torch.exp(-0.5 * _WAVE**2 * grid.laplacian())
-
-    def low(x: Tensor) -> Tensor:
-        return grid.ifft(passed * grid.fft(x))
-
-    slopes = rows.narrow(axis, 1, len(grid.shape))
-    flat = 1 / (1 + abs2(slopes).sum(axis) / step.per_sample(_LEVEL**2 * unit))
-    weight = _OVERSHOOT * flat * real_part(low(stiffness)) / (real_part(low(flat)) + 1e-3)
-    rows = torch.cat([torch.zeros_like(rows.narrow(axis, 0, 1)), slopes], axis)
-    return -low(ValuesAndSlopes(len(grid.shape)).adjoint(weight.unsqueeze(axis) * rows))
 
 
 def _bounded(raw: Tensor, low: float, high: float, first: float) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchprior.hyperpriors.step import Step
-from torchprior.learned.unet import UNet
+from torchprior.learned.unet import Result, UNet
 from torchprior.linalg.tensors import abs2, real_dtype
 
 _PIXELS_AT_ONCE = 2**18  # on a CPU, where more would only take memory
@@ -63,19 +63,20 @@ class Planes:
 
     def run(
         self, network: UNet, image: Tensor, hints: Tensor, context: Tensor, hidden: Tensor | None
-    ) -> tuple[Tensor, Tensor, Tensor]:
+    ) -> Result:
         """The network's result. The hidden state, given and returned, starts with `(*batch, 1)`."""
         groups = max(1, _PIXELS_AT_ONCE // (self._count * image[0].numel()))
         size = groups * self._count if image.device.type == "cpu" else len(image)
         inputs = [each.to(self._dtype).split(size) for each in (image, hints, context)]
         states = [None] * len(inputs[0]) if hidden is None else hidden.flatten(0, -4).split(size)
         results = [network(*each, self._count) for each in zip(*inputs, states, strict=True)]
-        change, maps, state = (
+        *maps, state = (
             each[0] if len(each) == 1 else torch.cat(each) for each in zip(*results, strict=True)
         )
         signals = self._shape[self._axis] * self._parts // self._count
         state = state.unflatten(0, (*self._shape[: self._axis], signals, -1))
-        return change.to(self._real), maps.to(self._real), state
+        change, fine, coarse = (each.to(self._real) for each in maps)
+        return Result(change, fine, coarse, state)
 
     def _flat(self, parts: Tensor) -> Tensor:
         """From `(*batch, L, parts, *shape)`."""

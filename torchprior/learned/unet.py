@@ -17,8 +17,9 @@ from torchprior.linalg.tensors import match
 from torchprior.operators import borders
 
 HINTS, MAPS = 3, 6  # images that go in beside the main one, and that come out beside it
+COARSE = 8  # maps that come out at a quarter of the resolution
 STRIDE = 8  # the side of a block of pixels at the coarsest level
-_DOWN, _UP = (1, 2, 3), (2, 2)  # blocks at each level
+_DOWN, _UP = (2, 3, 3), (2, 3)  # blocks at each level
 _BRIGHTEST = 16.0  # past this features grow slowly, so that no contrast is far outside training
 
 
@@ -33,6 +34,8 @@ class Dense(nn.Module):
     def forward(self, x: Tensor, zero_sum: bool = False) -> Tensor:
         """With `zero_sum` the filters ignore constants, and `x` must bring its own margin."""
         weight = match(self.weight, x)
+        if self.size == 1:
+            return functional.linear(x, weight)
         weight = weight - weight.mean(1, keepdim=True) if zero_sum else weight
         weight = weight.unflatten(1, (self.size, self.size, -1)).movedim(-1, 1)
         padding = 0 if zero_sum else self.size // 2
@@ -40,14 +43,22 @@ class Dense(nn.Module):
 
 
 class Block(nn.Module):
-    """A residual block. A rectifier holds at any contrast, and one that leaks does not die."""
+    """A residual block with a gate and one filter a channel, like NAFNet's (arXiv 2204.04676)."""
 
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.wide, self.narrow = Dense(width, 2 * width, 3), Dense(2 * width, width, gain=0.5)
+        self.wide, self.narrow = Dense(width, 2 * width), Dense(width, width, gain=0.5)
+        self.taps = nn.Parameter(torch.randn(2 * width, 1, 3, 3) / 3)
+        self.bias = nn.Parameter(torch.zeros(2 * width))
 
     def forward(self, h: Tensor, shift: Tensor) -> Tensor:
-        return _add(self.narrow(functional.leaky_relu_(_add(self.wide(h), shift), 0.1)), h)
+        # Only what stands out from the noise is scaled down, so the product holds at any contrast.
+        power = torch.linalg.vector_norm(h, dim=-1, keepdim=True).square() / h.shape[-1]
+        wide = self.wide(torch.addcmul(shift, h, (power + 1).rsqrt())).movedim(-1, 1)
+        taps, bias = match(self.taps, h), match(self.bias, h)
+        filtered = functional.conv2d(wide, taps, bias, padding=1, groups=len(bias))
+        values, gates = filtered.movedim(1, -1).chunk(2, -1)
+        return _add(self.narrow(values * gates), h)
 
 
 class Share(nn.Module):
@@ -74,6 +85,7 @@ class Result(NamedTuple):
 
     change: Tensor  # (N, H, W)
     maps: Tensor  # (N, MAPS, H, W)
+    coarse: Tensor  # (N, COARSE, H / 4, W / 4), rounded up
     hidden: Tensor  # for the next pass
 
 
@@ -96,9 +108,10 @@ class UNet(nn.Module):
         )
         self.share = nn.ModuleList(Share(width) for width in (*widths, widths[1]))
         self.change, self.maps = Dense(fine, 4, 3, gain=0), Dense(fine, 4 * MAPS, gain=0)
+        self.coarse = Dense(widths[1], COARSE, gain=0)
 
         order = [*zip(widths, _DOWN, strict=True), *zip(widths[1::-1], _UP[::-1], strict=True)]
-        self._sizes = [2 * width for width, count in order for _ in range(count)] + [MAPS]
+        self._sizes = [width for width, count in order for _ in range(count)] + [MAPS]
         self.context = nn.Linear(context, 96)
         self.shifts = nn.Linear(96, sum(self._sizes))
 
@@ -134,14 +147,15 @@ class UNet(nn.Module):
                 skips.append(h)
                 h = entered(level) + self.descend[level - 1](_to_blocks(h, 2))
             h = self.share[level](through(blocks, h), count)
-        for level in (1, 0):
-            h = through(self.up[level], _add(_from_blocks(self.ascend[level](h)), skips.pop()))
-            h = self.share[-1](h, count) if level > 0 else h
+        h = through(self.up[1], _add(_from_blocks(self.ascend[1](h)), skips.pop()))
+        h = self.share[-1](h, count)
+        coarse = self.coarse(h)[:, : (height + 3) // 4, : (width + 3) // 4].movedim(-1, 1)
+        h = through(self.up[0], _add(_from_blocks(self.ascend[0](h)), skips.pop()))
 
         change, maps = (
             _from_blocks(each(h))[:, :height, :width] for each in (self.change, self.maps)
         )
-        return Result(change[..., 0], (maps + bias).movedim(-1, 1), h)
+        return Result(change[..., 0], (maps + bias).movedim(-1, 1), coarse, h)
 
 
 def _saturate(x: Tensor) -> Tensor:
