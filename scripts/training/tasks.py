@@ -11,7 +11,7 @@ import torchprior as tp
 from training import instruments, sensors
 from training.crops import chance, uniform
 from training.scenes import between
-from training.truths import Truths, phases
+from training.truths import Truths, marks, phases
 
 
 class Task(NamedTuple):
@@ -63,19 +63,21 @@ def white_noise(truths: Truths, pixels: int, size: int) -> Task:
 def instrument_noise(truths: Truths, pixels: int, size: int) -> Task:
     """The noise of an instrument, which the layer has to find out as it does in use."""
     kind = float(torch.rand(()))
-    count = 3 if kind < 0.4 else _count(0.08)
+    count = 3 if kind < 0.36 else _count(0.08)
     truth = truths.mosaic(count, max(size, 8 * round(math.sqrt(pixels / count) / 8)))
-    if kind < 0.4:
+    if kind < 0.36:
         y, truth = instruments.camera(truth)
-    elif kind < 0.72:
+    elif kind < 0.66:
         truth = truth ** between(1, 2.5) + between(0.002, 0.1)
         y, truth = instruments.photons_and_mean(truth, correlated=chance(0.25))
         if chance(0.15):  # the sensor saturates
             limit = truth.quantile(uniform(0.9, 1))
             y, truth = y.clamp_max(limit), truth.clamp_max(limit)
     elif kind < 0.84:
-        amplitude, truth = chance(0.6), (between(1, 6) * truth).exp()
-        y = instruments.speckle(truth, chance(0.4), amplitude)
+        amplitude, truth = chance(0.6), (between(0.7, 5) * truth).exp()
+        if chance(0.7):  # bright scatterers
+            truth = truth * (1 + between(1, 12) * marks(truth.shape[-1]))
+        y = instruments.speckle(truth, chance(0.55), amplitude)
     elif kind < 0.95:
         y = truth + between(0.01, 0.2) * instruments.grain(truth.shape)
     else:
@@ -111,6 +113,10 @@ def _lines(size: int) -> Tensor:
     others = torch.rand(size) < 1 / gap if chance(0.7) else torch.arange(size) % round(gap) == 0
     keep = (central | others).expand(size, size)
     return keep.mT if chance(0.5) else keep
+
+
+def _random_lines(batch: int, size: int) -> sensors.Sensor:
+    return tp.PartialFourier(_lines(size), ndim=2), sensors.log_uniform(0.004, 0.06, batch)
 
 
 def _shots(size: int) -> tp.NonUniformFourier:
@@ -171,10 +177,11 @@ DENOISING: dict[Maker, float] = {white_noise: 0.68, instrument_noise: 0.32}
 OPERATORS: dict[Maker, float] = {
     _through(sensors.random_blur): 0.31,
     _through(sensors.random_mask): 0.17,
-    _through(sensors.random_fourier, 0.2): 0.12,
+    _through(sensors.random_fourier, 0.2): 0.1,
     _in_one_piece(_through(sensors.random_fourier)): 0.16,
+    _through(_random_lines, 0.3): 0.08,
     _through(sensors.random_blur_and_mask): 0.08,
-    coils: 0.17,
+    coils: 0.15,
     projections: 0.11,
 }
 

@@ -72,6 +72,20 @@ def _restyled(crop: Tensor, materials: float) -> Tensor:
     return crop
 
 
+def marks(size: int) -> Tensor:
+    """Points and thin strokes of up to 1, `(size, size)`: beads, filaments, roads and targets."""
+    count = math.ceil(between(1, 12) * (size / 64) ** 2)
+    line = torch.arange(float(size))
+    offset = torch.complex(line, line[:, None]) - size * torch.rand(
+        count, 1, 1, dtype=torch.complex64
+    )
+    offset = offset * torch.exp(1j * uniform(0, math.pi, count, 1, 1))
+    reach = uniform(1, 5.5, count, 1, 1).exp2() * (torch.rand(count, 1, 1) < 0.3)
+    squares = (offset.real.abs() - reach).relu().square() + offset.imag.square()
+    width = between(0.5, 1.4) * uniform(0.8, 1.25, count, 1, 1)
+    return (uniform(0.2, 1, count, 1, 1) * torch.exp(-squares / (2 * width**2))).amax(0)
+
+
 def phases(items: int, size: int, coarse: int = 3) -> Tensor:
     """Slowly turning complex numbers of magnitude 1, `(items, size, size)`."""
     knots = torch.randn(items, 1, coarse, coarse) * between(0.05, 1)
