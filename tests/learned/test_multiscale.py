@@ -10,7 +10,7 @@ import torchprior as tp
 from tests.helpers import C128, F64, TIGHT, close, dense_system, distance, keep, noisy, scene
 from torchprior.cli.demo import photograph
 from torchprior.cli.simulate import coverage, psnr
-from torchprior.learned import weights
+from torchprior.learned import unet, weights
 
 ALONE, JOINT = tp.GSBL.pretrained("v2"), tp.MMVGSBL.pretrained("v2")
 
@@ -130,6 +130,14 @@ def test_a_spot_shows_in_the_result_only_if_it_is_there(contrast):
     )
     assert (present.mean - without.mean)[spot].mean() > contrast / 2
     assert (without.mean - truth)[spot].mean().abs() < 2 * without.std()[spot].mean()
+
+
+def test_strips_leave_no_seam(monkeypatch):
+    y = noisy(scene(2, 75, 20), 0.1)
+    with torch.no_grad():
+        whole = JOINT(y, None, 0.1)
+        monkeypatch.setattr(unet, "_STRIP", 1)
+        close(JOINT(y, None, 0.1), whole, 1e-10)
 
 
 @pytest.mark.parametrize("layer", [tp.GSBL, tp.MMVGSBL, tp.FusedGSBL])

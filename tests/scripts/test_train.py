@@ -68,11 +68,8 @@ def test_the_second_design_trains_resumes_and_is_fine_tuned():
 @pytest.mark.parametrize("make", [*tasks.DENOISING, *tasks.OPERATORS])
 def test_every_task_gives_finite_data_that_show_its_truth(make):
     task = make(Truths(crops.read_folder(Path("images"), 16)), 512, 16)
-    clean = (
-        task.truth
-        if task.operator is None
-        else task.operator(task.truth if task.fused else task.truth[:, 0])
-    )
+    first = task.operator[0] if isinstance(task.operator, list) else task.operator
+    clean = task.truth if first is None else first(task.truth if task.fused else task.truth[:, 0])
     assert (
         task.y.reshape(len(clean), -1, *clean.shape[1:])[:, 0] - clean
     ).abs().mean() < 2 * clean.abs().mean() + 1

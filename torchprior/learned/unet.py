@@ -20,6 +20,7 @@ HINTS, MAPS = 3, 6  # images that go in beside the main one, and that come out b
 COARSE = 8  # maps that come out at a quarter of the resolution
 STRIDE = 8  # the side of a block of pixels at the coarsest level
 _DOWN, _UP = (2, 3, 3), (2, 3)  # blocks at each level
+_STRIP = 2**18  # features that a block takes at once on a CPU, so that they stay in its cache
 _BRIGHTEST = 16.0  # past this features grow slowly, so that no contrast is far outside training
 
 
@@ -52,13 +53,24 @@ class Block(nn.Module):
         self.bias = nn.Parameter(torch.zeros(2 * width))
 
     def forward(self, h: Tensor, shift: Tensor) -> Tensor:
+        rows = max(8, _STRIP // h[:, 0].numel())
+        if h.device.type != "cpu" or not _may_overwrite() or 2 * rows > h.shape[1]:
+            return _add(self._change(h, shift), h)
+        result = torch.empty_like(h)
+        for top in range(0, h.shape[1], rows):
+            margin, strip = min(top, 1), slice(top, top + rows)
+            change = self._change(h[:, top - margin : top + rows + 1], shift)
+            torch.add(h[:, strip], change[:, margin : margin + rows], out=result[:, strip])
+        return result
+
+    def _change(self, h: Tensor, shift: Tensor) -> Tensor:
         # Only what stands out from the noise is scaled down, so the product holds at any contrast.
         power = torch.linalg.vector_norm(h, dim=-1, keepdim=True).square() / h.shape[-1]
         wide = self.wide(torch.addcmul(shift, h, (power + 1).rsqrt())).movedim(-1, 1)
         taps, bias = match(self.taps, h), match(self.bias, h)
         filtered = functional.conv2d(wide, taps, bias, padding=1, groups=len(bias))
         values, gates = filtered.movedim(1, -1).chunk(2, -1)
-        return _add(self.narrow(values * gates), h)
+        return self.narrow(values * gates)
 
 
 class Share(nn.Module):
@@ -166,7 +178,11 @@ def _saturate(x: Tensor) -> Tensor:
 
 def _add(new: Tensor, other: Tensor) -> Tensor:
     """In place if that is safe, since on a large image fresh memory costs as much as the sum."""
-    return new + other if torch.is_grad_enabled() or is_transformed() else new.add_(other)
+    return new.add_(other) if _may_overwrite() else new + other
+
+
+def _may_overwrite() -> bool:
+    return not (torch.is_grad_enabled() or is_transformed() or torch.compiler.is_compiling())
 
 
 def _to_blocks(x: Tensor, side: int) -> Tensor:
