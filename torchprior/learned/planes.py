@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchprior.hyperpriors.step import Step
 from torchprior.learned.unet import Result, UNet
+from torchprior.linalg.reads import is_transformed
 from torchprior.linalg.tensors import abs2, real_dtype
 
 _PIXELS_AT_ONCE = 2**18  # on a CPU, where more would only take memory
@@ -69,7 +70,13 @@ class Planes:
         size = groups * self._count if image.device.type == "cpu" else len(image)
         inputs = [each.to(self._dtype).split(size) for each in (image, hints, context)]
         states = [None] * len(inputs[0]) if hidden is None else hidden.flatten(0, -4).split(size)
-        results = [network(*each, self._count) for each in zip(*inputs, states, strict=True)]
+        # The network reuses its memory if autograd is off, which few callers think to arrange.
+        given = (image, hints, context, hidden, *network.parameters())
+        is_tracked = is_transformed() or any(
+            each.requires_grad for each in given if each is not None
+        )
+        with torch.set_grad_enabled(torch.is_grad_enabled() and is_tracked):
+            results = [network(*each, self._count) for each in zip(*inputs, states, strict=True)]
         *maps, state = (
             each[0] if len(each) == 1 else torch.cat(each) for each in zip(*results, strict=True)
         )
