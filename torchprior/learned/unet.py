@@ -159,10 +159,10 @@ class UNet(nn.Module):
                 skips.append(h)
                 h = entered(level) + self.descend[level - 1](_to_blocks(h, 2))
             h = self.share[level](through(blocks, h), count)
-        h = through(self.up[1], _add(_from_blocks(self.ascend[1](h)), skips.pop()))
+        h = through(self.up[1], _from_blocks(self.ascend[1](h), skips.pop()))
         h = self.share[-1](h, count)
         coarse = self.coarse(h)[:, : (height + 3) // 4, : (width + 3) // 4].movedim(-1, 1)
-        h = through(self.up[0], _add(_from_blocks(self.ascend[0](h)), skips.pop()))
+        h = through(self.up[0], _from_blocks(self.ascend[0](h), skips.pop()))
 
         change, maps = (
             _from_blocks(each(h))[:, :height, :width] for each in (self.change, self.maps)
@@ -190,6 +190,8 @@ def _to_blocks(x: Tensor, side: int) -> Tensor:
     return x.unflatten(2, (-1, side)).unflatten(1, (-1, side)).transpose(2, 3).flatten(3)
 
 
-def _from_blocks(x: Tensor) -> Tensor:
-    """The inverse of `_to_blocks`, for a side of 2."""
-    return x.unflatten(-1, (2, 2, -1)).transpose(2, 3).flatten(3, 4).flatten(1, 2)
+def _from_blocks(x: Tensor, onto: Tensor | None = None) -> Tensor:
+    """The inverse of `_to_blocks`, for a side of 2. It is added to `onto`, which may be used up."""
+    x = x.unflatten(-1, (2, 2, -1)).transpose(2, 3)
+    x = x if onto is None else _add(onto.reshape(x.shape), x)
+    return x.flatten(3, 4).flatten(1, 2)
