@@ -20,7 +20,7 @@ from training.muon import Muon
 from training.truths import Truths
 
 # White noise alone comes first: other tasks cost more, and teach less about images.
-_DENOISER_STEPS, _RAMP, _OPERATOR_SHARE = 6000, 500, 0.45
+_DENOISER_STEPS, _RAMP, _OPERATOR_SHARE = 8000, 500, 0.45
 _X_STEPS, _CG_STEPS = (3, 4, 4, 5, 5, 6), 8
 _SIDES = (0.75, 0.75, 1, 1, 1.5)  # times the crop's
 _PIXELS = 0.3  # of a denoising step's, in a step through the loop
