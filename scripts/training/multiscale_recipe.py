@@ -111,7 +111,8 @@ def _error(squares: Tensor, truth: Tensor) -> Tensor:
 
 def _miscoverage(miss: Tensor, std: Tensor, truth: Tensor) -> Tensor:
     """The quantile loss of the 90 % interval, in logarithms. The steepest tenth counts more."""
-    slope = sum(abs2(truth.roll(1, axis) - truth.roll(-1, axis)) for axis in (-2, -1))
+    down, across = (abs2(truth.roll(1, axis) - truth.roll(-1, axis)) for axis in (-2, -1))
+    slope = down + across
     is_edge = slope > slope.flatten().quantile(0.9)
     tiny = 1e-6 * abs2(truth).mean().sqrt() + 1e-20
     spare = ((1.645 * std + tiny) / (real_part(miss).abs() + tiny)).log()
