@@ -27,7 +27,7 @@ def test_it_beats_the_default_and_holds_the_truth_without_a_draw(name, monkeypat
     post = ALONE.posterior(y, operator)
     assert psnr(post.mean, truth) > psnr(tp.GSBL(tp.LocalDifference(2))(y, operator), truth) + 0.3
     monkeypatch.delattr("torchprior.inference.gaussian.Gaussian.deviations")
-    assert 0.83 < coverage(truth, *post.interval(0.9)) < 0.96
+    assert 0.83 < coverage(truth, *post.interval(0.9)) < 0.975  # one small, smooth image
     assert post.info.iterations == (1 if name == "noise" else 6)
 
 
@@ -70,7 +70,7 @@ def test_volumes(operator):
     truth = scene(6, 20, 22, dtype=torch.float32)
     y = noisy(operator(truth), 0.08)
     x = tp.GSBL.pretrained("v2", ndim=3)(y, operator, 0.08)
-    assert distance(x, truth) < 0.75 * distance(y, truth)
+    assert distance(x, truth) < 0.7 * distance(y, truth)
 
 
 def test_each_x_step_is_the_dense_gaussian_and_draws_agree_with_the_head():
@@ -116,10 +116,7 @@ def test_flat_tiny_and_glaring_images_stay_as_they_are(y):
     assert post.std().isfinite().all()
 
 
-FADED = pytest.mark.xfail(reason="the model card's limit on faint spots", strict=True)
-
-
-@pytest.mark.parametrize("contrast", [pytest.param(0.08, marks=FADED), 0.25])
+@pytest.mark.parametrize("contrast", [0.08, 0.25])
 def test_a_spot_shows_in_the_result_only_if_it_is_there(contrast):
     truth, fourier = photograph(64), tp.PartialFourier(keep(64, 64, share=0.5))
     noise, spot = 0.01 * torch.randn(64, 64, dtype=torch.complex64), (slice(6, 9), slice(54, 57))
