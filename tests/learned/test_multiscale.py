@@ -189,3 +189,11 @@ def test_an_item_does_not_feel_the_second_pass_that_another_needs():
     assert together.info.iterations.max() == 2
     assert psnr(together.mean[1], truth) > 25
     close(together.mean, torch.stack([ALONE(plain), ALONE(hit)]), 1e-3)
+
+
+def test_the_result_does_not_depend_on_the_kind_of_cpu(monkeypatch):
+    y, results = noisy(photograph(40), 0.1), []
+    for has_avx512 in (False, True):
+        monkeypatch.setattr("torchprior.learned.unet._AVX512", has_avx512)
+        results.append(ALONE(y, None, 0.1))
+    close(*results, 1e-4)

@@ -22,6 +22,7 @@ STRIDE = 8  # the side of a block of pixels at the coarsest level
 _DOWN, _UP = (2, 3, 3), (2, 3)  # blocks at each level
 _STRIP = 2**18  # features that a block takes at once on a CPU, so that they stay in its cache
 _BRIGHTEST = 16.0  # past this features grow slowly, so that no contrast is far outside training
+_AVX512 = torch.backends.cpu.get_cpu_capability() == "AVX512"
 
 
 class Dense(nn.Module):
@@ -35,12 +36,17 @@ class Dense(nn.Module):
     def forward(self, x: Tensor, zero_sum: bool = False) -> Tensor:
         """With `zero_sum` the filters ignore constants, and `x` must bring its own margin."""
         weight = match(self.weight, x)
-        if self.size == 1:
+        prefers_convolution = _AVX512 and x.is_cpu and x.dtype == torch.float32 and _may_overwrite()
+        if self.size == 1 and not prefers_convolution:
             return functional.linear(x, weight)
         weight = weight - weight.mean(1, keepdim=True) if zero_sum else weight
         weight = weight.unflatten(1, (self.size, self.size, -1)).movedim(-1, 1)
         padding = 0 if zero_sum else self.size // 2
-        return functional.conv2d(x.movedim(-1, 1), weight, padding=padding).movedim(1, -1)
+        # A dilation leaves one tap as it is, but makes torch choose oneDNN. That uses AVX-512 on
+        # AMD's CPUs too, and is quicker there than a matrix product.
+        dilation = 2 if self.size == 1 else 1
+        result = functional.conv2d(x.movedim(-1, 1), weight, padding=padding, dilation=dilation)
+        return result.movedim(1, -1)
 
 
 class Block(nn.Module):
