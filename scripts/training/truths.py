@@ -73,7 +73,7 @@ def _restyled(crop: Tensor, materials: float) -> Tensor:
 
 
 def marks(size: int) -> Tensor:
-    """Points and thin strokes of up to 1, `(size, size)`: beads, filaments, roads and targets."""
+    """Points and thin strokes of up to 1, `(size, size)`: the bright targets of a radar scene."""
     count = math.ceil(between(1, 12) * (size / 64) ** 2)
     line = torch.arange(float(size))
     offset = torch.complex(line, line[:, None]) - size * torch.rand(
