@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from torchprior.linalg.reads import is_transformed
+from torchprior.linalg.reads import may_overwrite
 from torchprior.linalg.tensors import match
 from torchprior.operators import borders
 
@@ -36,7 +36,7 @@ class Dense(nn.Module):
     def forward(self, x: Tensor, zero_sum: bool = False) -> Tensor:
         """With `zero_sum` the filters ignore constants, and `x` must bring its own margin."""
         weight = match(self.weight, x)
-        prefers_convolution = _AVX512 and x.is_cpu and x.dtype == torch.float32 and _may_overwrite()
+        prefers_convolution = _AVX512 and x.is_cpu and x.dtype == torch.float32 and may_overwrite()
         if self.size == 1 and not prefers_convolution:
             return functional.linear(x, weight)
         weight = weight - weight.mean(1, keepdim=True) if zero_sum else weight
@@ -60,7 +60,7 @@ class Block(nn.Module):
 
     def forward(self, h: Tensor, shift: Tensor) -> Tensor:
         rows = max(8, _STRIP // h[:, 0].numel())
-        if h.device.type != "cpu" or not _may_overwrite() or 2 * rows > h.shape[1]:
+        if h.device.type != "cpu" or not may_overwrite() or 2 * rows > h.shape[1]:
             return _add(self._change(h, shift), h)
         result = torch.empty_like(h)
         for top in range(0, h.shape[1], rows):
@@ -184,11 +184,7 @@ def _saturate(x: Tensor) -> Tensor:
 
 def _add(new: Tensor, other: Tensor) -> Tensor:
     """In place if that is safe, since on a large image fresh memory costs as much as the sum."""
-    return new.add_(other) if _may_overwrite() else new + other
-
-
-def _may_overwrite() -> bool:
-    return not (torch.is_grad_enabled() or is_transformed() or torch.compiler.is_compiling())
+    return new.add_(other) if may_overwrite() else new + other
 
 
 def _to_blocks(x: Tensor, side: int) -> Tensor:

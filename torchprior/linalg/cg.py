@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchprior.linalg.reads import all_true, any_true, is_transformed, readable
+from torchprior.linalg.reads import all_true, any_true, may_overwrite, readable
 from torchprior.linalg.tensors import inexact, nonzero_or_one
 
 Map = Callable[[Tensor], Tensor]
@@ -172,7 +172,7 @@ def _update(
     old: Tensor | None, base: Tensor, factor: Tensor, direction: Tensor, sign: int = 1
 ) -> Tensor:
     """`base ± factor * direction`, in the memory of `old` unless autograd needs that."""
-    if old is None or torch.is_grad_enabled() or torch.compiler.is_compiling() or is_transformed():
+    if old is None or not may_overwrite():
         return torch.addcmul(base, factor, direction, value=sign)
     return torch.addcmul(base, factor, direction, value=sign, out=old)
 

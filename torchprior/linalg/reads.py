@@ -15,6 +15,11 @@ def is_transformed() -> bool:
     return not torch.compiler.is_compiling() and torch._C._are_functorch_transforms_active()
 
 
+def may_overwrite() -> bool:
+    """Whether memory may be reused, as neither autograd nor a trace follows this call."""
+    return not (torch.is_grad_enabled() or torch.compiler.is_compiling() or is_transformed())
+
+
 def readable(x: Tensor) -> Tensor:
     """`x` without its gradient; under `vmap`, with one more axis for each mapped one."""
     return _Unmapped.apply(x.detach()) if is_transformed() else x.detach()
