@@ -80,8 +80,9 @@ def test_muon_brings_singular_values_near_one():
     assert 0.6 < values.min() < values.max() < 1.25
 
 
-def test_a_state_of_the_first_release_resumes():
-    shutil.copytree(Path(__file__).parents[1] / "data" / "release1" / "training", "o")
+@pytest.mark.parametrize("release", ["release1", "release2"])
+def test_a_state_of_an_earlier_release_resumes(release):
+    shutil.copytree(Path(__file__).parents[1] / "data" / release / "training", "o")
     shutil.move("o/start.safetensors", ".")
     train.main([*SMALL, "--out", "o", "--steps", "2", "--from", "start.safetensors"])
     assert torch.load("o/state.pt")["step"] == 2

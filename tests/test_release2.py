@@ -1,0 +1,50 @@
+"""Programs and files of version 0.2 keep working."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+
+import torchprior as tp
+from tests.helpers import close, distance
+from torchprior.cli.main import main
+
+FILES = Path(__file__).parent / "data" / "release2"
+PROBLEMS = torch.load(FILES / "problems.pt", weights_only=False)
+
+
+def solved(name, noise):
+    stored = PROBLEMS[name]
+    layer = stored["layer"]
+    layer = tp.GSBL.pretrained(layer) if isinstance(layer, str) else layer
+    return layer.posterior(stored["y"], stored["operator"], noise=noise)
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_pickled_problems_give_their_old_results(name):
+    post = solved(name, PROBLEMS[name]["noise"])
+    assert distance(post.mean, PROBLEMS[name]["mean"]) < 2e-3
+    assert distance(post.std(), PROBLEMS[name]["std"].float()) < 0.02
+
+
+@pytest.mark.parametrize("name", ["white", "photons", "speckle", "correlated", "clipped", "coils"])
+def test_the_noise_that_was_found_serves_again(name):
+    assert distance(solved(name, PROBLEMS[name]["found"]).mean, PROBLEMS[name]["mean"]) < 5e-3
+
+
+def test_a_pickled_network_its_state_dict_and_its_weights_file():
+    stored = torch.load(FILES / "network.pt", weights_only=False)
+    fresh = tp.GSBL(tp.ValuesAndSlopes(2), tp.MultiscaleHyperprior((2, 2, 2)), max_iter=3, tol=0)
+    fresh.load_state_dict(stored["state"])
+    loaded = tp.GSBL.pretrained(FILES / "training" / "start.safetensors")
+    for layer in (stored["layer"], fresh, loaded):
+        close(layer(stored["y"], None, 0.05), stored["layer"](stored["y"], None, 0.05), 2e-3)
+    close(stored["layer"](stored["y"]), stored["mean"], 0.05)
+
+
+def test_old_results_still_count_as_done(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(FILES, tmp_path / "copy"))
+    assert main(["reconstruct", "scan.npy", "--out", "results", "--no-preview"]) == 0
+    assert json.loads(Path("results/report.json").read_text())["inputs"][0]["status"] == "kept"
