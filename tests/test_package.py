@@ -15,6 +15,9 @@ PARTS = [
     "hyperpriors",
     "learned",
     "inference",
+    "uncertainty",
+    "tiles",
+    "layers",
     "instruments",
     "io",
     "plot",
@@ -23,7 +26,7 @@ PARTS = [
 ]
 # What torch and named tuples offer under such names.
 FOREIGN = {"_apply", "_buffers", "_modules", "_parameters", "_replace", "_version", "_C"}
-FOREIGN |= {"_local_scalar_dense", "_python_dispatch"}
+FOREIGN |= {"_fields", "_local_scalar_dense", "_python_dispatch"}
 
 
 def nodes(*folders):
@@ -66,7 +69,8 @@ def test_no_module_uses_the_private_names_of_another():
             for node in tree
             if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
         }
-        used = {node.attr for node in attributes if "torch._C" not in ast.unparse(node)}
+        inherited = ("self._", "torch._C")  # a subclass may use what its base keeps
+        used = {node.attr for node in attributes if not ast.unparse(node).startswith(inherited)}
         assert not {name for name in used - own - FOREIGN if is_private(name)}, path
 
 

@@ -9,18 +9,18 @@ from torchprior.hyperpriors.base import Hyperprior, Update
 from torchprior.hyperpriors.gamma import GammaHyperprior
 from torchprior.hyperpriors.scatterers import ScattererHyperprior
 from torchprior.hyperpriors.step import Step
-from torchprior.inference.layers import GSBL, MMVGSBL, FusedGSBL
-from torchprior.inference.noise_level import estimate_noise_std
-from torchprior.inference.posterior import Posterior
+from torchprior.inference.samples import estimate_noise_std
 from torchprior.instruments.coils import estimate_coil_maps
 from torchprior.instruments.mri import coil_operator
-from torchprior.instruments.tomography import sinogram_from_counts
+from torchprior.instruments.tomography import estimate_center, sinogram_from_counts
+from torchprior.layers import GSBL, MMVGSBL, FusedGSBL
 from torchprior.learned.hyperprior import LearnedHyperprior
 from torchprior.learned.multiscale import MultiscaleHyperprior
 from torchprior.linalg.cg import ConvergenceWarning, conjugate_gradient
-from torchprior.noise.base import NoiseModel
+from torchprior.noise.base import NoiseModel, Stabilizer
 from torchprior.noise.gaussian import GaussianNoise
 from torchprior.noise.poisson import PoissonNoise
+from torchprior.noise.samples import Samples
 from torchprior.noise.speckle import SpeckleNoise
 from torchprior.operators.adapters import as_operator
 from torchprior.operators.aperture import SyntheticAperture
@@ -31,14 +31,15 @@ from torchprior.operators.fan_beam import FanBeam
 from torchprior.operators.fourier import PartialFourier
 from torchprior.operators.matrix import Matrix
 from torchprior.operators.nonuniform import NonUniformFourier
-from torchprior.operators.notes import ModelWarning
 from torchprior.operators.pointwise import Diagonal, Identity, Mask
 from torchprior.operators.radon import Radon
-from torchprior.operators.structure import Structure
+from torchprior.operators.records import ModelWarning, Record
+from torchprior.operators.structure import Structure, Weighted
 from torchprior.priors.edges import ConcentrationEdge, LocalDifference, ResidualTransform
 from torchprior.priors.filter_bank import FilterBank
 from torchprior.priors.values import SparseValues
 from torchprior.priors.values_and_slopes import ValuesAndSlopes
+from torchprior.uncertainty.posterior import Posterior
 
 __version__ = "0.2.0"
 
@@ -72,18 +73,23 @@ __all__ = [
     "PoissonNoise",
     "Posterior",
     "Radon",
+    "Record",
     "ResidualTransform",
+    "Samples",
     "ScattererHyperprior",
     "SparseValues",
     "SpeckleNoise",
+    "Stabilizer",
     "Step",
     "Structure",
     "SyntheticAperture",
     "Update",
     "ValuesAndSlopes",
+    "Weighted",
     "as_operator",
     "coil_operator",
     "conjugate_gradient",
+    "estimate_center",
     "estimate_coil_maps",
     "estimate_noise_std",
     "sinogram_from_counts",

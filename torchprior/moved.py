@@ -1,4 +1,4 @@
-"""Where names lay in version 0.1. Programs and pickles still name those places."""
+"""Where names lay in versions 0.1 and 0.2. Programs and pickles still name those places."""
 
 import sys
 from importlib import import_module
@@ -21,11 +21,15 @@ _MODULES = {
     "inference.hyperpriors.learned.hyperprior": "learned.hyperprior",
     "inference.hyperpriors.learned.network": "learned.network",
     "inference.hyperpriors.learned.weights": "learned.weights",
+    "inference.layers": "layers",
+    "inference.posterior": "uncertainty.posterior",
+    "inference.noise_level": "inference.samples",
+    "inference.progress": "uncertainty.report",
+    "operators.notes": "operators.records",
     "inference.conditional": "inference.gaussian",
     "inference.noise": "noise",
     "inference.noise.blocks": "noise.blocks",
-    "inference.noise.estimate": "inference.noise_level",
-    "inference.noise.evidence": "inference.evidence",
+    "inference.noise.estimate": "inference.samples",
     "inference.noise.spectrum": "noise.spectrum",
 }
 _NAMES = {
@@ -33,7 +37,8 @@ _NAMES = {
     "operators.base._Product": "operators.algebra.Product",
     "operators.base._Scaled": "operators.algebra.Scaled",
     "operators.base._Sum": "operators.algebra.Sum",
-    "inference.loop.Info": "inference.progress.Info",
+    "inference.loop.Info": "uncertainty.report.Info",
+    "inference.diagnostics.Diagnostics": "uncertainty.report.Diagnostics",
     "learned.weights._shipped": "learned.weights.shipped",
 }
 

@@ -14,8 +14,8 @@ from matplotlib.figure import Figure
 from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
-from torchprior.inference.posterior import Posterior
 from torchprior.linalg.tensors import as_tensor
+from torchprior.uncertainty.posterior import Posterior
 
 __all__ = ["images", "signals"]
 

@@ -14,7 +14,6 @@ import torchprior as tp
 from benchmarks.report import header, row
 from benchmarks.timing import seconds
 from torchprior.cli.demo import photograph
-from torchprior.inference.layers import infer
 
 _HYPERPRIORS = ("gamma", "adaptive", "learned", "v2")
 _STEPS: dict[str, Any] = {"max_iter": 3, "tol": 0, "cg_max_iter": 5, "cg_tol": 0}
@@ -63,7 +62,7 @@ def _measure(
     y = y.add_(tile[torch.arange(shape[-2]) % 128][:, torch.arange(shape[-1]) % 128]).to(device)
     model(y[(slice(16),) * ndim], None, 0.1)  # loads the libraries' own code and buffers
     before, posts = _peak(device), []
-    time = seconds(lambda: posts.append(infer(model, y, None, 0.1, None, with_std=False)), device)
+    time = seconds(lambda: posts.append(model.posterior(y, None, 0.1, with_std=False)), device)
     return int(posts[0].info.cg_iterations), time, _peak(device) - before
 
 

@@ -2,9 +2,9 @@
 
 import argparse
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import torch
 from torch import Tensor
@@ -27,12 +27,11 @@ def register(commands: Any) -> None:
 def run(arguments: argparse.Namespace) -> None:
     torch.manual_seed(0)
     images = scenes.read_images(arguments.images)
-    with mock.patch.object(adaptive, "FOLDED", 0):
-        rows = [_trial(images[int(k)]) for k in torch.randint(len(images), (arguments.scans,))]
+    rows = [_trial(images[int(k)]) for k in torch.randint(len(images), (arguments.scans,))]
     risk, needed = torch.tensor(rows).T
     weight = float(risk @ needed / (risk @ risk))
     scatter = (needed - weight * risk).std().exp()
-    print(f"FOLDED = {weight:.2f}; a scan then needs a factor within about {scatter:.2f}")
+    print(f"aliased = {weight:.2f}; a scan then needs a factor within about {scatter:.2f}")
 
 
 def _trial(image: Tensor) -> tuple[float, float]:
@@ -45,7 +44,9 @@ def _trial(image: Tensor) -> tuple[float, float]:
     noise = scenes.between(0.003, 0.04) * math.sqrt(2) * torch.randn_like(views)
     kspace = tp.PartialFourier(lines, 2, centered=True)(views + noise)
 
-    model, risks = tp.FusedGSBL(tp.LocalDifference(2), complex_signal=True), []
+    hyperprior, risks = tp.AdaptiveHyperprior(), []
+    hyperprior.constants = replace(adaptive.CONSTANTS[False, False], aliased=0)
+    model = tp.FusedGSBL(tp.LocalDifference(2), hyperprior, complex_signal=True)
     model.hyperprior.register_forward_pre_hook(
         lambda _, given: risks.append(given[0].data().folded)
     )

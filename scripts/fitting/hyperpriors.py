@@ -7,7 +7,6 @@ from dataclasses import replace
 from pathlib import Path
 from statistics import NormalDist, fmean
 from typing import Any
-from unittest import mock
 
 import torch
 from benchmarks.tasks import TASKS, Trial
@@ -18,8 +17,8 @@ import torchprior as tp
 from torchprior.cli import simulate
 from torchprior.hyperpriors import adaptive
 from torchprior.hyperpriors.adaptive import Constants
-from torchprior.hyperpriors.calibration import Risks, widening
-from torchprior.learned import hyperprior as learned
+from torchprior.hyperpriors.calibration import Risks, error_ratio, measure_risks, widening
+from torchprior.learned.hyperprior import TAILS
 
 _STEP_CONSTANTS = ("floor", "power", "gain", "variance_share", "strength")
 _WORTH = 0.1  # dB; a smaller gain is within the scatter between crops
@@ -56,11 +55,8 @@ def run(arguments: argparse.Namespace) -> None:
         tasks = [task.trials(crops, seed=0) for task in TASKS.values()] + _real_noise(crops)
     for name in arguments.priors:
         if name == "learned":
-            with mock.patch.object(learned, "TAILS", 1):
-                factors = [
-                    _middle([_needed(tp.GSBL.pretrained(), each) for each in task])
-                    for task in tasks
-                ]
+            model = tp.GSBL.pretrained()
+            factors = [TAILS * _middle([_needed(model, each) for each in task]) for task in tasks]
             print(f"learned: TAILS = {_middle(factors):.2f}, by task {_listed(factors)}")
             continue
         prior = (tp.LocalDifference if name == "T" else tp.ResidualTransform)(ndim)
@@ -69,8 +65,8 @@ def run(arguments: argparse.Namespace) -> None:
         # On Fourier samples R is joined by T, and has T's constants.
         own = [task for task in tasks if name == "T" or not task[0].y.is_complex()]
         if arguments.search:
-            constants = _search(tp.GSBL(prior), key, constants, own)
-        print(f"{name}: {_calibrate(tp.GSBL(prior), key, constants, own)}", flush=True)
+            constants = _search(prior, constants, own)
+        print(f"{name}: {_calibrate(prior, constants, own)}", flush=True)
 
 
 def _real_noise(crops: Sequence[Tensor]) -> list[list[Trial]]:
@@ -100,15 +96,28 @@ def _signal_tasks(signals: Sequence[Tensor]) -> list[list[Trial]]:
     ]
 
 
-def _search(
-    model: tp.GSBL, key: tuple[bool, bool], best: Constants, tasks: list[list[Trial]]
-) -> Constants:
+class _Uncalibrated(tp.AdaptiveHyperprior):
+    """The step with other constants. It keeps its calibration features, and applies none."""
+
+    def __init__(self, constants: Constants) -> None:
+        super().__init__()
+        self.constants, self.features = constants, list[list[float]]()
+
+    def std_factor(self, step: tp.Step) -> Tensor:
+        parts = step.grid, step.data(), step.prior()
+        self.features.append(
+            [float(v) for v in (error_ratio(*parts), *measure_risks(*parts, step.x))]
+        )
+        return step.x.new_ones(())
+
+
+def _search(prior: tp.LinearOperator, best: Constants, tasks: list[list[Trial]]) -> Constants:
     """Coordinate descent on the mean PSNR."""
 
     def score(constants: Constants) -> float:
-        with mock.patch.dict(adaptive.CONSTANTS, {key: constants}):
-            trials = [trial for task in tasks for trial in task]
-            return fmean(simulate.psnr(model(t.y, t.operator), t.truth) for t in trials)
+        model = tp.GSBL(prior, _Uncalibrated(constants))
+        trials = [trial for task in tasks for trial in task]
+        return fmean(simulate.psnr(model(t.y, t.operator), t.truth) for t in trials)
 
     top, moved = score(best), True
     while moved:
@@ -122,26 +131,18 @@ def _search(
 
 
 def _calibrate(
-    model: tp.GSBL, key: tuple[bool, bool], constants: Constants, tasks: list[list[Trial]]
+    prior: tp.LinearOperator, constants: Constants, tasks: list[list[Trial]]
 ) -> Constants:
     """Fit the factor and the weights of the risks to what each trial asks for."""
-    rows = []
-
-    def record(ratio: Tensor, risks: Risks, weights: Risks) -> Tensor:
-        rows.append([float(each) for each in (ratio, *risks)])
-        return torch.ones_like(ratio)
-
-    with (
-        mock.patch.dict(adaptive.CONSTANTS, {key: replace(constants, std_factor=1)}),
-        mock.patch.object(adaptive, "widening", record),
-    ):
-        wanted = torch.tensor([_needed(model, trial) for trials in tasks for trial in trials])
-    ratio, *risks = torch.tensor(rows).T
+    hyperprior = _Uncalibrated(constants)
+    model = tp.GSBL(prior, hyperprior)
+    wanted = torch.tensor([_needed(model, trial) for trials in tasks for trial in trials])
+    ratio, *risks = torch.tensor(hyperprior.features).T
     values = torch.full((5,), 0.1, requires_grad=True)
     optimiser = torch.optim.Adam([values], 0.01)
     with torch.enable_grad():
         for _ in range(1000):
-            weights = Risks(*values[1:].abs() * (not key[0]))  # 1D signals have one factor
+            weights = Risks(*values[1:].abs() * (prior.ndim != 1))  # 1D signals have one factor
             left = wanted.log() - values[0] - widening(ratio, Risks(*risks), weights).log()
             optimiser.zero_grad()
             left.abs().mean().backward()

@@ -3,7 +3,6 @@
 import argparse
 import json
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -17,9 +16,9 @@ from training.crops import chance, uniform
 from training.scenes import between
 
 import torchprior as tp
+from torchprior.inference import samples as inference
+from torchprior.inference.entries import Entry
 from torchprior.inference.measurement import measure
-from torchprior.inference.noise_level import as_samples
-from torchprior.inference.observation import is_blurred
 from torchprior.linalg.implicit import Solver
 from torchprior.noise import choice, cosines, rules
 from torchprior.noise.blocks import measure_blocks
@@ -27,6 +26,7 @@ from torchprior.noise.covariance import is_rounded
 from torchprior.noise.padding import without_padding
 from torchprior.noise.profile import from_blocks
 from torchprior.noise.samples import Samples
+from torchprior.operators.records import Log
 
 # Taking white noise for anything else breaks a promise, so such a mistake counts for more.
 _CAUTION = 4.0
@@ -69,11 +69,12 @@ def run(arguments: argparse.Namespace) -> None:
         arguments.out.write_text(json.dumps(content, separators=(",", ":")) + "\n", "utf-8")
 
 
-def samples_of(y: Tensor, operator: tp.LinearOperator, ndim: int) -> Samples:
+def samples_of(
+    y: Tensor, operator: tp.LinearOperator, ndim: int, noise: tp.NoiseModel | None = None
+) -> Samples:
     """What a layer would show to a noise model."""
-    m = measure(y, operator, ndim, torch.float32, False, True, "y")
-    samples = as_samples(m, Solver(1, 0, unrolled=False), check=True, channels=False)
-    return without_padding(replace(samples, blurred=is_blurred(m)))[0]
+    m = measure(Entry("y", y, operator, noise), Log("y"), ndim, torch.float32, False, True)
+    return without_padding(inference.samples_of(m, Solver(2000, 1e-4, unrolled=False)))
 
 
 def _scene(images: Sequence[Tensor]) -> Tensor:
@@ -156,7 +157,9 @@ def _spectrum(images: Sequence[Tensor]) -> Iterator[Example]:
     blocks = cosines.measure_cosines(y, samples.usable, 2)
     if blocks.independent < 4 or not y.isfinite().all():
         return
-    features, power, _ = cosines.features(blocks, samples.blurred, is_rounded(samples).all())
+    features, power, _ = cosines.features(
+        blocks, torch.as_tensor(samples.blurred).all(), is_rounded(samples).all()
+    )
     noise = (
         y - clean if blocks.basis is None else torch.einsum("ck,chw->khw", blocks.basis, y - clean)
     )

@@ -6,9 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from statistics import fmean
-from types import ModuleType
 from typing import Any
-from unittest import mock
 
 import torch
 from torch import Tensor
@@ -20,9 +18,11 @@ import torchprior as tp
 from fitting.noise import samples_of
 from torchprior.cli.simulate import psnr
 from torchprior.hyperpriors import adaptive
-from torchprior.inference import evidence
-from torchprior.noise import blocks, correlation, outliers, speckle
+from torchprior.noise import blocks, outliers, speckle
 from torchprior.noise.blocks import measure_blocks
+from torchprior.noise.choice import UnknownNoise
+from torchprior.noise.constants import FITTED
+from torchprior.noise.level import white_std
 
 _FALSE_ALARMS = 0.01  # the share of clean images in which outliers may be found
 
@@ -40,19 +40,19 @@ def register(commands: Any) -> None:
 def run(arguments: argparse.Namespace) -> None:
     torch.manual_seed(0)
     images, count = scenes.read_images(arguments.images), arguments.crops
-    print(f"speckle.AMPLITUDE_SKEW = {_amplitude_skew(images, 25 * count):.2f}")
-    print(f"outliers.ISOLATION = {_isolation(images, 25 * count):g}")
-    print(f"blocks.KNEE, LEAK, LEAST_RATIO = {_leak(images, 25 * count)}")
-    print(f"evidence.STRENGTH = {_strength(images, 2 * count)}")
+    print(f"amplitude_skew = {_amplitude_skew(images, 25 * count):.2f}")
+    print(f"isolation = {_isolation(images, 25 * count):g}")
+    print(f"knee, leak, least_ratio = {_leak(images, 25 * count)}")
+    print(f"pilot_strength = {_strength(images, 2 * count)}")
 
     clean = [scenes.crop(images, 160).mean(0) for _ in range(count)]
     pairs = [(x + between(0.02, 0.2) * instruments.grain(x.shape), x) for x in clean]
-    _search(tp.GSBL, pairs, correlation, "FLOOR", (0.1, 0.2, 0.4, 0.8))
+    _search(tp.GSBL, pairs, "floor", (0.1, 0.2, 0.4, 0.8))
     pairs = [instruments.camera(scenes.crop(images, 192, between(0.35, 1.5))) for _ in range(count)]
-    _search(tp.MMVGSBL, pairs, correlation, "INDEPENDENT", (0.1, 0.3, 0.6))
-    print(f"correlation.REMAINING = {_remaining(pairs)}")
+    _search(tp.MMVGSBL, pairs, "independent", (0.1, 0.3, 0.6))
+    print(f"remaining = {_remaining(pairs)}")
     pairs += [(instruments.speckle(x + 0.02, True, True)[None], x[None] + 0.02) for x in clean]
-    _search(tp.MMVGSBL, pairs, adaptive, "OVERSTATED", (0, 0.25, 0.5, 0.75, 1))
+    _search(tp.MMVGSBL, pairs, "inflation", (0, 0.25, 0.5, 0.75, 1))
 
 
 def _amplitude_skew(images: Sequence[Tensor], count: int) -> float:
@@ -72,11 +72,12 @@ def _isolation(images: Sequence[Tensor], count: int) -> float:
     """The least value that leaves nearly all images with plain noise alone."""
     crops = [scenes.crop(images, 256).mean(0) for _ in range(count)]
     noisy = [x + between(0.004, 0.05) * torch.randn_like(x) for x in crops]
-    stabilised = [y / tp.estimate_noise_std(y) for y in noisy]
+    stabilised = [samples_of(y / tp.estimate_noise_std(y), tp.Identity(), 2) for y in noisy]
     for isolation in (2, 3, 4, 5, 6, 8, 10, 12, 16):
+        constants = FITTED._replace(isolation=isolation)
         alarms = [
-            outliers.lone_spikes(z, z.isfinite(), 2, isolation).count_nonzero() >= outliers.FEWEST
-            for z in stabilised
+            outliers.sure_spikes(each.y, replace(each, constants=constants)).any()
+            for each in stabilised
         ]
         if fmean(map(float, alarms)) <= _FALSE_ALARMS:
             break
@@ -97,10 +98,8 @@ def _leak(images: Sequence[Tensor], count: int) -> tuple[float, ...]:
 
     def cost(values: tuple[float, ...]) -> float:
         knee, leak, least = values
-        with mock.patch.multiple(blocks, KNEE=knee, LEAK=leak, LEAST_RATIO=least):
-            found = [
-                blocks.block_variance(each, True).sqrt() * each.unit / std for each, std in cases
-            ]
+        constants = FITTED._replace(knee=knee, leak=leak, least_ratio=least)
+        found = [blocks.block_variance(b, constants).sqrt() * b.unit / std for b, std in cases]
         error = torch.cat(found).log2().abs()
         return float((error > 1).float().mean() + 0.2 * error.mean())
 
@@ -119,8 +118,8 @@ def _strength(images: Sequence[Tensor], count: int) -> float:
         cases.append((y + std * torch.randn_like(y), matrix, std))
 
     def cost(strength: float) -> float:
-        with mock.patch.object(evidence, "STRENGTH", strength):
-            found = [tp.estimate_noise_std(y, matrix, 2) / std for y, matrix, std in cases]
+        noise = tp.GaussianNoise().replace(constants=FITTED._replace(pilot_strength=strength))
+        found = [white_std(samples_of(y, matrix, 2, noise)) / std for y, matrix, std in cases]
         return float(torch.stack(found).log().abs().mean())
 
     return min((1.0, 1.4, 1.8, 2.3, 3.0), key=cost)
@@ -129,32 +128,30 @@ def _strength(images: Sequence[Tensor], count: int) -> float:
 def _remaining(pairs: Sequence[tuple[Tensor, Tensor]]) -> float:
     """The least share with which the learned prior's 90 % intervals hold 90 % of camera pixels."""
     parts = []
-    with mock.patch.object(correlation, "REMAINING", 0):
-        for y, x in pairs:
-            post = tp.MMVGSBL.pretrained().posterior(y[:, :128, :128])
-            assert isinstance(post.noise_std, Tensor)
-            parts.append(((post.mean - x[:, :128, :128]).abs(), post.std(8), post.noise_std))
+    noise = UnknownNoise().replace(constants=FITTED._replace(remaining=0))
+    for y, x in pairs:
+        post = tp.MMVGSBL.pretrained().posterior(y[:, :128, :128], noise=noise)
+        assert isinstance(post.noise_std, Tensor)
+        parts.append(((post.mean - x[:, :128, :128]).abs(), post.std(8), post.noise_std))
     for share in range(20):
-        held = [e < 1.645 * torch.hypot(std, share / 20 * noise) for e, std, noise in parts]
+        held = [e < 1.645 * torch.hypot(std, share / 20 * level) for e, std, level in parts]
         if torch.stack(held).float().mean() >= 0.9:
             break
     return share / 20
 
 
 def _search(
-    layer: Any,
-    pairs: Sequence[tuple[Tensor, Tensor]],
-    module: ModuleType,
-    name: str,
-    values: Sequence[float],
+    layer: Any, pairs: Sequence[tuple[Tensor, Tensor]], name: str, values: Sequence[float]
 ) -> None:
     """Print the mean gain of the default layer for each value of a constant."""
     model = layer(tp.LocalDifference(2))
     noises = [layer(model.prior, max_iter=1, tol=0).posterior(y).noise for y, _ in pairs]
     for value in values:
-        with mock.patch.object(module, name, value):
-            gains = [
-                psnr(model(y, noise=noise), x) - psnr(y, x)
-                for (y, x), noise in zip(pairs, noises, strict=True)
-            ]
+        if name in FITTED._fields:
+            noises = [each.replace(constants=FITTED._replace(**{name: value})) for each in noises]
+        else:
+            change: dict[str, Any] = {name: value}
+            model.hyperprior.constants = replace(adaptive.CONSTANTS[False, False], **change)
+        trials = zip(pairs, noises, strict=True)
+        gains = [psnr(model(y, noise=noise), x) - psnr(y, x) for (y, x), noise in trials]
         print(f"{name} = {value}: {fmean(gains):+.2f} dB, at least {min(gains):+.2f}", flush=True)

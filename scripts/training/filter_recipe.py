@@ -8,7 +8,6 @@ from torch import Tensor, nn
 
 import torchprior as tp
 from torchprior.cli.ranks import Ranks
-from torchprior.inference.layers import solve
 from training import crops, loss, sensors
 
 _X_STEPS, _CG_STEPS = (3, 3, 3, 3, 4, 4, 5, 6), 6
@@ -56,10 +55,10 @@ class FilterRecipe:
 
         hook = _cut_gradient(at=self._layer.max_iter - tracked)
         with self._layer.hyperprior.register_forward_pre_hook(hook):
-            solution = solve(self._layer, ys, operators, levels, None)
-        total = error = loss.error(tp.Posterior(solution).mean, truth, levels)
+            state = loss.solve(self._layer, ys, operators, levels)
+        total = error = loss.error(tp.Posterior(state).mean, truth, levels)
         if step % _CALIBRATE_EVERY == 0:
-            total = total + _CALIBRATION_WEIGHT * loss.miscalibration(solution, truth)
+            total = total + _CALIBRATION_WEIGHT * loss.miscalibration(state, truth)
         total.backward()
         return error.item()
 

@@ -1,9 +1,9 @@
 """How the second prior is trained: as a denoiser first, and then through the loop as well."""
 
+import copy
 import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,11 +11,12 @@ from torch import Tensor, nn
 
 import torchprior as tp
 from torchprior.cli.ranks import Ranks
-from torchprior.inference.layers import Layer, solve
-from torchprior.inference.solution import Solution
+from torchprior.inference.state import State
+from torchprior.layers import Layer
 from torchprior.linalg.tensors import abs2, real_part
 from training import tasks
 from training.crops import chance
+from training.loss import solve
 from training.muon import Muon
 from training.truths import Truths
 
@@ -63,22 +64,24 @@ class MultiscaleRecipe:
         with self._model.hyperprior.register_forward_pre_hook(
             lambda _, given: earlier.append(given[0].x)
         ):
-            solution = self._solve(task, int(steps), ranks.device)
+            state = self._solve(task, int(steps), ranks.device)
         truth = task.truth.to(ranks.device)
-        post = tp.Posterior(solution)
+        post = tp.Posterior(state)
         squares = abs2(post.mean.reshape(truth.shape) - truth)
         total = error = _error(squares, truth)
         miss = post.mean.detach().reshape(truth.shape) - truth
         total = total + _STD_WEIGHT * _miscoverage(miss, post.std().reshape(truth.shape), truth)
         for x in earlier[1:]:
-            mean = tp.Posterior(replace(solution, x=x)).mean.reshape(truth.shape)
+            state = copy.copy(state)
+            state.x = x
+            mean = tp.Posterior(state).mean.reshape(truth.shape)
             total = total + _EARLIER_WEIGHT * _error(abs2(mean - truth), truth)
         # A step through the loop sees fewer pixels, so its gradient is noisier.
         total.backward()
         nn.utils.clip_grad_norm_(self._model.parameters(), 0.5 if is_denoising else 0.3)
         return error.item()
 
-    def _solve(self, task: tasks.Task, steps: int, device: torch.device) -> Solution:
+    def _solve(self, task: tasks.Task, steps: int, device: torch.device) -> State:
         kind: type[Layer] = tp.FusedGSBL if task.fused else tp.MMVGSBL
         layer = kind(
             self._model.prior,
@@ -98,8 +101,8 @@ class MultiscaleRecipe:
         level = None if level is None else level.to(device)
         with warnings.catch_warnings(action="ignore"):
             if level is None or task.fused:
-                return solve(layer, y, operator, level, None)
-            return solve(layer, list(y.unbind(1)), operator, list(level.unbind(1)), None)
+                return solve(layer, y, operator, level)
+            return solve(layer, list(y.unbind(1)), operator, list(level.unbind(1)))
 
 
 def _error(squares: Tensor, truth: Tensor) -> Tensor:

@@ -3,6 +3,7 @@ import torch
 
 import torchprior as tp
 from tests.helpers import F64, TIGHT, close, coil_maps, distance, noisy, paper, phantom, spokes
+from tests.inference import problems
 from torchprior.cli.demo import photograph
 
 MODEL = tp.FusedGSBL(tp.LocalDifference(2), complex_signal=True, tol=3e-3)
@@ -91,3 +92,22 @@ def test_a_small_or_misplaced_centre_is_named():
         tp.estimate_coil_maps(full * lines(32, 8))
     with pytest.raises(ValueError, match="view_as_complex"):
         tp.estimate_coil_maps(torch.view_as_real(full))
+
+
+@pytest.mark.parametrize("order", ["coils last", "in the corner", "both", "plain FFT"])
+def test_kspace_is_taken_in_the_order_that_it_was_stored_in(order):
+    build, kspace, operator, _ = problems.coils()
+    expected, stored = build()(kspace, operator).abs(), kspace
+    if order == "plain FFT":
+        whole = tp.PartialFourier(torch.ones(48, 48), centered=True)
+        stored = torch.fft.fft2(whole.adjoint(kspace), norm="ortho")
+        stored = stored * torch.fft.ifftshift(kspace != 0, (-2, -1))
+    elif order != "coils last":
+        stored = torch.fft.ifftshift(stored, (-2, -1))
+    if order in ("coils last", "both"):
+        stored = stored.movedim(0, -1)
+    post = build().posterior(stored, tp.Mask(stored != 0) @ tp.coil_operator(stored))
+    assert distance(post.mean.abs(), expected) < 5e-3
+    assert distance(post.operator(post.mean) + post.residual, stored) < 1e-4
+    assert (post.noise_std * stored).shape == stored.shape
+    assert len(post.diagnostics.repairs) == {"both": 2, "plain FFT": 0}.get(order, 1)

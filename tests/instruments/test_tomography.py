@@ -4,7 +4,7 @@ from skimage.transform import iradon
 
 import torchprior as tp
 from tests.helpers import distance, noisy, phantom
-from torchprior.inference.repairs.rotation import find_center
+from torchprior.operators.estimation.center import find_center
 
 TRUTH, MODEL = phantom(64), tp.GSBL(tp.LocalDifference(2), nonnegative=True, tol=3e-3)
 

@@ -27,7 +27,8 @@ from tests.helpers import (
     scene,
 )
 from tests.noise.helpers import T2, speckle
-from torchprior.noise import clipping, correlation
+from torchprior.noise import clipping
+from torchprior.noise.constants import FITTED
 
 SHAPE = (6, 7)
 
@@ -111,11 +112,10 @@ def test_a_subclass_that_changes_the_precision_is_obeyed():
 
 
 @pytest.mark.parametrize("build", [tp.Identity, lambda: tp.GaussianBlur(0.6, 2, "reflect")])
-def test_correlation_in_space_gives_the_dense_gaussian(build, monkeypatch):
-    monkeypatch.setattr(correlation, "FLOOR", 0)
+def test_correlation_in_space_gives_the_dense_gaussian(build):
     line, operator = torch.tensor([0.3, 1, 0.3], dtype=F64), build()
     kernel, y = torch.outer(line, line), noisy(scene(*SHAPE), 0.1)
-    noise = tp.GaussianNoise(0.1, correlation=kernel)
+    noise = tp.GaussianNoise(0.1, correlation=kernel).replace(constants=FITTED._replace(floor=0))
     post = paper(tp.GSBL, T2, max_iter=3, **TIGHT).posterior(y, operator, noise=noise)
     covariance = 0.01 * dense_of(
         lambda v: scipy.ndimage.convolve(v, kernel.numpy(), mode="wrap"), SHAPE

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchprior.cli import simulate
-from torchprior.inference.layers import MMVGSBL, FusedGSBL
+from torchprior.layers import MMVGSBL, FusedGSBL
 from torchprior.linalg.tensors import real_part
 from torchprior.priors.edges import LocalDifference
 

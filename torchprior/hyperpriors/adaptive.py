@@ -16,7 +16,7 @@ _NO_RISKS = Risks()
 
 @dataclass(frozen=True)
 class Constants:
-    """The step's constants, named as in docs/hyperpriors.md. None has a unit."""
+    """The step's constants, named as in docs/hyperpriors.md. All are fitted; none has a unit."""
 
     floor: float  # ν
     power: float  # γ
@@ -25,7 +25,9 @@ class Constants:
     strength: float  # τ, the factor on the strength that the evidence asks for
     smoothing: int  # passes of [1, 2, 1] / 4 over the energy
     std_factor: float  # on the posterior standard deviation
-    risks: Risks = _NO_RISKS  # how much its logarithm grows with each risk
+    risks: Risks = _NO_RISKS  # how much its logarithm grows with each calibration feature
+    aliased: float = 1.25  # and with the square of the aliased fraction; scripts/fit.py coils
+    inflation: float = 0.5  # the power of it that weakens the prior; scripts/fit.py thresholds
 
 
 # By whether the signal is 1D, and whether the prior is of higher order than a first difference.
@@ -43,8 +45,6 @@ CONSTANTS = {
 # Data that a constant explains would drive the strength to infinity. This much energy, in noise
 # variances, stops it.
 _LEAST_ENERGY = 1e-4
-FOLDED = 1.25  # from scripts/fit.py coils
-OVERSTATED = 0.5  # from scripts/fit.py thresholds
 
 
 class AdaptiveHyperprior(Hyperprior):
@@ -53,29 +53,37 @@ class AdaptiveHyperprior(Hyperprior):
     Each signal `l` gets a weight `w_l`, chosen by the evidence, which sets the prior's strength and
     puts the signals on one scale. `θ` then falls where their weighted energy `Σ_l w_l |Φ x_l|²` is
     large. The posterior's standard deviations and draws are calibrated. It takes no arguments.
+
+    With `d` the degrees of freedom that the data determine, and `v` a row's posterior variance,
+
+        w_l = τ d_l / Σ_k θ_k |Φ x_l|²_k        θ = a ((ν + Σ_l w_l |Φ x_l|² + κ v) / (ν + L)) ** -γ
+
+    The first is MacKay's update (Bayesian interpolation, 1992). In 1D the second is variational
+    Bayes for Student's t prior.
     """
 
     scale_invariant = True
     fixed_point = True
     fills_gaps = True
+    constants: Constants | None = None  # in place of the fitted ones
 
     def start(self, step: Step) -> Update:
         if step.strength is not None:
-            return Update(_constants(step).gain * step.theta.new_ones(()), step.strength)
+            return Update(self._constants(step).gain * step.theta.new_ones(()), step.strength)
         # A first guess: neighbours differ by about a third of the signal's standard deviation.
         return Update(step.theta.new_ones(()), 5 / (step.row_gain * step.signal_variance()))
 
     def update(self, step: Step) -> Update:
         assert step.weights is not None
-        constants, data, prior = _constants(step), step.data(), step.prior()
+        constants, data, prior = self._constants(step), step.data(), step.prior()
         shape, parts = step.grid.shape, 1 + step.grid.is_complex
         energy = abs2(step.transform(step.x))
 
         # MacKay's update: the evidence peaks where the prior's energy equals the degrees of
         # freedom that the data determine.
         determined = prior.freedom * data.unpadded * math.prod(shape) + 0.5
-        # Where the noise is overstated, the fine detail is smoother than the evidence expects.
-        determined = determined * data.overstated**-OVERSTATED
+        # Where the variance is inflated, the fine detail is smoother than the evidence expects.
+        determined = determined * data.overstated**-constants.inflation
         total = (step.theta * energy).sum(last_axes(len(step.rows)))
         weights = constants.strength * parts * determined / (total + _LEAST_ENERGY / data.precision)
         weights = weights if step.strength is None else step.strength
@@ -93,10 +101,10 @@ class AdaptiveHyperprior(Hyperprior):
         return Update(constants.gain * torch.exp(-constants.power * ratio.log()), weights)
 
     def std_factor(self, step: Step) -> Tensor:
-        constants, parts = _constants(step), (step.grid, step.data(), step.prior())
+        constants, parts = self._constants(step), (step.grid, step.data(), step.prior())
         factor = widening(error_ratio(*parts), measure_risks(*parts, step.x), constants.risks)
-        return constants.std_factor * factor * step.per_sample(FOLDED * parts[1].folded ** 2).exp()
+        aliased = step.per_sample(constants.aliased * parts[1].folded ** 2)
+        return constants.std_factor * factor * aliased.exp()
 
-
-def _constants(step: Step) -> Constants:
-    return CONSTANTS[len(step.grid.shape) == 1, step.high_order]
+    def _constants(self, step: Step) -> Constants:
+        return self.constants or CONSTANTS[len(step.grid.shape) == 1, step.high_order]

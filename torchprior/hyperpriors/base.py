@@ -18,8 +18,8 @@ class Update(NamedTuple):
         weights: `(*batch, L)`, each signal's factor on `theta`; 1 by default.
         mean: Broadcasts against `step.x`; zero by default.
         memory: Tensors that the next step gets back. Each starts with `(*batch, 1 or L)`.
-        pull: Like `step.x`, the gradient of the prior's log density at `mean`; zero by default.
-            With it, one prior can be the product of several that have different means.
+        pull: A linear term like `step.x`, the gradient of the log prior at `mean`; zero by
+            default. With it, one prior can be the product of several that have different means.
         solved: Whether `mean` has taken the data into account, and so is the x-step's result.
             `theta` then shapes only the scatter about it.
         last: Whether the x-step that follows ends the run.
@@ -39,10 +39,10 @@ class Hyperprior(nn.Module):
 
     Attributes:
         scale_invariant: Set it if the result does not depend on the data's units or level. Steps
-            then come in units that keep squares within float32, and the layer may stabilise the
-            noise and decorrelate the signals first.
+            then come in units that keep squares within float32. It also marks a prior that sets
+            its own strength, so more automatic steps act by default; the manual lists them.
         fixed_point: Set it if the result does not depend on the path towards it. The solves on
-            the way are then rough, which is faster.
+            the way are then inexact, which is faster.
         fills_gaps: Set it to let the layer add first differences to a prior of higher order where
             the data lack low frequencies, which such a prior cannot supply.
     """

@@ -34,18 +34,14 @@ class ScattererHyperprior(Hyperprior):
 
     def update(self, step: Step) -> Update:
         assert step.weights is not None
-        ndim, parts, weights = (
-            len(step.rows),
-            1 + step.grid.is_complex,
-            step.per_sample(step.weights),
-        )
+        ndim, parts = len(step.rows), 1 + step.grid.is_complex
+        weights = step.per_sample(step.weights)
         # MacKay's update: the energy over the degrees of freedom that the data determine.
         precision, others = weights * step.theta, _from_the_data(step)
         determined = step.pool(parts * others / (precision + others))
         energy = step.pool(weights * abs2(step.x))
-        energy = (
-            energy + _FAINTEST * (energy.mean(step.grid.axes, keepdim=True) + 1e-6) * determined
-        )
+        faintest = _FAINTEST * (energy.mean(step.grid.axes, keepdim=True) + 1e-6)
+        energy = energy + faintest * determined
         # Weighing by θ keeps a bright scatterer from raising the power of its surroundings.
         share = step.theta**_ROBUST
         around = smooth(share * energy, ndim, _PASSES) / smooth(share * determined, ndim, _PASSES)

@@ -16,11 +16,11 @@ class DataSummary(NamedTuple):
         precision: `(*batch, L)`, the mean of that spectrum.
         sampled: `(*batch, L)`, the share of samples that are measured, where the spectrum cannot
             show it. It is 1 if the circulant matrix is exact.
-        folded: `(*batch, L)`. Coils smear the gaps of Fourier samples over `spectrum`. This is
-            the share of the frequencies that those gaps amount to; without coils, 0.
+        folded: `(*batch, L)`, the aliased fraction. Coils smear the gaps of Fourier samples over
+            `spectrum`; this is the share of the frequencies that they amount to. Without coils, 0.
         unpadded: `(*batch, L)`, the share of the data that is not constant padding.
-        overstated: `(*batch, L)`, the variance that `W` assumes over the true one. It is above 1
-            where correlated noise is taken as white.
+        overstated: `(*batch, L)`, the variance inflation: what `W` assumes over the true one. It
+            is above 1 where correlated noise is taken as white.
     """
 
     spectrum: Tensor
@@ -37,7 +37,7 @@ class PriorSummary(NamedTuple):
     Attributes:
         spectrum: `(*batch, L, *grid)`, of a circulant matrix close to `Φᴴ diag(weights θ) Φ`.
         typical: `(*batch, L)`, the geometric mean of `weights θ`.
-        freedom: `(*batch, L)`, about what share of each signal the data determined.
+        freedom: `(*batch, L)`, the effective degrees of freedom, as a share of the signal.
     """
 
     spectrum: Tensor
@@ -98,7 +98,7 @@ class Step:
         raise NotImplementedError
 
     def gradient(self, x: Tensor) -> Tensor:
-        """`Fᴴ W (y - F x)`, shaped like `x`: the pull of the data."""
+        """`Fᴴ W (y - F x)`, shaped like `x`: the gradient of the log likelihood."""
         raise NotImplementedError
 
     def observed(self) -> Tensor | None:

@@ -19,7 +19,7 @@ from torchprior.linalg.tensors import (
     smooth,
 )
 from torchprior.noise.correlation import at_lag_zero, impulse_like
-from torchprior.noise.readings import Reading
+from torchprior.noise.working import Weighed
 
 _RIDGE = 1e-3  # on a correlation matrix: copies of one channel must not become infinitely precise
 
@@ -33,16 +33,16 @@ class Basis:
     correlation: Tensor  # (*batch, L, L), of the channels' noise
     used: Tensor  # (*batch,): elsewhere the matrix is the identity
 
-    def read(self, reading: Reading, fit: Tensor | None, trailing: int) -> Reading:
-        """The components' reading, from that of the channels, which `trailing` axes follow."""
-        data, std, trust = reading
-        if trust is not None:
-            # A channel that is trusted less than the others is drawn towards the fit instead.
+    def apply(self, working: Weighed, fit: Tensor | None, trailing: int) -> Weighed:
+        """From the channels' working data, which `trailing` axes follow, to the components'."""
+        data, std, weight = working
+        if weight is not None:
+            # A channel that weighs less than the others is drawn towards the fit instead.
             # Without a fit, the others lose that sample too.
-            best = (trust.amin if fit is None else trust.amax)(-trailing - 1, keepdim=True)
+            best = (weight.amin if fit is None else weight.amax)(-trailing - 1, keepdim=True)
             if fit is not None:
-                data = select(self.used, fit + (data - fit) * (trust / nonzero_or_one(best)), data)
-            trust = select(self.used, best.expand_as(trust), trust)
+                data = select(self.used, fit + (data - fit) * (weight / nonzero_or_one(best)), data)
+            weight = select(self.used, best.expand_as(weight), weight)
         std = std.expand(*data.shape[:-trailing], *std.shape[-trailing:])
         blind = std.isinf()
         flat = std.where(~blind, 0).flatten(-trailing).unsqueeze(-3)
@@ -50,7 +50,7 @@ class Basis:
         variance = real_part((rows * mix(self.correlation.unsqueeze(-3), rows.conj(), 1)).sum(-2))
         blind = select(self.used, blind.any(-trailing - 1, keepdim=True).expand_as(blind), blind)
         std = variance.reshape(std.shape).where(~blind, 1).sqrt().where(~blind, torch.inf)
-        return Reading(mix(self.matrix, data, trailing), std, trust)
+        return Weighed(mix(self.matrix, data, trailing), std, weight)
 
 
 def find_basis(images: Tensor, std: Tensor, correlation: Tensor, used: Tensor, ndim: int) -> Basis:

@@ -5,15 +5,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchprior.inference.measurement import as_data
-from torchprior.inference.repairs import conventions
-from torchprior.linalg.reads import all_true
-from torchprior.linalg.tensors import abs2
+from torchprior.linalg.tensors import as_tensor, inexact, real_dtype
 from torchprior.noise.adapters import as_noise
 from torchprior.noise.base import NoiseModel
-from torchprior.noise.choice import UnknownNoise
 from torchprior.noise.gaussian import check_level
-from torchprior.noise.speckle import SpeckleNoise, is_single_look
 from torchprior.operators.adapters import as_operator
 from torchprior.operators.base import LinearOperator
 from torchprior.operators.pointwise import Identity, Mask
@@ -25,8 +20,8 @@ class Entry(NamedTuple):
     name: str
     y: Tensor
     operator: LinearOperator
-    noise: NoiseModel | None
-    noise_std: float | Tensor | None
+    noise: NoiseModel | None = None
+    noise_std: float | Tensor | None = None
 
 
 def as_entries(y: Any, operator: Any, noise_std: Any, noise: Any) -> list[Entry]:
@@ -45,16 +40,31 @@ def as_entries(y: Any, operator: Any, noise_std: Any, noise: Any) -> list[Entry]
                 f"Both noise and noise_std are given for {name}. Give one: noise_std=s is "
                 "independent Gaussian noise of that standard deviation."
             )
-        data = as_data(each, name)
+        data = _as_data(each, name)
         op = Identity() if op is None else as_operator(op)
-        if (hidden := conventions.hidden_samples(each)) is not None:
-            op = Mask(~hidden.to(data.device)) @ op if type(op) is not Identity else Mask(~hidden)
+        if any(kind.__name__ == "MaskedArray" for kind in type(each).__mro__) and each.mask.any():
+            op = Mask(~as_tensor(each.mask)) @ op
         model = None if model is None else as_noise(model, data)
         entries.append(Entry(name, data, op, model, check_level(level, name)))
     if any(each.y.device != entries[0].y.device for each in entries):
         devices = [each.y.device for each in entries]
         raise ValueError(f"The measurements lie on several devices: {devices}.")
     return entries
+
+
+def result_dtype(entries: list[Entry]) -> torch.dtype:
+    """The real type of the result."""
+    dtype = real_dtype(entries[0].y)
+    for each in entries[1:]:
+        dtype = torch.promote_types(dtype, real_dtype(each.y))
+    return dtype
+
+
+def _as_data(y: Any, name: str) -> Tensor:
+    try:
+        return inexact(as_tensor(y))
+    except (TypeError, RuntimeError, ValueError) as error:
+        raise TypeError(f"{name} must be a tensor or an array, got {type(y).__name__}.") from error
 
 
 def _one_each(value: Any, what: str, count: int, is_list: bool) -> list[Any]:
@@ -70,45 +80,3 @@ def _one_each(value: Any, what: str, count: int, is_list: bool) -> list[Any]:
             "Give one for each, or a single one for all."
         )
     return list(value)
-
-
-def detected(
-    entries: list[Entry], ndim: int, complex_signal: bool, fused: bool, check: bool
-) -> tuple[list[Entry], list[Tensor] | None]:
-    """Turn single-look complex images into amplitudes or intensities, and keep their phases."""
-
-    def is_speckle(e: Entry) -> bool:
-        if not e.y.is_complex() or type(e.operator) not in (Identity, Mask):
-            return False
-        is_open = e.noise_std is None and isinstance(e.noise, UnknownNoise | None)
-        if not is_open or not check or e.y.ndim < ndim:
-            return isinstance(e.noise, SpeckleNoise)
-        return all_true(is_single_look(e.operator(e.y), ndim))
-
-    chosen = [is_speckle(e) for e in entries]
-    if complex_signal and (fused or not all(chosen)):
-        if any(
-            each and isinstance(e.noise, SpeckleNoise)
-            for each, e in zip(chosen, entries, strict=True)
-        ):
-            raise ValueError(
-                "Speckle has a random phase, which other measurements cannot share. "
-                "Leave out complex_signal to recover the brightness."
-            )
-        return entries, None
-    result = []
-    for e, detected in zip(entries, chosen, strict=True):
-        if detected:
-            noise = e.noise
-            if not isinstance(noise, SpeckleNoise):
-                switches = {} if noise is None else {"correlation": noise.correlation}
-                noise = SpeckleNoise(amplitude=True).replace(**switches)
-            amplitude = complex_signal or noise.amplitude is not False
-            noise = noise.replace(
-                looks=1.0 if noise.looks is None else noise.looks, amplitude=amplitude
-            )
-            e = e._replace(y=e.y.abs() if amplitude else abs2(e.y), noise=noise)
-        result.append(e)
-    if not complex_signal:
-        return result, None
-    return result, [torch.where(e.y.isfinite() & (e.y != 0), e.y, 1).sgn() for e in entries]

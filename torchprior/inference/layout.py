@@ -2,11 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
+from torchprior.inference.measurement import Measurement
+from torchprior.inference.options import Options
 from torchprior.linalg.tensors import append_axes, prepend_axes, total
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -59,6 +64,17 @@ class Layout:
             return parts[0] if self.packed else parts[0].unsqueeze(-trailing - 1)
         return torch.stack(torch.broadcast_tensors(*parts), -trailing - 1)
 
+    def join_known(self, parts: Sequence[Tensor | None], default: float) -> Tensor | None:
+        """`join`, with `default` for the parts that are `None`, unless all are."""
+        known = [each for each in parts if each is not None]
+        if not known:
+            return None
+        return self.join([known[0].new_full((), default) if p is None else p for p in parts])
+
+    def group(self, values: Sequence[T]) -> list[Sequence[T]]:
+        """From one value for each measurement to those of each part."""
+        return [values] if self.packed or self.count == 1 else [[each] for each in values]
+
     def pool(self, tensor: Tensor) -> Tensor:
         """Sum `(*batch, L, ...)` over the signals that share `θ`."""
         # Unlike `sum`, this keeps the layout in memory.
@@ -84,3 +100,31 @@ class Layout:
     def show_items(self, tensor: Tensor) -> Tensor:
         """Likewise for `(*items, ...)`, which keeps that axis only if each signal is an item."""
         return tensor if self.shows_axis and not self.shared else tensor.squeeze(len(self.batch))
+
+
+def lay_out(measurements: Sequence[Measurement], options: Options) -> Layout:
+    """The layout of a call, if its measurements agree on one."""
+    first, has_axis = measurements[0], options.has_axis
+    shapes = [tuple(m.signal.shape) for m in measurements]
+    if has_axis and first.signal.ndim == first.ndim:
+        raise ValueError(
+            f"{options.layer} needs a list of measurements, or one tensor with an axis "
+            f"for them before the signal's {first.ndim}; got shape {tuple(first.data.shape)}. "
+            "For one measurement use GSBL."
+        )
+    if any(shape != shapes[0] for shape in shapes):
+        raise ValueError(
+            f"The measurements must describe signals of one shape, but give {shapes}. "
+            "Each operator has to map that one shape to its own data."
+        )
+    batch = shapes[0][: first.signal.ndim - first.ndim - has_axis]
+    count = shapes[0][len(batch)] if has_axis else len(measurements)
+    return Layout(
+        batch=batch,
+        count=1 if options.fused else count,
+        shape=shapes[0][-first.ndim :],
+        shared=options.shared,
+        packed=has_axis and options.shared,
+        linked=not has_axis and any(m.system_ndim > m.ndim for m in measurements),
+        shows_axis=not options.fused and (options.is_list or options.shared),
+    )

@@ -1,25 +1,21 @@
 """The one loop."""
 
-from torch import Tensor
-
-from torchprior.hyperpriors.base import Hyperprior
 from torchprior.inference.gaussian import Gaussian
+from torchprior.inference.options import Options
 from torchprior.inference.problem import Problem
-from torchprior.inference.progress import Progress
+from torchprior.inference.state import State
 from torchprior.inference.step import first_prior, next_prior
 
 
-def run(problem: Problem, hyperprior: Hyperprior, progress: Progress) -> tuple[Tensor, Gaussian]:
-    """Alternate the paper's two steps. Return the last mean and the Gaussian that it belongs to.
+def run(problem: Problem, options: Options, may_give_up: bool = False) -> State:
+    """Alternate the two steps of Xiao and Gelb until every item has finished.
 
-    `progress` solves, and holds still the items that have finished.
+    With `may_give_up`, a run whose misfit stays far too large ends early.
     """
-    gaussian = Gaussian(problem, problem.likelihoods, first_prior(hyperprior, problem))
-    x = progress.solve(gaussian)
-    while progress.goes_on(gaussian):
-        likelihoods = problem.reweighted(progress.fitted())  # W = noise.precision(y, F x)
-        prior = next_prior(hyperprior, gaussian, x, progress.index)  # θ, μ = update(step)
-        barrier = progress.hold_barrier(gaussian.next_barrier(x), gaussian.barrier)  # x ≥ 0
-        gaussian = Gaussian(problem, likelihoods, progress.hold(prior, gaussian.prior), barrier)
-        x = progress.solve(gaussian)  # the x-step
-    return progress.finish(gaussian), gaussian
+    state = State(Gaussian(problem, problem.data_terms, first_prior(problem)), options, may_give_up)
+    while state.goes_on():
+        data_terms = problem.reweighted(state.fitted())  # W = noise.precision(y, F x)
+        prior = state.hold(next_prior(state.gaussian, state.x, state.steps))  # θ, μ = update(step)
+        state.advance(Gaussian(problem, data_terms, prior, state.next_penalty()))  # the x-step
+    state.finish()
+    return state

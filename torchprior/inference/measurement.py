@@ -1,44 +1,78 @@
-"""One measurement: its data and its operator, converted and checked."""
+"""One measurement: its data, its operator and its noise, converted and checked."""
 
 import warnings
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchprior.inference.entries import Entry
 from torchprior.linalg import probes
-from torchprior.linalg.reads import all_true, any_true, readable
+from torchprior.linalg.reads import all_true, any_true, is_transformed, readable
 from torchprior.linalg.tensors import (
     abs2,
     append_axes,
-    as_tensor,
     complex_dtype,
-    inexact,
     is_uniform,
     nonzero_or_one,
     real_part,
 )
-from torchprior.operators.adapters import as_operator
-from torchprior.operators.base import describe
+from torchprior.noise.working import WorkingData
+from torchprior.operators.base import LinearOperator, describe
 from torchprior.operators.pointwise import Identity
+from torchprior.operators.records import Log
 from torchprior.operators.structure import Maps, Structure, widen
+from torchprior.operators.window import Window
 
 
 @dataclass(frozen=True)
 class Measurement:
-    """`data = F x + noise`, in the layout that the user's operator expects."""
+    """`data = F x + noise`, in the layout that the user's operator expects.
 
-    name: str
+    Attributes:
+        entry: The caller's arguments, with the operator as the automatic steps have corrected it.
+        log: What those steps did.
+        structure: That of `F`.
+        data: `y`, zero wherever it is not `observed`.
+        observed: The samples that depend on the signal.
+        response: `F` of a probe that is the same in every system.
+        signal: Zeros with the shape and type of `x`.
+        ndim: How many axes a signal has.
+        system_ndim: How many trailing axes of `signal` make up one linear system.
+        frames: If not zero, the operator sees this many copies of the signal.
+        window: If the domain was enlarged, the part of it that the data cover.
+        phase: That of speckle, if `data` are its amplitudes and the result is to have it.
+        stored: Leads from `data` to the order that the caller has them in, if that differs.
+        noise: The data under their complete noise model, once that has been found.
+    """
+
+    entry: Entry
+    log: Log
     structure: Structure
-    data: Tensor  # zero wherever it is not `seen`
-    seen: Tensor  # the samples that depend on the signal
-    echo: Tensor  # F of a probe that is the same in every system
-    signal: Tensor  # zeros with the shape and type of x
+    data: Tensor
+    observed: Tensor
+    response: Tensor
+    signal: Tensor
     ndim: int
-    system_ndim: int  # how many trailing axes of the signal make up one linear system
-    frames: int = 0  # if not zero, the operator sees this many copies of the signal
-    outside: Tensor | None = None  # if the domain was enlarged: 1 where the data do not reach
+    system_ndim: int
+    frames: int = 0
+    window: Window | None = None
+    phase: Tensor | None = None
+    stored: LinearOperator | None = None
+    noise: WorkingData | None = None
+
+    @property
+    def working(self) -> WorkingData:
+        """`noise`, which every measurement of a `Problem` has."""
+        assert self.noise is not None
+        return self.noise
+
+    @property
+    def is_given(self) -> bool:
+        """Whether the caller fixed the level of the noise."""
+        noise = self.entry.noise
+        levels = [self.entry.noise_std, *(getattr(noise, name, None) for name in ("std", "gain"))]
+        return any(each is not None for each in levels) and not getattr(noise, "is_rough", False)
 
     @property
     def data_axes(self) -> tuple[int, ...]:
@@ -79,7 +113,7 @@ class Measurement:
             centered = structure.output == "centered"
             values = values * (torch.fft.ifftshift(weight, axes) if centered else weight)
         else:
-            mean = (weight * self.seen).sum(axes) / nonzero_or_one(self.seen.sum(axes))
+            mean = (weight * self.observed).sum(axes) / nonzero_or_one(self.observed.sum(axes))
             values, exact = values * append_axes(mean, self.ndim), False
         if response is not None:
             if self.data.shape[-self.ndim :] != self.signal.shape[-self.ndim :]:
@@ -103,33 +137,14 @@ class Measurement:
         return x if self.signal.is_complex() else real_part(x)
 
 
-def as_data(y: Any, name: str) -> Tensor:
-    """Return `y` as a floating-point tensor."""
-    try:
-        return inexact(as_tensor(y))
-    except (TypeError, RuntimeError, ValueError) as error:
-        raise TypeError(f"{name} must be a tensor or an array, got {type(y).__name__}.") from error
-
-
-def working_dtype(dtype: torch.dtype) -> torch.dtype:
-    """Half precision cannot carry a solve."""
-    return torch.promote_types(dtype, torch.float32)
-
-
 def measure(
-    y: Tensor,
-    operator: Any,
-    ndim: int,
-    dtype: torch.dtype,
-    complex_signal: bool,
-    check: bool,
-    name: str,
+    entry: Entry, log: Log, ndim: int, dtype: torch.dtype, complex_signal: bool, may_sync: bool
 ) -> Measurement:
-    """Pair data with their operator, in the real precision `dtype`.
+    """Pair data with their operator, in the real precision `dtype`. Nothing is guessed.
 
-    Shapes are always checked. Values are checked if `check`, which reads from the device.
+    Shapes are always checked. Values are checked if `may_sync`, which reads from the device.
     """
-    operator = Identity() if operator is None else as_operator(operator)
+    name, y, operator, _, _ = entry
     if operator.ndim is not None and operator.ndim > ndim:
         raise ValueError(
             f"The operator for {name} acts on {operator.ndim} axes, but the signal has {ndim}. "
@@ -137,6 +152,7 @@ def measure(
         )
     if y.numel() == 0 or y.ndim == 0:
         raise ValueError(f"{name} has shape {tuple(y.shape)}, which holds no signal.")
+    dtype = torch.promote_types(dtype, torch.float32)  # half precision cannot carry a solve
     wide = torch.promote_types(dtype, torch.complex64)
     y = y.to(wide if y.is_complex() or complex_signal else dtype)
 
@@ -144,6 +160,8 @@ def measure(
         shape = operator.adjoint(torch.zeros_like(y)).shape
     signal = torch.zeros((), dtype=wide if complex_signal else dtype, device=y.device).expand(shape)
     structure = widen(describe(operator, signal), operator.ndim, ndim)
+    if may_sync and _changes_nothing(structure, signal):
+        structure = widen(describe(Identity(), signal), 0, ndim)
     system_ndim = ndim + structure.mixes_channels
     if len(shape) < system_ndim:
         raise ValueError(
@@ -155,19 +173,19 @@ def measure(
         probe = probes.uniform(shape[-system_ndim:], 0, y).to(signal.dtype)
         forward = structure.maps.forward
         first, second = (forward(v.expand(shape).contiguous()) for v in (probe, 1 - probe))
-        seen = (first != 0) | (second != 0) if structure.filled is None else structure.filled
+        observed = (first != 0) | (second != 0) if structure.filled is None else structure.filled
     batch = len(shape) - system_ndim
     if first.shape != y.shape or y.shape[:batch] != shape[:batch]:
         raise ValueError(
             f"{name} has shape {tuple(y.shape)}, but its operator maps a signal of shape "
             f"{tuple(shape)} to {tuple(first.shape)}. Check the operator's size and batch axes."
         )
-    if check:
+    if may_sync:
         _check_operator(structure.maps, (2 * probe - 1).expand(shape), first - second, name)
 
-    seen = seen.expand(y.shape)
-    y = torch.where(seen, y, 0)
-    if check and not all_true(y.isfinite()):
+    observed = observed.expand(y.shape)
+    y = torch.where(observed, y, 0)
+    if may_sync and not all_true(y.isfinite()):
         raise ValueError(
             f"{name} holds NaN or infinity in {int(readable(~y.isfinite()).sum())} measured "
             "samples. If they are missing, leave them out with Mask(y.isfinite())."
@@ -175,14 +193,22 @@ def measure(
     if first.is_complex():
         y = y.to(complex_dtype(y))
     elif y.is_complex():
-        if check and any_true(y.imag):
+        if may_sync and any_true(y.imag):
             warnings.warn(
                 f"{name} is complex, but a real signal and this operator give real data, so the "
                 "imaginary part is ignored. Pass complex_signal=True to recover it.",
                 stacklevel=2,
             )
         y = y.real
-    return Measurement(name, structure, y, seen, first, signal, ndim, system_ndim)
+    return Measurement(entry, log, structure, y, observed, first, signal, ndim, system_ndim)
+
+
+def _changes_nothing(structure: Structure, signal: Tensor) -> bool:
+    """Whether the operator is a fixed gain of 1, as a mask that hides no sample is."""
+    if not structure.diagonal or structure.border is not None or is_transformed():
+        return False
+    gains = structure.maps.forward(torch.ones_like(signal))
+    return not gains.requires_grad and gains.dtype == signal.dtype and all_true(gains == 1)
 
 
 @torch.no_grad()

@@ -1,9 +1,4 @@
-"""The matrix of the x-step, `Q = Σ Fᴴ W F + Φᴴ diag(θ) Φ`.
-
-Missing data leave `Q` with eigenvalues far below the rounding error of its other terms. So each
-system is solved in the basis where the data's term is diagonal and its zeros are exact: Fourier
-coefficients for a blur or Fourier samples, the samples themselves for a mask.
-"""
+"""The matrix of the x-step, `Q = Σ Fᴴ W F + Φᴴ diag(θ) Φ`."""
 
 from collections.abc import Sequence
 
@@ -11,45 +6,42 @@ import torch
 from torch import Tensor
 
 from torchprior.inference import preconditioners
-from torchprior.inference.likelihood import Likelihood
-from torchprior.inference.transform import Transform
-from torchprior.linalg.cg import CGResult, Map, System
+from torchprior.inference.data_term import DataTerm
+from torchprior.linalg.cg import CGResult, System
 from torchprior.linalg.circulant import invert_spectrum
 from torchprior.linalg.implicit import Solver
-from torchprior.linalg.tensors import (
-    append_axes,
-    complex_dtype,
-    last_axes,
-    nonzero_or_one,
-    real_part,
-)
+from torchprior.linalg.tensors import append_axes, complex_dtype, last_axes, nonzero_or_one
+from torchprior.priors.transform import Transform
 
 
 class Precision:
-    """`Q` on the samples of the signal. `theta` is `(*batch, *rows)`, and `held` a diagonal."""
+    """`Q` for one data term. `theta` is `(*batch, *rows)`, and `penalty` one more diagonal.
+
+    Missing data leave `Q` with eigenvalues far below the rounding error of its other terms. So each
+    system is solved in the basis where the data term is diagonal and its zeros are exact: Fourier
+    coefficients for a blur or Fourier samples, the samples themselves for a mask. Plain noise is
+    diagonal in both, and the prior decides.
+    """
 
     def __init__(
-        self,
-        likelihood: Likelihood,
-        transform: Transform,
-        theta: Tensor,
-        held: Tensor | None = None,
+        self, data: DataTerm, transform: Transform, theta: Tensor, penalty: Tensor | None = None
     ) -> None:
-        self.held = held
-        self.likelihood, self.transform, self.theta = likelihood, transform, theta
+        self.data, self.transform, self.theta, self.penalty = data, transform, theta, penalty
         self.grid = grid = transform.grid
+        on_samples = (data.is_diagonal and not transform.is_spectral) or penalty is not None
+        self._on_coefficients = data.is_circulant and not on_samples
         # θ spans many decades, and the geometric mean follows most of its entries.
-        logs, rows, scene = theta.log(), last_axes(len(transform.rows)), likelihood.scene
-        if scene is not None and transform.rows[-len(grid.shape) :] == grid.shape:
-            share = scene.to(logs.dtype) + 1e-6
+        logs, rows, ndim = theta.log(), last_axes(len(transform.rows)), data.ndim
+        if data.scene is not None and transform.rows[-ndim:] == grid.shape:
+            share = data.scene.to(logs.dtype) + 1e-6
             share = share / share.mean(grid.axes, keepdim=True)
-            extra = (1,) * (len(rows) - len(grid.shape))
-            logs = logs * share.reshape(*share.shape[: -len(grid.shape)], *extra, *grid.shape)
+            extra = (1,) * (len(rows) - ndim)
+            logs = logs * share.reshape(*share.shape[:-ndim], *extra, *grid.shape)
         typical = logs.mean(rows).exp()
-        self.typical = typical.expand(likelihood.signal.shape[: -len(grid.shape)])
+        self.typical = typical.expand(data.signal.shape[:-ndim])
         self._prior, spectrum, self.prior_diagonal = transform.weighted(theta)
         if spectrum is None:
-            spectrum = append_axes(typical, len(grid.shape)) * transform.spectrum
+            spectrum = append_axes(typical, ndim) * transform.spectrum
         self.prior_spectrum = spectrum
 
     def solve(
@@ -58,104 +50,70 @@ class Precision:
         rows: Tensor | None,
         x0: Tensor | None,
         solver: Solver,
-        pull: Tensor | None = None,
+        linear: Tensor | None = None,
     ) -> CGResult:
-        """Solve `Q x = Σ Gᴴ data + Φᴴ rows + pull`; `G = W^½ F`, and `data` are whitened alike."""
-        rhs = self._encode_data(self.likelihood.back(data))
+        """Solve `Q x = Σ Gᴴ data + Φᴴ rows + linear`; `G = W^½ F`, and `data` are whitened too."""
+        if not self._on_coefficients:
+            return solver.solve(self._on_samples(data, rows, linear, solver.reduction > 0), x0)
+        transform = self.transform
+        # Clear what rounding has leaked into frequencies that were not measured.
+        rhs = torch.where(self.data.spectrum > 0, transform.to_fourier(self.data.back(data)), 0)
         if rows is not None:
-            rhs = rhs + self._prior_adjoint(rows)
-        if pull is not None:
-            rhs = rhs + self._encode(pull)
-        start = None if x0 is None else self._encode(x0)
+            rhs = rhs + transform.adjoint_fourier(rows)
+        if linear is not None:
+            rhs = rhs + transform.to_fourier(linear)
+        spectrum = self.data.spectrum.to(complex_dtype(self.theta))
+        inverse = invert_spectrum(self.data.spectrum + self.prior_spectrum)
+
+        def apply(x: Tensor) -> Tensor:
+            if transform.is_spectral:
+                return transform.add_weighted(spectrum * x, self.theta, x)
+            prior = transform.to_fourier(self._prior(transform.from_fourier(x)))
+            return torch.addcmul(prior, spectrum, x)
+
+        ndim, grid = self.data.system_ndim, self.grid
+        system = System(apply, rhs, ndim, lambda r: grid.symmetrize_(inverse * r))
+        x, *status = solver.solve(system, None if x0 is None else transform.to_fourier(x0))
+        return CGResult(transform.from_fourier(x), *status)
+
+    def freedom(self) -> Tensor:
+        """The effective degrees of freedom of each signal, `trace(Q⁻¹ Σ Fᴴ W F) / n`, roughly."""
+        data = self.data.spectrum
+        share = self.grid.mean(data / nonzero_or_one(data + self.prior_spectrum))
+        share = share.flatten(-self.data.ndim)[..., 0]
+        # The circulant stand-in measures every sample a little, and so could pass the share that
+        # is measured at all. This is exact for a random mask and a flat spectrum.
+        return (share / (1 + share * (1 / self.data.sampled - 1))).expand_as(self.typical)
+
+    def typical_variance(self) -> Tensor:
+        """That of a sample if `Q` were circulant and had no penalty."""
+        return self.grid.mean(1 / nonzero_or_one(self.data.spectrum + self.prior_spectrum))
+
+    def _on_samples(
+        self, data: Sequence[Tensor], rows: Tensor | None, linear: Tensor | None, is_inexact: bool
+    ) -> System:
+        transform, penalty, rhs = self.transform, self.penalty, self.data.back(data)
+        if rows is not None:
+            rhs = rhs + transform.adjoint(rows)
+        if linear is not None:
+            rhs = rhs + linear
+
+        def apply(x: Tensor) -> Tensor:
+            image = self.data.gram(x, self._prior(x))
+            return image if penalty is None else torch.addcmul(image, penalty, x)
 
         def residual(x: Tensor) -> Tensor:
             # Subtracting among the data lets the adjoint filter the rounding error, which would
             # otherwise land on what the operator barely sees.
-            gradient = self.likelihood.gradient(data, x)
-            gradient = gradient if pull is None else gradient + pull
-            gradient = gradient if self.held is None else gradient - self.held * x
+            gradient = self.data.gradient(data, x)
+            gradient = gradient if linear is None else gradient + linear
+            gradient = gradient if penalty is None else gradient - penalty * x
             if rows is None:
                 return gradient - self._prior(x)
-            return gradient - self.transform.adjoint(self.theta * self.transform.forward(x) - rows)
+            return gradient - transform.adjoint(self.theta * transform.forward(x) - rows)
 
-        diagonal = self.likelihood.is_diagonal or self.likelihood.is_circulant
-        ndim = self.likelihood.system_ndim
-        precondition = self._inverse(solver.reduction > 0)
-        system = System(self._apply, rhs, ndim, precondition, None if diagonal else residual)
-        result = solver.solve(system, start)
-        x = self._decode(result.solution)
-        return CGResult(x, result.iterations, result.residual, result.converged)
-
-    def freedom(self) -> Tensor:
-        """About what share of each signal the data determine: `trace(Q⁻¹ Σ Fᴴ W F) / n`."""
-        data = self.likelihood.spectrum
-        share = self.grid.mean(data / nonzero_or_one(data + self.prior_spectrum))
-        share = share.flatten(-len(self.grid.shape))[..., 0]
-        # The circulant stand-in measures every sample a little, and so could pass the share that
-        # is measured at all. This is exact for a random mask and a flat spectrum.
-        return (share / (1 + share * (1 / self.likelihood.sampled - 1))).expand_as(self.typical)
-
-    def typical_variance(self) -> Tensor:
-        """That of a sample if `Q` were circulant and nothing were held."""
-        return self.grid.mean(1 / nonzero_or_one(self.likelihood.spectrum + self.prior_spectrum))
-
-    def _inverse(self, is_rough: bool) -> Map:
-        build = preconditioners.rough if is_rough else preconditioners.circulant
-        diagonal = self.prior_diagonal() if self.likelihood.is_diagonal else None
-        return build(self.likelihood, self.prior_spectrum, diagonal, self.held)
-
-    def _encode(self, x: Tensor) -> Tensor:
-        return x
-
-    def _decode(self, x: Tensor) -> Tensor:
-        return x
-
-    def _encode_data(self, x: Tensor) -> Tensor:
-        return x
-
-    def _prior_adjoint(self, rows: Tensor) -> Tensor:
-        return self.transform.adjoint(rows)
-
-    def _apply(self, x: Tensor) -> Tensor:
-        image = self.likelihood.gram(x, self._prior(x))
-        return image if self.held is None else torch.addcmul(image, self.held, x)
-
-
-class FourierPrecision(Precision):
-    """`Q` on the Fourier coefficients of the signal, for a circulant data term."""
-
-    def __init__(self, likelihood: Likelihood, transform: Transform, theta: Tensor) -> None:
-        super().__init__(likelihood, transform, theta)
-        self._spectrum = likelihood.spectrum.to(complex_dtype(theta))
-
-    def _inverse(self, is_rough: bool) -> Map:
-        grid, inverse = self.grid, invert_spectrum(self.likelihood.spectrum + self.prior_spectrum)
-        return lambda r: grid.symmetrize_(inverse * r)
-
-    def _encode(self, x: Tensor) -> Tensor:
-        return self.transform.to_fourier(x)
-
-    def _decode(self, x: Tensor) -> Tensor:
-        return self.transform.from_fourier(x)
-
-    def _encode_data(self, x: Tensor) -> Tensor:
-        # Clear what rounding has leaked into frequencies that were not measured.
-        return torch.where(real_part(self._spectrum) > 0, self._encode(x), 0)
-
-    def _prior_adjoint(self, rows: Tensor) -> Tensor:
-        return self.transform.adjoint_fourier(rows)
-
-    def _apply(self, x: Tensor) -> Tensor:
-        if self.transform.is_spectral:
-            return self.transform.add_weighted(self._spectrum * x, self.theta, x)
-        return torch.addcmul(self._encode(self._prior(self._decode(x))), self._spectrum, x)
-
-
-def build_precision(
-    likelihood: Likelihood, transform: Transform, theta: Tensor, held: Tensor | None = None
-) -> Precision:
-    """`Q` in the basis that suits it. Plain noise is diagonal in both, and the prior decides."""
-    on_samples = (likelihood.is_diagonal and not transform.is_spectral) or held is not None
-    if likelihood.is_circulant and not on_samples:
-        return FourierPrecision(likelihood, transform, theta)
-    return Precision(likelihood, transform, theta, held)
+        build = preconditioners.inexact if is_inexact else preconditioners.circulant
+        diagonal = self.prior_diagonal() if self.data.is_diagonal else None
+        inverse = build(self.data, self.prior_spectrum, diagonal, penalty)
+        is_exact = self.data.is_diagonal or self.data.is_circulant
+        return System(apply, rhs, self.data.system_ndim, inverse, None if is_exact else residual)

@@ -1,104 +1,125 @@
 """All measurements of a call and its prior, prepared for the loop."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from torch import Tensor
 
-from torchprior.inference.layout import Layout
-from torchprior.inference.likelihood import Likelihood
-from torchprior.inference.transform import Transform
-from torchprior.inference.weighting import Weighting
+from torchprior.inference import decorrelation, weighting
+from torchprior.inference.coordinates import Coordinates
+from torchprior.inference.data_term import DataTerm
+from torchprior.inference.layout import Layout, lay_out
+from torchprior.inference.measurement import Measurement
+from torchprior.inference.options import Options
 from torchprior.linalg.fourier_grid import FourierGrid
 from torchprior.linalg.reads import any_true
-from torchprior.linalg.tensors import mix
 from torchprior.operators.algebra import Scaled
-from torchprior.operators.base import LinearOperator
 from torchprior.priors.edges import LocalDifference
+from torchprior.priors.transform import Transform
 
-# The size of the first differences that fill gaps, against that of the prior on white noise.
-SLOPES = 0.5
+_SLOPES = 0.5  # the size of the differences that fill gaps, against the prior's on white noise
 _LOW = 0.1  # the Laplacian's eigenvalue for a wave of about 20 samples
 
 
 class Problem:
-    """The loop's signals are `(*batch, L, *shape)`, in units of `scale` and about `offset`.
+    """What stays fixed during a run. Its signals are `(*batch, L, *shape)`, in its `coordinates`.
 
     Args:
-        layout: That of the call.
-        weighting: Gives the data's terms.
-        prior: The transform `Φ`.
-        fills_gaps: Whether first differences may be added to it, as `Hyperprior` describes.
-        check: Whether values may be read back from the device.
-        nonnegative: Whether the signals may not fall below zero.
+        measurements: With their noise, as `preprocess` gives them.
+        options: Those of the call.
+        layout: That of an earlier problem, if these are its measurements.
 
     Attributes:
-        likelihoods: One for each part, for the first x-step.
-        scale: `(*batch, 1)`.
-        offset: `(*batch, L, 1, ...)`.
+        transform: `Φ`.
+        data_terms: One for each part of the layout, for the first x-step.
         follows_fit: Whether `W` changes from step to step.
-        has_slopes: Whether first differences were added.
+        is_constrained: Whether the solves keep the signals above zero.
     """
 
+    coordinates: Coordinates
+
     def __init__(
-        self,
-        layout: Layout,
-        weighting: Weighting,
-        prior: LinearOperator,
-        fills_gaps: bool,
-        check: bool,
-        nonnegative: bool = False,
+        self, measurements: Sequence[Measurement], options: Options, layout: Layout | None = None
     ) -> None:
-        self.layout, self.check, self._weighting = layout, check, weighting
-        self.scale, self.basis, self.follows_fit = (
-            weighting.scale,
-            weighting.basis,
-            weighting.follows_fit,
+        is_new = layout is None
+        if layout is None:
+            layout = lay_out(measurements, options)
+            measurements = _as_one_system(measurements, options)
+        self.measurements, self.options, self.layout = measurements, options, layout
+        self.follows_fit = any(m.working.follows_fit for m in measurements)
+
+        data = [m.working.at(None) for m in measurements]
+        basis, spectra = decorrelation.find(layout, measurements, data, options)
+        if basis is not None:
+            data = decorrelation.components(layout, basis, data, None)
+        scale = weighting.peak(layout, measurements, data)
+        if options.pilot is not None:
+            scale = options.pilot.problem.coordinates.scale
+        self._terms = weighting.first_terms(measurements, data, spectra, scale, basis is not None)
+
+        signal = measurements[0].signal
+        self.transform = transform = Transform(
+            options.prior, signal, FourierGrid(signal, layout.ndim)
         )
-        self.strength = None if weighting.anchor is None else weighting.anchor.weights
-        # Zero is no bound on a stabilised signal, nor on a component. Those are only clamped.
-        self.nonnegative = nonnegative and self.basis is None and not weighting.is_stabilized
-        signal = weighting.first[0][0].measurement.signal
-        self.transform = transform = Transform(prior, signal, FourierGrid(signal, layout.ndim))
-        self.likelihoods = [
-            Likelihood(terms, transform.grid, transform.ignores_constants)
-            for terms in weighting.first
+        self.data_terms = [
+            DataTerm(terms, transform.grid, transform.ignores_constants)
+            for terms in layout.group(self._terms)
         ]
-        self.offset = layout.join([likelihood.offset for likelihood in self.likelihoods])
-        shape = (layout.ndim, *layout.shape)
-        self.has_slopes = fills_gaps and transform.is_high_order and transform.rows == shape
-        self.has_slopes = self.has_slopes and any(
-            _has_gaps(each, check) for each in self.likelihoods
+        offset = layout.join([each.offset for each in self.data_terms])
+        self.coordinates = Coordinates(
+            layout, measurements, scale, offset, basis, options.nonnegative
         )
-        if self.has_slopes:
+        # Zero is no bound on a stabilised signal, nor on a component. Those are only clamped.
+        self.is_constrained = options.nonnegative and basis is None and self.coordinates.is_linear
+
+        may_fill = transform.is_high_order and transform.rows == (layout.ndim, *layout.shape)
+        if "slopes" in options.auto and may_fill and any(map(self._has_gaps, self.data_terms)):
             size = (transform.row_gain / 2).sqrt().detach()
-            slopes = Scaled(LocalDifference(layout.ndim), SLOPES * size)
-            self.transform = Transform(prior + slopes, signal, transform.grid)
+            prior = options.prior + Scaled(LocalDifference(layout.ndim), _SLOPES * size)
+            self.transform = Transform(prior, signal, transform.grid)
+            message = "The data lack low frequencies, so first differences joined the prior."
+            if is_new:
+                measurements[0].log.repair("slopes", True, message)
 
-    def reweighted(self, x: Tensor) -> Sequence[Likelihood]:
-        """The likelihoods with the noise's precision at the fit `F x`."""
+    def forward(self, signals: Tensor) -> list[Tensor]:
+        """`F x` for each measurement, from the caller's channels, `(*batch, L, *shape)`."""
+        parts = zip(self.layout.group(self.measurements), self.layout.split(signals), strict=True)
+        return [m.forward(part) for group, part in parts for m in group]
+
+    def reweighted(self, x: Tensor) -> Sequence[DataTerm]:
+        """The data terms with the noise's precision at the fit `F x`."""
         if not self.follows_fit:
-            return self.likelihoods
-        pairs = zip(self._weighting.at(self.restore(x)), self.likelihoods, strict=True)
+            return self.data_terms
+        layout, coordinates = self.layout, self.coordinates
+        fits = self.forward(coordinates.restore(x))
+        data = [m.working.at(fit) for m, fit in zip(self.measurements, fits, strict=True)]
+        if coordinates.basis is not None:
+            is_white = all(term.response is None for term in self._terms)
+            data = decorrelation.components(
+                layout, coordinates.basis, data, fits if is_white else None
+            )
+        terms = [
+            weighting.weighed(*pair, coordinates.scale)
+            for pair in zip(self._terms, data, strict=True)
+        ]
         grid, center = self.transform.grid, self.transform.ignores_constants
-        return [Likelihood(terms, grid, center, earlier) for terms, earlier in pairs]
+        pairs = zip(layout.group(terms), self.data_terms, strict=True)
+        return [DataTerm(group, grid, center, earlier) for group, earlier in pairs]
 
-    def restore(self, x: Tensor) -> Tensor:
-        """The loop's signals as the caller's channels, in the units of the readings."""
-        return self.unmix((x + self.offset) * self.layout.per_sample(self.scale))
+    def _has_gaps(self, data: DataTerm) -> bool:
+        """Whether only Fourier samples see the signal, and they miss a low frequency or may."""
+        if any(t.measurement.structure.output not in ("fourier", "centered") for t in data.terms):
+            return False
+        is_missing = data.spectrum < 1e-4 * data.grid.mean(data.spectrum)
+        return not self.options.may_sync or any_true(is_missing & (data.grid.laplacian() < _LOW))
 
-    def unmix(self, x: Tensor) -> Tensor:
-        """From decorrelated components to channels."""
-        return x if self.basis is None else mix(self.basis.inverse, x, self.layout.ndim)
 
-
-def _has_gaps(likelihood: Likelihood, check: bool) -> bool:
-    """Whether only Fourier samples see the signal, and they miss a low frequency or may do so."""
-    if any(
-        term.measurement.structure.output not in ("fourier", "centered")
-        for term in likelihood.terms
-    ):
-        return False
-    spectrum, grid = likelihood.spectrum, likelihood.grid
-    return not check or any_true(
-        (spectrum < 1e-4 * grid.mean(spectrum)) & (grid.laplacian() < _LOW)
-    )
+def _as_one_system(measurements: Sequence[Measurement], options: Options) -> Sequence[Measurement]:
+    """The measurements of a fused call all see one signal."""
+    if not options.fused:
+        return measurements
+    if options.has_axis:
+        return [m.as_frames() for m in measurements]
+    # If one operator ties the channels together, they are one system for all the others too.
+    widest = max(m.system_ndim for m in measurements)
+    return [replace(m, system_ndim=widest) for m in measurements]

@@ -1,86 +1,82 @@
-"""The door between the loop and a hyperprior: units and shapes, in both directions."""
+"""The interface between the loop and a hyperprior: units and shapes, in both directions."""
 
 import torch
 from torch import Tensor
 
-from torchprior.hyperpriors.base import Hyperprior, Update
+from torchprior.hyperpriors.base import Update
 from torchprior.hyperpriors.step import DataSummary, PriorSummary, Step
 from torchprior.inference.gaussian import Gaussian
 from torchprior.inference.problem import Problem
 from torchprior.linalg.tensors import append_axes, broadcasts_to, match, real_dtype
 
 
-def first_prior(hyperprior: Hyperprior, problem: Problem) -> Update:
-    """What `hyperprior` starts from, in the problem's units."""
-    step = LayerStep(hyperprior, problem, None, None, 0)
-    return step.accept(hyperprior.start(step))
+def first_prior(problem: Problem) -> Update:
+    """What the hyperprior starts from, in the problem's units."""
+    step = LayerStep(problem, None, None, 0)
+    return step.accept(problem.options.hyperprior.start(step))
 
 
-def next_prior(hyperprior: Hyperprior, gaussian: Gaussian, x: Tensor, index: int) -> Update:
+def next_prior(gaussian: Gaussian, x: Tensor, index: int) -> Update:
     """The θ-step after `index` x-steps, of which the last gave `x`."""
-    step = LayerStep(hyperprior, gaussian.problem, gaussian, x, index)
-    return step.accept(hyperprior(step))
+    step = LayerStep(gaussian.problem, gaussian, x, index)
+    return step.accept(gaussian.problem.options.hyperprior(step))
 
 
 class LayerStep(Step):
     """A `Step`, in the data's units unless the hyperprior does not care."""
 
     def __init__(
-        self,
-        hyperprior: Hyperprior,
-        problem: Problem,
-        gaussian: Gaussian | None,
-        x: Tensor | None,
-        index: int,
+        self, problem: Problem, gaussian: Gaussian | None, x: Tensor | None, index: int
     ) -> None:
-        self._name, self._problem, self._gaussian = type(hyperprior).__name__, problem, gaussian
+        options, coordinates, transform = problem.options, problem.coordinates, problem.transform
+        self._name, self._gaussian = type(options.hyperprior).__name__, gaussian
         self._layout = layout = problem.layout
-        self._likelihoods = problem.likelihoods if gaussian is None else gaussian.likelihoods
-        self._scale = None if hyperprior.scale_invariant else problem.scale
-        transform = problem.transform
-        self.index, self.grid = index, transform.grid
+        self._transform = transform
+        self._data_terms = problem.data_terms if gaussian is None else gaussian.data_terms
+        self._scale = None if options.hyperprior.scale_invariant else coordinates.scale
+        self._offset, self.index, self.grid = coordinates.offset, index, transform.grid
         self.count = (layout.count if layout.shared else 1) * (1 + self.grid.is_complex)
         self.row_gain, self.high_order = transform.row_gain, transform.is_high_order
-        self.follows_fit, self.strength = problem.follows_fit, problem.strength
-        self.may_read = problem.check
+        self.follows_fit, self.may_read = problem.follows_fit, options.may_sync
+        self.strength = None if options.pilot is None else options.pilot.gaussian.prior.weights
 
         if gaussian is None or x is None:
-            x = problem.offset.new_zeros(()).expand((*layout.batch, layout.count, *layout.shape))
-            self.theta = problem.scale.new_ones(()).expand((*layout.items, *transform.rows))
+            x = self._offset.new_zeros(()).expand((*layout.batch, layout.count, *layout.shape))
+            self.theta = coordinates.scale.new_ones(()).expand((*layout.items, *transform.rows))
             self.weights, self.memory = None, ()
         else:
             self.theta = self._in_data_units(gaussian.prior.theta, -2)
             self.weights, self.memory = gaussian.prior.weights, gaussian.prior.memory
-        self.x = x if self._scale is None else self._in_data_units(x + problem.offset, 1)
+        self.x = x if self._scale is None else self._in_data_units(x + self._offset, 1)
 
     def transform(self, x: Tensor) -> Tensor:
-        return self._problem.transform.forward(x)
+        return self._transform.forward(x)
 
     def pool(self, values: Tensor) -> Tensor:
         return self._layout.pool(values)
 
     def gradient(self, x: Tensor) -> Tensor:
-        pairs = zip(self._likelihoods, self._layout.split(self._signal(x)), strict=True)
-        pull = self._layout.join([each.gradient(each.data, part) for each, part in pairs])
-        return self._in_data_units(pull, -1)
+        pairs = zip(self._data_terms, self._layout.split(self._signal(x)), strict=True)
+        parts = [each.gradient(each.data, part) for each, part in pairs]
+        return self._in_data_units(self._layout.join(parts), -1)
 
     def observed(self) -> Tensor | None:
-        parts = [each.observed() for each in self._likelihoods]
+        parts = [each.observed() for each in self._data_terms]
         known = [each for each in parts if each is not None]
         if len(known) < len(parts):
             return None
         x = self._layout.join(known)
-        return x if self._scale is None else self._in_data_units(x + self._problem.offset, 1)
+        return x if self._scale is None else self._in_data_units(x + self._offset, 1)
 
     def data(self) -> DataSummary:
-        join, parts = self._layout.join, self._likelihoods
+        join, parts = self._layout.join, self._data_terms
         return DataSummary(
             self._in_data_units(join([each.spectrum for each in parts]), -2),
             self._in_data_units(join([each.precision for each in parts], 0), -2),
             join([each.sampled for each in parts], 0),
             join([each.unpadded for each in parts], 0),
-            join([each.overstated for each in parts], 0),
-            join([each.folded for each in parts], 0),
+            join([each.inflation for each in parts], 0),
+            join([each.aliased for each in parts], 0),
         )
 
     def prior(self) -> PriorSummary:
@@ -97,12 +93,12 @@ class LayerStep(Step):
         defaults = self._layout.split(self.per_sample(self._in_data_units(default, 2)))
         parts = [
             other if each.diagonal is None else each.diagonal
-            for each, other in zip(self._likelihoods, defaults, strict=True)
+            for each, other in zip(self._data_terms, defaults, strict=True)
         ]
         return self._in_data_units(self._layout.join(parts), -2).expand(self.x.shape)
 
     def signal_variance(self) -> Tensor:
-        parts = [each.signal_variance() for each in self._likelihoods]
+        parts = [each.signal_variance() for each in self._data_terms]
         return self._in_data_units(self._layout.join(parts, 0), 2)
 
     def accept(self, result: Tensor | Update) -> Update:
@@ -135,7 +131,7 @@ class LayerStep(Step):
 
     def _signal(self, x: Tensor) -> Tensor:
         """The inverse of the map that gave `self.x`."""
-        return x if self._scale is None else self._in_data_units(x, -1) - self._problem.offset
+        return x if self._scale is None else self._in_data_units(x, -1) - self._offset
 
     def _in_data_units(self, values: Tensor, power: int) -> Tensor:
         """Multiply by a power of the scale, one factor at a time so that none overflows."""

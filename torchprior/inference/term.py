@@ -6,36 +6,43 @@ import torch
 from torch import Tensor
 
 from torchprior.inference.measurement import Measurement
+from torchprior.linalg.circulant import through_gains
 from torchprior.linalg.fourier_grid import FourierGrid
-from torchprior.linalg.tensors import is_uniform, mix, real_part
-from torchprior.operators.structure import Weighted
+from torchprior.linalg.reads import all_true
+from torchprior.linalg.tensors import (
+    append_axes,
+    is_uniform,
+    mix,
+    nonzero_or_one,
+    prepend_axes,
+    real_part,
+)
+from torchprior.operators.structure import Coils, Weighted
 
 
 @dataclass(frozen=True)
 class Term:
-    """`A` scales each sample by `root`, then mixes the frames, then filters in space.
+    """`A` scales each sample by `sqrt_weight`, then mixes the frames, then filters in space.
 
     Attributes:
         measurement: Gives `F`.
         data: `y`, which a noise model may have adjusted.
-        root: The square root of each sample's precision, with as many axes as `data`.
-        trust: The factor in the precision that is due to outliers and clipping, if any.
+        sqrt_weight: The square root of each sample's precision, with as many axes as `data`.
+        robust_weight: The factor in the precision that is due to outliers and clipping, if any.
         mixing: `(*batch, frames, frames)`, which whitens the noise across frames, if needed.
         response: The power of the filter that whitens it in space, in FFT order, if needed.
-        padding: Booleans like `data` that mark constant padding, if there is any.
-        overstated: The assumed variance over the true one, with the data's axes, unless that is 1.
-        shortcut: A quicker way to `Fᴴ W F`, if there is one.
+        inflation: The assumed variance over the true one, with the data's axes, unless that is 1.
+        fast_gram: A quicker way to `Fᴴ W F`, if there is one.
     """
 
     measurement: Measurement
     data: Tensor
-    root: Tensor
-    trust: Tensor | None = None
+    sqrt_weight: Tensor
+    robust_weight: Tensor | None = None
     mixing: Tensor | None = None
     response: Tensor | None = None
-    padding: Tensor | None = None
-    overstated: Tensor | None = None
-    shortcut: Weighted | None = None
+    inflation: Tensor | None = None
+    fast_gram: Weighted | None = None
 
     @property
     def is_white(self) -> bool:
@@ -45,32 +52,68 @@ class Term:
     @property
     def is_uniform(self) -> bool:
         """Whether `W` is one number for each system."""
-        return self.is_white and is_uniform(self.root, len(self.measurement.data_axes))
+        return self.is_white and is_uniform(self.sqrt_weight, len(self.measurement.data_axes))
 
     def whiten(self, values: Tensor) -> Tensor:
         """`A values`."""
-        return self._filter(self._mix(self.root * values, adjoint=False), 0.5)
+        return self._filter(self._mix(self.sqrt_weight * values, adjoint=False), 0.5)
 
     def back(self, values: Tensor) -> Tensor:
         """`Fᴴ Aᴴ values`."""
-        return self.measurement.back(self.root * self._mix(self._filter(values, 0.5), adjoint=True))
+        return self.measurement.back(
+            self.sqrt_weight * self._mix(self._filter(values, 0.5), adjoint=True)
+        )
 
     def gram(self, x: Tensor) -> Tensor:
         """`Fᴴ W F x`."""
         m = self.measurement
-        if self.shortcut is not None:
-            return self.shortcut.apply(x) if x.is_complex() else real_part(self.shortcut.apply(x))
+        if self.fast_gram is not None:
+            image = self.fast_gram.apply(x)
+            return image if x.is_complex() else real_part(image)
         if self.is_uniform:
-            return m.per_system(self.root).square() * m.gram(x)
+            return m.per_system(self.sqrt_weight).square() * m.gram(x)
         if self.is_white:
-            return m.back(self.root.square() * m.forward(x))
-        values = self._filter(self._mix(self.root * m.forward(x), adjoint=False), 1)
-        return m.back(self.root * self._mix(values, adjoint=True))
+            return m.back(self.sqrt_weight.square() * m.forward(x))
+        values = self._filter(self._mix(self.sqrt_weight * m.forward(x), adjoint=False), 1)
+        return m.back(self.sqrt_weight * self._mix(values, adjoint=True))
 
-    def about(self, offset: Tensor) -> "Term":
-        """The term for `x - offset`."""
-        image = self.measurement.forward(offset.expand_as(self.measurement.signal).contiguous())
-        return replace(self, data=self.data - image)
+    def with_fast_gram(self, may_sync: bool) -> "Term":
+        """With a quick form of `Fᴴ W F`, for Fourier samples whose own `gram` does not serve."""
+        m, structure = self.measurement, self.measurement.structure
+        if self.response is not None:
+            return self
+        if m.frames and structure.coils is not None:
+            return replace(self, fast_gram=self._of_coils(structure.coils, may_sync))
+        is_alone = not m.frames and structure.output == "scattered" and not self.is_uniform
+        if is_alone and structure.weighted is not None:
+            return replace(self, fast_gram=structure.weighted(self.sqrt_weight.square()))
+        return self
+
+    def _of_coils(self, coils: Coils, may_sync: bool) -> Weighted | None:
+        """If all coils are sampled alike, their weights and mixing can move into the gains."""
+        m, (gains, gram, spectrum, weighted) = self.measurement, coils
+        axis, trailing = -m.ndim - 1, len(m.data_axes) - 1
+        if prepend_axes(spectrum, m.ndim + 1).shape[axis] > 1:
+            return None
+        sizes = self.sqrt_weight.flatten(-trailing).mean(-1)
+        if not is_uniform(self.sqrt_weight, trailing):
+            profiles = self.sqrt_weight / append_axes(nonzero_or_one(sizes), trailing)
+            shared = profiles.mean(-trailing - 1, keepdim=True)
+            is_alike = may_sync and all_true((profiles - shared).abs() <= 1e-4 * shared)
+            if weighted is None or not is_alike:
+                return None
+            gram, known, _ = weighted(shared.square())
+            spectrum = spectrum if known is None else known
+        gains = append_axes(sizes, m.ndim) * gains
+        gains = gains if self.mixing is None else mix(self.mixing, gains, m.ndim)
+        conjugate = gains.conj().resolve_conj()
+
+        def apply(x: Tensor) -> Tensor:
+            return (conjugate * gram(gains * x.unsqueeze(axis))).sum(axis)
+
+        # Probes find the spectrum of samples on a grid, but would smear a crowded centre.
+        is_scattered = m.structure.output == "scattered"
+        return Weighted(apply, through_gains(spectrum, gains, m.ndim) if is_scattered else None)
 
     def _mix(self, values: Tensor, adjoint: bool) -> Tensor:
         if self.mixing is None:

@@ -28,12 +28,8 @@ def gridded_centre(kspace: Tensor) -> Tensor:
         axis, side = growing.pop(0)
         bounds[axis][side] += 2 * side - 1
         low, high = bounds[axis]
-        if (
-            low >= 0
-            and high <= shape[axis]
-            and high - low <= _SIDE[len(shape)]
-            and seen[box()].all()
-        ):
+        fits = low >= 0 and high <= shape[axis] and high - low <= _SIDE[len(shape)]
+        if fits and seen[box()].all():
             growing.append((axis, side))
         else:
             bounds[axis][side] -= 2 * side - 1
@@ -77,10 +73,8 @@ def coarse_views(kspace: Tensor, points: Tensor, field: tuple[int, ...]) -> Tens
 
     cycles = back.real.new_zeros(())
     for size in shape:
-        cycles = (
-            append_axes(cycles, 1)
-            + (torch.fft.fftfreq(size, 1 / size, dtype=dtype, device=back.device)).square()
-        )
+        along = torch.fft.fftfreq(size, 1 / size, dtype=dtype, device=back.device)
+        cycles = append_axes(cycles, 1) + along.square()
     smoothness = (1 + cycles / 150) ** -8
 
     def to_maps(coefficients: Tensor) -> Tensor:
@@ -102,7 +96,5 @@ def coarse_views(kspace: Tensor, points: Tensor, field: tuple[int, ...]) -> Tens
             return adjoint(gram(v[:1] * maps + image * to_maps(v[1:]))) + damping * v
 
         rhs = adjoint(back - gram(image * maps)) + damping * (first - state)
-        state = (
-            state + run_cg(System(normal, rhs, ndim + 1, None), None, Stop(_CG_STEPS, 0)).solution
-        )
+        state = state + run_cg(System(normal, rhs, ndim + 1), None, Stop(_CG_STEPS, 0)).solution
     return state[:1] * to_maps(state[1:])

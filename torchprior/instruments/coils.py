@@ -17,7 +17,7 @@ from torchprior.linalg.tensors import (
 )
 from torchprior.operators.base import check_ndim
 from torchprior.operators.nonuniform import NonUniformFourier
-from torchprior.operators.notes import ModelWarning
+from torchprior.operators.records import ModelWarning
 
 _KERNEL = {1: 6, 2: 6, 3: 5}
 _LEAST_SIDE, _GOOD_SIDE = 6, 12  # of the calibration region

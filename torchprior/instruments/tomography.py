@@ -5,6 +5,9 @@ from torch import Tensor
 
 from torchprior.linalg.tensors import as_tensor, inexact, nonzero_or_one, smooth
 from torchprior.noise.gaussian import GaussianNoise
+from torchprior.operators.estimation.center import correct_center
+from torchprior.operators.radon import Projector
+from torchprior.operators.records import Log
 
 _FAINTEST = 1e-4  # of the open beam; below it a ray is taken as blocked
 
@@ -50,6 +53,19 @@ def sinogram_from_counts(
     noise = GaussianNoise(torch.where(good & (share > _FAINTEST), std, 10 * worst))
     noise.is_rough = True
     return sinogram, noise
+
+
+def estimate_center(sinograms: Tensor, scanner: Projector) -> float:
+    """The one bin that the rotation axis of all `sinograms`, `(*batch, A, bins)`, falls on.
+
+    A layer finds a centre for each item. The slices of one scan share theirs, so pass this as
+    `center=`. NaN marks a missing ray. Unless the data clearly say otherwise, it is the default.
+    If `scanner`, a `Radon` or a `FanBeam`, has a centre already, it is only checked.
+    """
+    mean = inexact(as_tensor(sinograms)).reshape(-1, *sinograms.shape[-2:]).nanmean(0)
+    found = correct_center(mean, mean.isfinite(), scanner, Log("the scan"))
+    assert isinstance(found, Projector)
+    return float(found.axis(mean.double()))
 
 
 def _mean_frame(frames: Tensor, name: str, counts: Tensor) -> Tensor:

@@ -126,9 +126,8 @@ def library(name: str, package: str, extra: str) -> ModuleType:
 
 def floating(values: np.ndarray) -> np.ndarray:
     """In the smallest of torch's usual floating types that holds the values."""
-    single, double = (
-        (np.complex64, np.complex128) if values.dtype.kind == "c" else (np.float32, np.float64)
-    )
+    is_complex = values.dtype.kind == "c"
+    single, double = (np.complex64, np.complex128) if is_complex else (np.float32, np.float64)
     return values.astype(single if np.can_cast(values.dtype, single) else double, copy=False)
 
 

@@ -182,9 +182,7 @@ class _Image:
 
         self._blank, self.padding = header.get("PixelPaddingValue"), np.zeros(stored.shape, bool)
         if isinstance(self._blank, int):
-            if (
-                self._blank > self._range[1] and low < 0
-            ):  # a signed value that is tagged as unsigned
+            if self._blank > self._range[1] and low < 0:  # signed, but tagged as unsigned
                 self._blank -= 2**16
             first, last = sorted((self._blank, header.get("PixelPaddingRangeLimit", self._blank)))
             self.padding = (stored >= first) & (stored <= last)
@@ -192,9 +190,8 @@ class _Image:
     def write(self, file: BinaryIO, new: np.ndarray, result: str) -> None:
         """Write a derived image. `result` tells this series from any other reconstruction."""
         uids, header = library("pydicom.uid", "pydicom", "dicom"), copy.deepcopy(self._header)
-        stored = (
-            np.rint((new - self._intercept) / self._slope).clip(*self._range).astype(self._dtype)
-        )
+        levels = np.rint((new - self._intercept) / self._slope)
+        stored = levels.clip(*self._range).astype(self._dtype)
         if self.padding.any():
             stored[enlarged(self.padding, stored.shape[-2:])] = self._blank
         _refine(header, new.shape[-1] / self.values.shape[-1])
@@ -249,10 +246,8 @@ def _refine(header: Any, finer: float) -> None:
     header.PixelSpacing = [f"{each:.8g}" for each in spacing / finer]
     if header.get("ImagePositionPatient") and header.get("ImageOrientationPatient"):
         sides = np.array(header.ImageOrientationPatient, float).reshape(2, 3)
-        corner = (
-            np.array(header.ImagePositionPatient, float)
-            + (1 / finer - 1) / 2 * spacing[::-1] @ sides
-        )
+        shift = (1 / finer - 1) / 2 * spacing[::-1] @ sides
+        corner = np.array(header.ImagePositionPatient, float) + shift
         header.ImagePositionPatient = [f"{each:.8g}" for each in corner]
 
 

@@ -61,9 +61,8 @@ def datasets(file: h5py.File) -> dict[str, h5py.Dataset]:
 
 def is_numeric(dataset: h5py.Dataset) -> bool:
     """Whether it holds real numbers, or complex ones in any of the usual records."""
-    return dataset.shape is not None and (
-        dataset.dtype.kind in "biufc" or dataset.dtype.names in _PARTS
-    )
+    is_number = dataset.dtype.kind in "biufc" or dataset.dtype.names in _PARTS
+    return dataset.shape is not None and is_number
 
 
 def numbers(dataset: h5py.Dataset, request: Request) -> np.ndarray:

@@ -27,11 +27,8 @@ def read(found: dict[str, h5py.Dataset], name: str, request: Request, write: Wri
     encoding = ElementTree.fromstring(np.ravel(header[()])[0]).find("{*}encoding")
 
     def setting(*path: str) -> str | None:
-        return (
-            None
-            if encoding is None
-            else encoding.findtext("/".join(f"{{*}}{each}" for each in path))
-        )
+        place = "/".join(f"{{*}}{each}" for each in path)
+        return None if encoding is None else encoding.findtext(place)
 
     request.check_size((*found[name].shape, 100))  # that of the heads
     heads = found[name].fields("head")[()]
@@ -52,9 +49,8 @@ def read(found: dict[str, h5py.Dataset], name: str, request: Request, write: Wri
     items = tuple(len(values) for values, _ in used.values())
     places = list(zip(*[index for _, index in used.values()], strict=True)) or [()] * len(rows)
 
-    is_scattered = (
-        rows["head"]["trajectory_dimensions"].max() > 0 and setting("trajectory") != "cartesian"
-    )
+    has_points = rows["head"]["trajectory_dimensions"].max() > 0
+    is_scattered = has_points and setting("trajectory") != "cartesian"
     content = (_scattered if is_scattered else _gridded)(
         rows, items, places, setting, request, write
     )
@@ -134,11 +130,8 @@ def _scattered(
     values, points = (
         np.array([[shot[k] for shot in shots[place]] for place in sorted(shots)]) for k in (0, 1)
     )
-    if (
-        len(shots) != np.prod(items)
-        or points.shape[-1] != len(shape)
-        or np.ptp(points, axis=0).any()
-    ):
+    fits = len(shots) == np.prod(items) and points.shape[-1] == len(shape)
+    if not fits or np.ptp(points, axis=0).any():
         raise ValueError("its images do not share one trajectory with a column for each axis.")
     values = values.swapaxes(1, 2)
     content = Content(values.reshape(*items, *values.shape[1:]), "array", write, ndim=2)

@@ -76,10 +76,8 @@ def _fields(name: str, value: np.ndarray) -> Iterator[tuple[str, tuple[Any, str]
     """Each numeric field of a struct or an array of them, with the record that holds it."""
     for number, record in enumerate(value.ravel("F"), 1):
         for key in value.dtype.names or ():
-            label, inner = (
-                f"{name}({number}).{key}" if value.size > 1 else f"{name}.{key}",
-                record[key],
-            )
+            label = f"{name}({number}).{key}" if value.size > 1 else f"{name}.{key}"
+            inner = record[key]
             if isinstance(inner, np.ndarray) and inner.dtype.names:
                 yield from _fields(label, inner)
             elif isinstance(inner, np.ndarray) and inner.dtype.kind in "biufc" and inner.size:

@@ -34,11 +34,8 @@ def read(path: Path, request: Request) -> Content:
     with mrcfile.open(path, permissive=True) as file:
         if file.data is None:
             raise ValueError("it is cut short, or its mode is not one of MRC2014's.")
-        values, header, extension = (
-            floating(file.data).copy(),
-            file.header.copy(),
-            file.extended_header,
-        )
+        values = floating(file.data).copy()
+        header, extension = file.header.copy(), file.extended_header
         is_volume = values.ndim > 2 and not file.is_image_stack() and values.shape[-3] > 1
     order = [int(header[name]) - 1 for name in ("mapc", "mapr", "maps")]
     order = order if sorted(order) == [0, 1, 2] else [0, 1, 2]

@@ -98,7 +98,6 @@ def holes(alpha: np.ndarray) -> np.ndarray:
     if not clear.any() or clear.all():  # some programs leave the whole channel at zero
         return np.zeros((1,) * alpha.ndim, bool)
     is_cut_out = (clear | (alpha == alpha.max())).mean() > 0.5
-    has_area = (clear[..., 1:] & clear[..., :-1]).any() or (
-        clear[..., 1:, :] & clear[..., :-1, :]
-    ).any()
+    has_area = (clear[..., 1:] & clear[..., :-1]).any()
+    has_area = has_area or (clear[..., 1:, :] & clear[..., :-1, :]).any()
     return clear & (is_cut_out or has_area)

@@ -48,10 +48,8 @@ def read(path: Path, request: Request) -> Content:
         raise ValueError(f"decimal must be '.' or ',', got {request.decimal!r}.")
     request.check_size([path.stat().st_size // _BYTES_A_CELL])
     text, encoding = cells.decode(path.read_bytes())
-    if (
-        10 * len(re.findall(r"[\x01-\x08\x0e-\x1f]|\x00+", text[:_SNIFFED]))
-        > len(text[:_SNIFFED]) / 2 + 30
-    ):
+    controls = re.findall(r"[\x01-\x08\x0e-\x1f]|\x00+", text[:_SNIFFED])
+    if 10 * len(controls) > len(text[:_SNIFFED]) / 2 + 30:
         raise ValueError("it is binary, and not a table of text.")
     notes: list[str] = []
     rows, delimiter = cells.split(_without_nul(text, notes), request.delimiter, request.decimal)
@@ -96,11 +94,8 @@ def read(path: Path, request: Request) -> Content:
         for place in reversed(range(len(chosen))):
             column = chosen[place]
             named = any(_AXIS_NAME.fullmatch(header[column]) for header in headers)
-            if (
-                len(chosen) > 1
-                and (named or not request.matrix)
-                and _is_axis(values[place], named, place == 0)
-            ):
+            may_be_axis = len(chosen) > 1 and (named or not request.matrix)
+            if may_be_axis and _is_axis(values[place], named, place == 0):
                 fate = "was left out" if named else "was still read as a signal"
                 notes.append(
                     f"{label(column)} looks like a time or an index, and {fate}. "
@@ -252,8 +247,5 @@ def _is_axis(column: np.ndarray, named: bool, first: bool) -> bool:
     steps = np.diff(column)
     if named:
         return bool(((steps >= 0).all() or (steps <= 0).all()) and steps.any())
-    return (
-        first
-        and bool((steps > 0).all() or (steps < 0).all())
-        and (len(column) >= 10 or _is_even(column))
-    )
+    is_monotonic = bool((steps > 0).all() or (steps < 0).all())
+    return first and is_monotonic and (len(column) >= 10 or _is_even(column))

@@ -46,9 +46,9 @@ def read(path: Path, request: Request) -> Content:
             values.shape[1] - len(extras) + i for i, e in enumerate(extras) if e != EXTRASAMPLE(0)
         ]
         alpha, stored = values[:, alphas], np.delete(values, alphas, 1) if alphas else values
-        values = (
-            stored if planes else _intensities(stored.swapaxes(0, 1), page, file).swapaxes(0, 1)
-        )
+        values = stored
+        if not planes:
+            values = _intensities(stored.swapaxes(0, 1), page, file).swapaxes(0, 1)
         is_colour = values.shape[1] == 3 and page.photometric != PHOTOMETRIC.MINISBLACK
         metadata = Metadata(file, page, values.shape[-2:])
 
@@ -63,11 +63,8 @@ def read(path: Path, request: Request) -> Content:
         sizes = iter(new.shape[new.ndim - len(stack) - 2 :])
         middle = [next(sizes) if size > 1 else 1 for size in values.shape[2:-2]]
         new = new.reshape(*values.shape[:2], *middle, *sizes)
-        new = (
-            np.concatenate([new, enlarged(alpha, new.shape[2:]).astype(new.dtype)], 1)
-            if alphas
-            else new
-        )
+        if alphas:
+            new = np.concatenate([new, enlarged(alpha, new.shape[2:]).astype(new.dtype)], 1)
         new = np.moveaxis(new if "C" in order else new[0], range(len(leading)), leading)
         axes = "".join(
             axis for axis, size in zip(order, new.shape, strict=True) if size > 1 or axis in "YX"
@@ -81,19 +78,13 @@ def read(path: Path, request: Request) -> Content:
 
     layout: Any = "stack" if is_stack else "hyperstack" if stack else "image"
     content = Content(shown(values), layout, write, notes, is_colour=is_colour and len(values) == 1)
-    content.spacing, content.names, content.losses = (
-        metadata.spacing,
-        metadata.names,
-        metadata.losses(values.dtype, layout),
-    )
+    content.spacing, content.names = metadata.spacing, metadata.names
+    content.losses = metadata.losses(values.dtype, layout)
     content.mark(shown(holes(alpha[:, :1])), "transparent samples")
     if metadata.no_data is not None and stored.shape == values.shape:
         with np.errstate(over="ignore"):
-            blank = stored == (
-                stored.dtype.type(metadata.no_data)
-                if stored.dtype.kind == "f"
-                else metadata.no_data
-            )
+            rounded = stored.dtype.type if stored.dtype.kind == "f" else float
+            blank = stored == rounded(metadata.no_data)
         content.mark(shown(blank), "samples of its no-data value")
     return content
 

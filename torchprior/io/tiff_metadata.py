@@ -37,12 +37,10 @@ class Metadata:
         }
         self._profile, self._unit = page.iccprofile, page.resolutionunit
         turned = int(page.tags.valueof("Orientation", 1)) > 4
-        self._resolution = (
-            page.resolution[:: -1 if turned else 1] if min(page.resolution) > 0 else None
-        )
-        self.no_data = (
-            float(self._tags[_NO_DATA][1].replace(",", ".")) if _NO_DATA in self._tags else None
-        )
+        resolution = page.resolution[::-1] if turned else page.resolution
+        self._resolution = resolution if min(resolution) > 0 else None
+        no_data = self._tags.get(_NO_DATA)
+        self.no_data = None if no_data is None else float(no_data[1].replace(",", "."))
         self.spacing: tuple[float, ...] | None = None
         self.names: list[str] | None = None
         self._kind, self._about = "", {}
@@ -51,15 +49,11 @@ class Metadata:
             self._read_ome(tifffile.xml2dict(str(file.ome_metadata))["OME"]["Image"])
         elif file.is_imagej and is_known and len(file.series) == 1:
             given = file.imagej_metadata or {}
-            self._kind, self._about = (
-                "imagej",
-                {k: v for k, v in given.items() if k not in _IMAGEJ_OWN},
-            )
+            self._kind = "imagej"
+            self._about = {k: v for k, v in given.items() if k not in _IMAGEJ_OWN}
             if "spacing" in given and self._resolution:
-                self.spacing = (
-                    abs(float(given["spacing"])),
-                    *(1 / each for each in self._resolution[::-1]),
-                )
+                pixel = [1 / each for each in self._resolution[::-1]]
+                self.spacing = (abs(float(given["spacing"])), *pixel)
         is_plain = not (file.is_ome or file.is_imagej or file.is_shaped)
         self._description = page.description if is_plain else ""
         self._has_exif = any(code in page.tags for code in _DIRECTORIES)
@@ -67,9 +61,8 @@ class Metadata:
 
     def losses(self, dtype: np.dtype, layout: str) -> list[str]:
         """What `write` cannot keep."""
-        self._by_pillow = (
-            self._has_exif and dtype == np.uint8 and layout == "image" and not self._kind
-        )
+        is_picture = dtype == np.uint8 and layout == "image" and not self._kind
+        self._by_pillow = self._has_exif and is_picture
         return ["its EXIF and GPS directories"] if self._has_exif and not self._by_pillow else []
 
     def write(

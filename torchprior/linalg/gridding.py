@@ -27,11 +27,8 @@ class Gridding:
     def __init__(
         self, points: Tensor, shape: tuple[int, ...], dtype: torch.dtype, taps: int = 5
     ) -> None:
-        self.points, self.shape, self._axes = (
-            points.to(wide_dtype(points)),
-            shape,
-            last_axes(len(shape)),
-        )
+        self.points = points.to(wide_dtype(points))
+        self.shape, self._axes = shape, last_axes(len(shape))
         self._fine = tuple(fast_length(max(2 * size, taps)) for size in shape)
         beta = math.pi * math.sqrt((0.75 * taps) ** 2 - 0.8)
         index = torch.zeros((len(points), 1), dtype=torch.long, device=points.device)

@@ -14,7 +14,7 @@ from torchprior.linalg.reads import is_transformed
 # whole. So solves aim below their tolerance, though they are judged by it.
 _MARGIN, _LAST_MARGIN = 0.2, 0.7
 _BACKWARD = 0.2  # of the residual, in a backward solve that hands the rest on
-_STRIDE = 3  # CG steps between checks, in a loop of rough solves
+_STRIDE = 3  # CG steps between checks, in a loop of inexact solves
 
 
 @dataclass(frozen=True)
@@ -26,18 +26,18 @@ class Solver:
     unrolled: bool
     reduction: float = 0.0
     margin: float = _MARGIN
-    last: float = 0.0  # a looser tolerance for the solve that follows rough ones
-    is_chained: bool = False  # whether it is rough, or follows rough ones
+    last: float = 0.0  # a looser tolerance for the solve that follows inexact ones
+    is_chained: bool = False  # whether it is inexact, or follows inexact ones
 
     def finishing(self) -> "Solver":
-        """For the solve that follows rough ones."""
+        """For the solve that follows inexact ones."""
         return replace(self.relaxed(self.last), margin=_LAST_MARGIN, is_chained=True)
 
     def relaxed(self, loosest: float = 1e-2) -> "Solver":
         """For a statistic, whose sampling error swamps that of the solve."""
         return replace(self, tol=max(self.tol, self._scaled(loosest)))
 
-    def rough(self, reduction: float) -> "Solver":
+    def inexact(self, reduction: float) -> "Solver":
         """For a solve that only steers the next one: shrink its residual by about this factor.
 
         A tighter `tol` tightens these solves too, and with them the gradient.
@@ -61,7 +61,7 @@ class Solver:
         x, tol = result.solution, max(self.tol, self.reduction)
         if self.is_chained and x0 is not None:
             # This backward solve hands what it leaves to the solve that gave its start, as the
-            # forward solves do the other way. So it may be as rough as they are.
+            # forward solves do the other way. So it may be as inexact as they are.
             x, tol = x + (x0 - x0.detach()), max(self.tol, self._scaled(_BACKWARD))
         residual = rhs - matvec(x)
         if not residual.requires_grad and not is_transformed():  # `vmap` hides that flag

@@ -29,9 +29,8 @@ def orthonormalize(rows: Tensor) -> Tensor:
     floor = nonzero_or_one(share * gram.detach().diagonal(0, -2, -1))
     factor = torch.linalg.cholesky_ex(gram + floor.diag_embed()).L
     is_new = factor.diagonal(0, -2, -1).square() > _NEW * floor
-    return (
-        torch.linalg.solve_triangular(factor, wide, upper=False).to(rows.dtype) * is_new[..., None]
-    )
+    result = torch.linalg.solve_triangular(factor, wide, upper=False)
+    return result.to(rows.dtype) * is_new[..., None]
 
 
 def eigenvectors(matrix: Tensor) -> Tensor:

@@ -31,9 +31,10 @@ class Table:
         columns = parts.movedim(-2, 0)
         flat = columns.reshape(len(columns), -1)
         is_trained = self._ways[0][2].requires_grad
-        result = (
-            self.gather(flat, transpose) if is_trained else _Product.apply(flat, self, transpose)
-        )
+        if is_trained:
+            result = self.gather(flat, transpose)
+        else:
+            result = _Product.apply(flat, self, transpose)
         result = result.reshape(-1, *columns.shape[1:])
         result = torch.view_as_complex(result.contiguous()) if x.is_complex() else result[..., 0]
         return result.movedim(0, -1)

@@ -18,11 +18,7 @@ def as_noise(noise: Any, y: Tensor) -> NoiseModel:
         return noise
     kind = type(noise)
     if "deepinv" not in sys.modules or not kind.__module__.startswith("deepinv."):
-        hint = (
-            " For a standard deviation use noise_std."
-            if isinstance(noise, int | float | Tensor)
-            else ""
-        )
+        hint = " For a standard deviation use noise_std." * isinstance(noise, int | float | Tensor)
         raise TypeError(f"noise must be a NoiseModel, such as PoissonNoise(); got {noise!r}.{hint}")
 
     def value(name: str) -> Tensor:

@@ -11,13 +11,14 @@ from torchprior.linalg.cg import Map
 from torchprior.linalg.overrides import is_outdated
 from torchprior.linalg.reads import all_true, readable
 from torchprior.linalg.tensors import as_tensor, broadcasts_to, inexact, prepend_axes, real_dtype
+from torchprior.noise.constants import FITTED
 from torchprior.noise.samples import Samples
 from torchprior.operators.base import keeping_imaginary, store
 from torchprior.operators.snapshot import shallow_copy
 
 Value = float | Tensor
 Limits = tuple[Value | None, Value | None]
-# The keywords of a model that has nothing but its law.
+# The keywords of a model that has nothing but its distribution.
 PLAIN: dict[str, Any] = dict.fromkeys(
     ("correlation", "channel_correlation", "outliers", "clip"), False
 )
@@ -60,9 +61,13 @@ class NoiseModel(nn.Module):
         processed: Whether correlated noise was found whose fine detail is far from Gaussian: that
             of a camera's own processing, which gathers at edges, or oversampled speckle. Whitening
             would trust that detail, so the solve assumes white noise at the spectrum's peak.
+        model_error: The factor by which a layer has raised the standard deviation, to take in
+            the error of the operator. It broadcasts against the data.
     """
 
     follows_fit = True
+    model_error: Value = 1.0
+    constants = FITTED
 
     correlation: Tensor | bool | None
     channel_correlation: Tensor | bool | None
@@ -131,9 +136,10 @@ class NoiseModel(nn.Module):
 
     def keep(self, name: str, value: Any) -> None:
         """Set an attribute: a parameter stays trainable, and any other array becomes a buffer."""
-        if hasattr(self, name):
+        if name in vars(self) or name in self._buffers or name in self._parameters:
             delattr(self, name)
-        if value is None or isinstance(value, bool | int | float | tuple):
+        is_default = hasattr(type(self), name)  # no buffer may have the name of a class attribute
+        if value is None or isinstance(value, bool | int | float | tuple) or is_default:
             setattr(self, name, value)
         else:
             store(self, name, value)
@@ -163,6 +169,8 @@ class NoiseModel(nn.Module):
             parts.append(f"outliers={brief(self.outliers)}")
         if isinstance(self.clip, tuple):
             parts.append(f"clip=({brief(self.clip[0])}, {brief(self.clip[1])})")
+        if isinstance(self.model_error, Tensor):
+            parts.append(f"model_error={brief(self.model_error)}")
         return parts
 
     def _apply(self, fn: Map, recurse: bool = True) -> Self:
@@ -178,8 +186,15 @@ def stabilizer_of(model: NoiseModel, y: Tensor) -> Stabilizer | None:
 def standard_deviation_of(model: NoiseModel, y: Tensor, fit: Tensor) -> Tensor:
     """The model's standard deviation; from `precision`, if a subclass has changed that since."""
     if is_outdated(model, "standard_deviation", "precision"):
-        return NoiseModel.standard_deviation(model, y, fit)
-    return model.standard_deviation(y, fit)
+        return with_model_error(NoiseModel.standard_deviation(model, y, fit), model, y)
+    return with_model_error(model.standard_deviation(y, fit), model, y)
+
+
+def with_model_error(std: Tensor, model: NoiseModel, y: Tensor) -> Tensor:
+    """`std` times the model's `model_error`."""
+    if not isinstance(model.model_error, Tensor):
+        return std
+    return std * against(model.model_error, y, "model_error")
 
 
 def brief(value: Any) -> str:
@@ -202,7 +217,8 @@ def check_number(name: str, value: Any, least: float = 0, may_equal: bool = Fals
     if not isinstance(value, int | float):
         return inexact(as_tensor(value))
     if not (least < value < math.inf or (may_equal and value == least)):
-        wanted = "finite" if least < 0 else "zero or more" if may_equal else "positive and finite"
+        wanted = "zero or more" if may_equal else "positive and finite"
+        wanted = "finite" if least < 0 else wanted
         raise ValueError(f"{name} must be {wanted}, got {value}. None has it estimated.")
     return float(value)
 

@@ -16,15 +16,13 @@ from torchprior.linalg import probes
 from torchprior.linalg.reads import all_true
 from torchprior.linalg.small import orthonormalize
 from torchprior.linalg.tensors import abs2, append_axes, nonzero_or_one, real_dtype
+from torchprior.noise.constants import NoiseConstants
 from torchprior.noise.samples import Samples
 
 _SIDES = {1: 10, 2: 6, 3: 4}
 _MOST_BLOCKS = 1600
 _FLAT_SHARE = 0.2
 _MOST_CLIPPED = 0.1  # more of a block at a limit would lower its variance
-# Coarse data may have no flat block. The more the upper middle orders exceed the high ones, past
-# KNEE times, the more of the high ones is scene. From scripts/fit.py thresholds.
-KNEE, LEAK, LEAST_RATIO = 0.8, 1.5, 0.3
 
 
 class Blocks(NamedTuple):
@@ -95,14 +93,14 @@ def measure_blocks(samples: Samples) -> Blocks:
     )
 
 
-def block_variance(blocks: Blocks, coarse: bool) -> Tensor:
-    """The variance of white noise, `(*batch,)`, in units of `blocks.unit`."""
+def block_variance(blocks: Blocks, coarse: NoiseConstants | None = None) -> Tensor:
+    """That of white noise, `(*batch,)`, in units of `blocks.unit`; less the scene, if `coarse`."""
     weight = flatness(blocks.texture, blocks.usable, _FLAT_SHARE)
     noise_free = blocks.constant.sum(-1) >= blocks.usable.sum(-1)
     noise = weighted_mean(blocks.noise, weight)
-    if coarse:
-        ratio = KNEE * noise / nonzero_or_one(weighted_mean(blocks.upper, weight))
-        noise = noise * ratio.clamp(LEAST_RATIO, 1) ** LEAK
+    if coarse is not None:
+        ratio = coarse.knee * noise / nonzero_or_one(weighted_mean(blocks.upper, weight))
+        noise = noise * ratio.clamp(coarse.least_ratio, 1) ** coarse.leak
     return torch.where(noise_free, 0, noise)
 
 

@@ -1,4 +1,4 @@
-"""Which law the noise follows: constant, photon noise or speckle."""
+"""Which distribution the noise follows: constant, photon noise or speckle."""
 
 from typing import Any
 
@@ -23,7 +23,7 @@ FEWEST = 512  # samples, below which nothing but a level can be told
 
 
 class UnknownNoise(NoiseModel):
-    """What a layer assumes if it is told nothing. `estimate` gives each system its own law."""
+    """What a layer assumes if it is told nothing. Each system gets its own distribution."""
 
     def __init__(self, **features: Any) -> None:
         super().__init__(**dict.fromkeys(PLAIN) | features)
@@ -31,12 +31,8 @@ class UnknownNoise(NoiseModel):
     def estimate(self, samples: Samples) -> NoiseModel:
         blocks = measure_blocks(samples) if samples.output == "grid" else None
         gaussian = GaussianNoise(white_std(samples, blocks))
-        if (
-            not samples.check
-            or samples.y.is_complex()
-            or samples.size < FEWEST
-            or samples.is_sinogram
-        ):
+        is_telling = samples.size >= FEWEST and not samples.is_sinogram
+        if not samples.check or samples.y.is_complex() or not is_telling:
             return gaussian
         profile = from_misfit(samples) if blocks is None else from_blocks(blocks)
         kind = _kind(samples, blocks, profile)
@@ -52,11 +48,12 @@ class UnknownNoise(NoiseModel):
         return MixedNoise(list(models.values()), total([(kind > each).long() for each in models]))
 
 
-def is_speckle(model: NoiseModel, y: Tensor) -> Tensor:
-    """Whether each system of `y` has speckle."""
-    if isinstance(model, MixedNoise) and isinstance(model.models[-1], SpeckleNoise):
-        return model.kind == len(model.models) - 1
-    return torch.full((), isinstance(model, SpeckleNoise), device=y.device)
+def follows(model: NoiseModel, kind: type[NoiseModel], y: Tensor) -> Tensor:
+    """Whether the noise of each system of `y` is of this `kind`."""
+    if isinstance(model, MixedNoise):
+        own = [index for index, each in enumerate(model.models) if isinstance(each, kind)]
+        return model.kind == next(iter(own), -1)
+    return torch.full((1,) * y.ndim, isinstance(model, kind), device=y.device)
 
 
 def _kind(samples: Samples, blocks: Blocks | None, profile: Profile) -> Tensor:
@@ -69,7 +66,7 @@ def _kind(samples: Samples, blocks: Blocks | None, profile: Profile) -> Tensor:
         scores = rules.judge("law", features(samples, blocks, profile))
     is_signed = (samples.y < 0).flatten(-samples.ndim).any(-1)
     scores = torch.stack([0 * scores[..., 0], scores[..., 0], scores[..., 1] - 1e3 * is_signed], -1)
-    if samples.channels:  # one sensor has one law
+    if samples.channels:  # one sensor has one distribution
         scores = scores.mean(-2, keepdim=True).expand_as(scores)
     kind = append_axes(scores.argmax(-1), samples.ndim)
     return kind if samples.noise_free is None else kind * ~samples.noise_free
@@ -77,7 +74,7 @@ def _kind(samples: Samples, blocks: Blocks | None, profile: Profile) -> Tensor:
 
 @torch.no_grad()
 def _misfits(profile: Profile) -> tuple[Tensor, Tensor, Tensor]:
-    """Minus the log likelihood of each law."""
+    """Minus the log likelihood of each distribution."""
     return fit_power(profile, 0).misfit, fit_line(profile)[0].misfit, fit_power(profile, 2).misfit
 
 

@@ -33,12 +33,12 @@ def as_tensors(clip: Limits, samples: Samples) -> tuple[Tensor, Tensor]:
 def censored(
     limit: Tensor, side: Tensor, fit: Tensor, std: Tensor, least: float
 ) -> tuple[Tensor, Tensor]:
-    """A Gaussian datum, and a factor on its precision, that pull as one beyond `limit` does.
+    """A Gaussian datum, and a factor on its precision, that act as one beyond `limit` does.
 
     This is Newton's step for the log probability of lying beyond the limit, on the `side` 1 or -1.
     The factor is at least `least`; at 1 the step is that of expectation maximisation.
     """
     t = (side * (fit - limit) / std).clamp(-1e3, 6)
-    pull = math.sqrt(2 / math.pi) / torch.special.erfcx(-t / math.sqrt(2))
-    trust = torch.where(t < -10, 1, pull * (t + pull)).clamp(least, 1)
-    return torch.where(t > -1e3, fit + side * std * pull / trust, limit), trust
+    gradient = math.sqrt(2 / math.pi) / torch.special.erfcx(-t / math.sqrt(2))
+    weight = torch.where(t < -10, 1, gradient * (t + gradient)).clamp(least, 1)
+    return torch.where(t > -1e3, fit + side * std * gradient / weight, limit), weight

@@ -17,16 +17,6 @@ from torchprior.linalg.tensors import (
 from torchprior.noise.samples import Samples
 from torchprior.operators import borders
 
-# The prior does not foresee how little detail a real signal has where the noise has none, so
-# the spectrum gets this share of its mean added. From scripts/fit.py thresholds.
-FLOOR = 0.4
-# For a camera's noise, the share of the correlation between channels that is set aside, since JPEG
-# hides colour noise in flat areas alone. From the same script.
-INDEPENDENT = 0.6
-# Some of its noise is too coarse to tell from the scene. This share of its standard deviation is
-# added to that of the result. From the same script.
-REMAINING = 0.85
-
 
 def checked_kernel(kernel: Tensor, samples: Samples) -> Tensor:
     """A model's `correlation`, with the precision and the axes of the data."""
@@ -36,22 +26,26 @@ def checked_kernel(kernel: Tensor, samples: Samples) -> Tensor:
             f"correlation is for data on a grid, and {samples.name} does not lie on one."
         )
     is_odd = kernel.ndim >= ndim and all(size % 2 for size in kernel.shape[-ndim:])
-    if (
-        kernel.is_complex()
-        or not is_odd
-        or not broadcasts_to(kernel.shape[:-ndim], y.shape[:-ndim])
-    ):
+    fits = is_odd and broadcasts_to(kernel.shape[:-ndim], y.shape[:-ndim])
+    if kernel.is_complex() or not fits:
         raise ValueError(
             f"correlation must be real, (*batch, *lags), with an odd number of lags on each of "
             f"{ndim} axes; got shape {tuple(kernel.shape)} for data of shape {tuple(y.shape)}."
         )
     kernel = prepend_axes(match(kernel, y), y.ndim)
     centre = append_axes(at_lag_zero(kernel, ndim), ndim)
-    if samples.check and not all_true(
-        (kernel.abs() <= 1.001 * centre) & (centre > 0) & centre.isfinite()
-    ):
+    is_peaked = (kernel.abs() <= 1.001 * centre) & (centre > 0) & centre.isfinite()
+    if samples.check and not all_true(is_peaked):
         raise ValueError("correlation must be finite, and have its positive peak at the centre.")
     return kernel / centre
+
+
+def neighbour_correlation(kernel: Tensor | bool | None, samples: Samples) -> Tensor:
+    """The largest between two different samples of each system, with the axes of the data."""
+    if not isinstance(kernel, Tensor):
+        return torch.zeros_like(samples.unit())
+    kernel = checked_kernel(kernel, samples)
+    return (kernel - impulse_like(kernel, samples.ndim)).abs().amax(samples.axes, keepdim=True)
 
 
 def spectrum_of(kernel: Tensor, shape: Sequence[int]) -> Tensor:
@@ -59,14 +53,16 @@ def spectrum_of(kernel: Tensor, shape: Sequence[int]) -> Tensor:
     return torch.fft.fftn(borders.wrap(kernel, tuple(shape)), dim=last_axes(len(shape))).real
 
 
-def whitening(spectrum: Tensor, processed: Tensor, blurred: bool, ndim: int) -> Tensor:
+def whitening(
+    spectrum: Tensor, processed: Tensor, blurred: bool, floor: float, ndim: int
+) -> Tensor:
     """The power of the filter that whitens noise of this `spectrum`. White noise gets 1."""
     spectrum, axes = spectrum.clamp_min(0), last_axes(ndim)
-    floor = FLOOR * (spectrum - 1).abs().mean(axes, keepdim=True)
+    raised = spectrum + floor * (spectrum - 1).abs().mean(axes, keepdim=True)
     # Denoising is decided at low frequencies, where the peak is. Deblurring is decided higher up,
     # and gets the geometric mean of the peak and the mean.
     level = spectrum.amax(axes, keepdim=True) ** (0.5 if blurred else 1)
-    return 1 / torch.where(processed, level, spectrum + floor)
+    return 1 / torch.where(processed, level, raised)
 
 
 def at_lag_zero(kernel: Tensor, ndim: int) -> Tensor:

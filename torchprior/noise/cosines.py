@@ -63,7 +63,7 @@ def measure_cosines(z: Tensor, usable: Tensor, ndim: int) -> Cosines:
     return Cosines(values, basis, whole, count, tuple(sides))
 
 
-def features(cosines: Cosines, blurred: bool, rounded: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def features(cosines: Cosines, blurred: Tensor, rounded: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """What the network sees, `(*batch, C, features)`; the power in flat blocks; their weights.
 
     Noise is alike in all blocks and levels off at low frequencies. Texture does neither.
@@ -93,29 +93,17 @@ def features(cosines: Cosines, blurred: bool, rounded: Tensor) -> tuple[Tensor, 
     unevenness = weighted_mean(each, weight.unsqueeze(-2)) - logs[1]
     size = (cosines.independent.clamp(4, 1024) / 64).log()[..., None, None].expand_as(unit)
     parts = [logs[1] / 2, logs[0] - logs[1], logs[2] - logs[1], (logs[3] - logs[1]) / 2, unevenness]
-    return (
-        torch.cat(
-            [
-                *parts,
-                size,
-                torch.full_like(unit, blurred),
-                append_axes(rounded, 2).to(unit.dtype).expand_as(unit),
-            ],
-            -1,
-        ).clamp(-5, 5),
-        tiers[1],
-        weight,
-    )
+    flags = [append_axes(each, 2).to(unit.dtype).expand_as(unit) for each in (blurred, rounded)]
+    return torch.cat([*parts, size, *flags], -1).clamp(-5, 5), tiers[1], weight
 
 
-def judge(cosines: Cosines, blurred: bool, rounded: Tensor) -> tuple[Judgement, Tensor]:
+def judge(cosines: Cosines, blurred: Tensor, rounded: Tensor) -> tuple[Judgement, Tensor]:
     """Each component's noise with the scene's share taken out, and the flat blocks' weights."""
     seen, power, weight = features(cosines, blurred, rounded)
     if len(cosines.sides) == 1:  # the network knows only images
         lowest = power[..., 2:4].mean(-1, keepdim=True).expand(*power.shape[:-1], 2)
-        return Judgement(
-            torch.cat([lowest, power[..., 2:]], -1), -torch.ones_like(power[..., :2])
-        ), weight
+        power = torch.cat([lowest, power[..., 2:]], -1)
+        return Judgement(power, -torch.ones_like(power[..., :2])), weight
     log_odds, change = rules.judge("spectrum", seen).split([2, len(_EDGES) - 1], -1)
     power = power * (change.clamp(-6, 1.5) @ (band_weights(cosines) > 0).to(power.dtype)).exp()
     level = (power * band_weights(cosines)[0]).sum(-1, keepdim=True)  # a block's mean is unknown

@@ -33,9 +33,8 @@ def find_covariance(z: Tensor | None, samples: Samples, spatial: Any, channels: 
     """From the stabilised data `z`. What a model gives or switches off stays so."""
     across = samples.channels and (channels is None or channels is True)
     across = across and samples.y.shape[-samples.ndim - 1] > 1
-    fits = (
-        samples.output == "grid" and min(samples.y.shape[-min(samples.ndim, 2) :]) >= cosines.SIDE
-    )
+    plane = samples.y.shape[-min(samples.ndim, 2) :]
+    fits = samples.output == "grid" and min(plane) >= cosines.SIDE
     if spatial is True and (z is None or not fits):
         raise ValueError(
             f"The correlation of the noise in {samples.name} can be estimated only on a grid of "
@@ -65,17 +64,20 @@ def _on_a_grid(
         enough = enough & ~samples.noise_free.reshape(*enough.shape, -1).any(-1)
     if not any_true(enough):
         return Covariance(spatial if is_given else False, channels)
-    rounded = is_rounded(samples).reshape(*enough.shape, -1).all(-1)
-    (power, log_odds), weight = cosines.judge(blocks, samples.blurred, rounded)
+    rounded, blurred, cropped = (
+        (samples.count(flag) > 0).reshape(*enough.shape, -1).all(-1)
+        for flag in (is_rounded(samples), samples.blurred, samples.cropped)
+    )
+    (power, log_odds), weight = cosines.judge(blocks, blurred, rounded)
     present = enough & (spatial is not False)
     # Copies of one channel leave components that hold nothing but rounding.
     level = power.mean(-1)
     telling = (level > 1e-4 * level.amax(-1, keepdim=True)).to(level.dtype)
     correlated, processed = (weighted_mean(log_odds.mT, telling.unsqueeze(-2)) > 0).unbind(-1)
-    if samples.cropped and ndim == 2:
+    if ndim == 2:
         # A blurred crop with few bits is a photograph. Its kernel's error is noise too, and has
         # the scene's spectrum, so here a spectrum that is too red does less harm than a white one.
-        correlated, processed = correlated | rounded, processed | rounded
+        correlated, processed = correlated | (rounded & cropped), processed | (rounded & cropped)
     if spatial is None:
         present = present & correlated
         present = present & (power.sum(-2).amax(-1) < _MOST_AREA * level.sum(-1))

@@ -1,40 +1,31 @@
-"""Completing a noise model from the data: its law, limits, outliers and correlation."""
+"""Completing a noise model from the data: its distribution, limits, outliers and correlation."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchprior.linalg.reads import any_true
 from torchprior.noise import clipping, outliers
-from torchprior.noise.base import Limits, NoiseModel, stabilizer_of, standard_deviation_of
-from torchprior.noise.choice import FEWEST, is_speckle
+from torchprior.noise.base import Limits, NoiseModel, Value, stabilizer_of, standard_deviation_of
+from torchprior.noise.choice import FEWEST, follows
+from torchprior.noise.correlation import neighbour_correlation
 from torchprior.noise.covariance import find_covariance
 from torchprior.noise.gaussian import GaussianNoise
 from torchprior.noise.level import white_std
 from torchprior.noise.neighbours import local_mean
-from torchprior.noise.padding import without_padding
 from torchprior.noise.samples import Samples
+from torchprior.noise.speckle import SpeckleNoise
 
 _MOST_SUSPECTS = 0.005
 _FINE_STEP = 0.4  # of the noise; with coarser values, a pile at the bottom is just "no photons"
 
 
-class Found(NamedTuple):
-    """A complete model, and the samples that need care: booleans like `y`, or `None`."""
-
-    model: NoiseModel
-    padding: Tensor | None = None
-    outliers: Tensor | None = None
-
-
-def find(given: NoiseModel, samples: Samples) -> Found:
-    """Estimate what `given` leaves open."""
-    samples, padding = without_padding(samples)
+def find(given: NoiseModel, samples: Samples) -> tuple[NoiseModel, Samples]:
+    """Estimate what `given` leaves open. The samples come back with their outliers marked."""
     if not samples.check:
         _refuse_searches(given)
-        return Found(given.estimate(samples), padding)
+        return given.estimate(samples), samples
 
     samples, clip, impulses = _limits(given, samples)
     model = _with_covariance(given, samples)
@@ -42,15 +33,18 @@ def find(given: NoiseModel, samples: Samples) -> Found:
         model = _with_covariance(given, replace(samples, usable=samples.usable & ~suspects))
     if isinstance(clip, tuple) and clip[0] is not None and not isinstance(given.clip, tuple):
         # Speckle cannot fall below zero, so there a pile at the bottom is just black.
-        low = torch.where(is_speckle(model, samples.y), -torch.inf, clip[0])
-        clip = (
-            (low, clip[1]) if any_true(low.isfinite()) else clip[1] is not None and (None, clip[1])
-        )
+        low = torch.where(follows(model, SpeckleNoise, samples.y), -torch.inf, clip[0])
+        clip = _pair(low if any_true(low.isfinite()) else None, clip[1])
     present, bad = _outliers(given, model, samples, impulses)
+    if bad is not None:
+        samples = replace(samples, usable=samples.usable & ~bad, outliers=bad)
     if bad is not None or suspects is not None:
-        usable = samples.usable if bad is None else samples.usable & ~bad
-        model = _with_covariance(given, replace(samples, usable=usable))
-    return Found(model.replace(outliers=present, clip=clip), padding, bad)
+        model = _with_covariance(given, samples)
+    return model.replace(outliers=present, clip=clip), samples
+
+
+def _pair(low: Tensor | None, high: Value | None) -> Limits | bool:
+    return False if low is None and high is None else (low, high)
 
 
 def _with_covariance(given: NoiseModel, samples: Samples) -> NoiseModel:
@@ -58,10 +52,11 @@ def _with_covariance(given: NoiseModel, samples: Samples) -> NoiseModel:
     spatial, channels, factor, processed = find_covariance(
         stabilized(model, samples), samples, given.correlation, given.channel_correlation
     )
+    speckled = follows(model, SpeckleNoise, samples.y)
     if isinstance(given.correlation, Tensor):
         processed = given.processed
-    elif isinstance(spatial, Tensor) and any_true(speckled := is_speckle(model, samples.y)):
-        processed = speckled | processed
+    elif isinstance(spatial, Tensor) and any_true(speckled):
+        processed = (speckled & (neighbour_correlation(spatial, samples) > 0)) | processed
     if factor is not None:
         model = given.estimate(replace(samples, variance_factor=factor))
     return model.replace(correlation=spatial, channel_correlation=channels, processed=processed)
@@ -96,15 +91,12 @@ def _limits(given: NoiseModel, samples: Samples) -> tuple[Samples, Limits | bool
         raise ValueError(f"clip is for real data, but {samples.name} is complex.")
     limits: list[Tensor | None] = [None, None]
     is_searched = clip is True or (samples.output == "grid" and samples.size >= FEWEST)
-    if (
-        isinstance(clip, tuple) or clip is False
-    ) and given.outliers is False:  # nothing is left to find
+    if clip is not None and clip is not True and given.outliers is False:  # nothing is left to find
         is_searched = False
     for side, sign in enumerate((-1, 1) if is_searched and not y.is_complex() else ()):
         # A dark canvas is padding, but a bright flat area is saturated.
-        limit, gap = clipping.pile_up(
-            sign * y, samples.seen if sign > 0 else samples.usable, samples.ndim
-        )
+        among = samples.seen if sign > 0 else samples.usable
+        limit, gap = clipping.pile_up(sign * y, among, samples.ndim)
         if samples.noise_free is not None:
             limit = limit.where(~samples.noise_free, torch.inf)
         if not any_true(limit.isfinite()):
@@ -118,12 +110,8 @@ def _limits(given: NoiseModel, samples: Samples) -> tuple[Samples, Limits | bool
             limit = limit.where(gap < _FINE_STEP * level, torch.inf)
         limits[side] = sign * limit if any_true(limit.isfinite()) else None
 
-    if not isinstance(clip, tuple):
-        clip = (
-            clip is not False
-            and any(each is not None for each in limits)
-            and (limits[0], limits[1])
-        )
+    if clip is None or clip is True:
+        clip = _pair(*limits)
     if isinstance(clip, tuple):
         low, high = clipping.as_tensors(clip, samples)
         samples = replace(samples, clipped=samples.seen & ((y <= low) | (y >= high)))
@@ -140,18 +128,16 @@ def _seeks_outliers(given: NoiseModel, samples: Samples) -> bool:
 
 def _suspects(given: NoiseModel, model: NoiseModel, samples: Samples) -> Tensor | None:
     """A few spikes that white noise would not explain, if they may have misled the estimate."""
-    is_white = isinstance(model, GaussianNoise) and not isinstance(model.correlation, Tensor)
-    if (
-        is_white
-        or samples.output != "grid"
-        or samples.y.is_complex()
-        or not _seeks_outliers(given, samples)
-    ):
+    if samples.output != "grid" or samples.y.is_complex() or not _seeks_outliers(given, samples):
+        return None
+    is_white = neighbour_correlation(model.correlation, samples) == 0
+    is_white = is_white & follows(model, GaussianNoise, samples.y)
+    if not any_true(~is_white):
         return None
     z = _filled(samples.y / white_std(samples), samples).detach()
-    spikes = outliers.sure_spikes(z, samples.usable, samples.ndim, blurred=False) > 0
+    spikes = (outliers.sure_spikes(z, replace(samples, blurred=False)) > 0) & ~is_white
     # Single photons in the dark look the same, but come in numbers.
-    spikes = spikes & (spikes.sum(samples.axes, keepdim=True) < _MOST_SUSPECTS * samples.size)
+    spikes = spikes & (samples.count(spikes) < _MOST_SUSPECTS * samples.size)
     return spikes if any_true(spikes) else None
 
 
@@ -169,19 +155,19 @@ def _outliers(
         z = _filled(y / std.nan_to_num(0, 0).mean(axes, keepdim=True), kept)
     z = z.detach()
 
-    sure = outliers.sure_spikes(z, kept.usable, ndim, samples.blurred)
+    sure = outliers.sure_spikes(z, kept)
     if given.outliers is True:  # the caller vouches for them, so less evidence will do
         sure = outliers.lone_spikes(z, kept.usable, ndim, 1)
     if given.outliers is None:
         present = sure.amax(axes, keepdim=True) > 0
         if impulses is not None:
-            present = present | (impulses.sum(axes, keepdim=True) > 0)
+            present = present | (samples.count(impulses) > 0)
         if not any_true(present) and not any_true(outliers.may_glare(z, ndim)):
             return False, None
     spikes, glaring = outliers.find_spikes(z, sure, ndim, samples.blurred)
     if given.outliers is None:
         # Under speckle a bright point is a target.
-        present = (present | (glaring.sum(axes, keepdim=True) > 0)) & ~is_speckle(model, y)
+        present = (present | (samples.count(glaring) > 0)) & ~follows(model, SpeckleNoise, y)
         if samples.noise_free is not None:
             present = present & ~samples.noise_free
     bad = (spikes if impulses is None else spikes | impulses) & samples.seen & present

@@ -53,11 +53,11 @@ def white_std(samples: Samples, blocks: Blocks | None = None) -> Tensor:
 
 
 def _on_a_grid(samples: Samples, blocks: Blocks) -> Tensor:
-    variance = block_variance(blocks, False)
+    variance = block_variance(blocks)
     if not samples.coarse:
         return variance
     # A small correction is within its own sampling error. A large one gets a second opinion.
-    kept = nonzero_or_one(block_variance(blocks, True)) / nonzero_or_one(variance)
+    kept = nonzero_or_one(block_variance(blocks, samples.constants)) / nonzero_or_one(variance)
     share = (-kept.log2() / _SMALL - 1).clamp(0, 1)
     if samples.check and any_true(share > 0):
         kept = (kept * nonzero_or_one(_from_misfit(samples)) / nonzero_or_one(variance)).sqrt()

@@ -7,14 +7,13 @@ from torch import Tensor
 
 from torchprior.linalg.tensors import last_axes
 from torchprior.noise.neighbours import median, over_window
+from torchprior.noise.samples import Samples
 
 _HEIGHT = 5.5  # standard deviations, which noise reaches about once in ten million samples
 # Optics spread a point, so its neighbours rise by more than this share of its height.
 _SKIRT = 0.12
 _GLARE = 0.7  # of the scene's range, above its top
-# How far a spike must stand above the range of its neighbours, and how many there must be, before
-# an image is taken to have outliers. From scripts/fit.py thresholds.
-ISOLATION, FEWEST = 10, 3
+_FEWEST = 3  # lone spikes, before a sharp image is taken to have outliers
 
 
 def salt(y: Tensor, limit: Tensor, gap: Tensor, seen: Tensor, ndim: int) -> Tensor:
@@ -38,7 +37,7 @@ def salt(y: Tensor, limit: Tensor, gap: Tensor, seen: Tensor, ndim: int) -> Tens
     return (impulses > 4 * short + 6) & (4 * lonely > impulses)
 
 
-def lone_spikes(z: Tensor, usable: Tensor, ndim: int, isolation: float) -> Tensor:
+def lone_spikes(z: Tensor, usable: Tensor, ndim: int, isolation: Tensor | float) -> Tensor:
     """The heights of single samples that no scene would give, else 0. `z` has noise of 1."""
     high, low = _largest(z, _plane(ndim), 1)[0], -_largest(-z, _plane(ndim), 1)[0]
     excess = torch.maximum(z - high, low - z)
@@ -49,15 +48,17 @@ def lone_spikes(z: Tensor, usable: Tensor, ndim: int, isolation: float) -> Tenso
     return excess * (spikes & usable)
 
 
-def sure_spikes(z: Tensor, usable: Tensor, ndim: int, blurred: bool) -> Tensor:
+def sure_spikes(z: Tensor, samples: Samples) -> Tensor:
     """`lone_spikes`, in the systems that have enough of them. Behind a blur, one is enough."""
-    heights = lone_spikes(z, usable, ndim, 1 if blurred else ISOLATION)
-    return heights * (
-        (heights > 0).sum(last_axes(ndim), keepdim=True) >= (1 if blurred else FEWEST)
-    )
+    blurred = torch.as_tensor(samples.blurred, device=z.device)
+    isolation = torch.where(blurred, 1, samples.constants.isolation)
+    heights = lone_spikes(z, samples.usable, samples.ndim, isolation)
+    return heights * (blurred | (samples.count(heights > 0) >= _FEWEST))
 
 
-def find_spikes(z: Tensor, sure: Tensor, ndim: int, blurred: bool) -> tuple[Tensor, Tensor]:
+def find_spikes(
+    z: Tensor, sure: Tensor, ndim: int, blurred: Tensor | bool
+) -> tuple[Tensor, Tensor]:
     """Samples that are sharper than optics allow, and those of them that far outshine the scene.
 
     Unless the data are `blurred`, the scene may hold such samples too. Then those count that lie
@@ -80,14 +81,12 @@ def find_spikes(z: Tensor, sure: Tensor, ndim: int, blurred: bool) -> tuple[Tens
         is_thin = is_bare[-1] | (is_bare[0] & is_peak)
         is_sharp = is_thin & (height > 6 * texture)
         alone = (values - _largest(values, near, 2)[1] > 0.6 * height) & (height > 0.5 * usual)
-        spikes.append(
-            (is_thin & _outshines(values, body, ndim, 0.2)) | (is_sharp & (alone | blurred))
-        )
+        is_outside = is_thin & _outshines(values, body, ndim, 0.2)
+        spikes.append(is_outside | (is_sharp & (alone | blurred)))
         glares = _outshines(values, body, ndim, _GLARE)
         # The rest of a track may cross an edge of the scene, which hides how thin it is.
-        glaring.append(
-            glares & (is_sharp | (_largest((glares & is_sharp).to(z.dtype), near, 1)[0] > 0))
-        )
+        is_beside = _largest((glares & is_sharp).to(z.dtype), near, 1)[0] > 0
+        glaring.append(glares & (is_sharp | is_beside))
     return spikes[0] | spikes[1] | glaring[0] | glaring[1], glaring[0] | glaring[1]
 
 

@@ -1,7 +1,6 @@
 """Constant borders and zero-filled k-space, which say nothing about the noise."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,25 +14,19 @@ _SIDES = {1: 32, 2: 8}  # of a constant box that chance would not make, even in 
 _SHORTEST_LINE = 16
 
 
-class Padding(NamedTuple):
-    """Where the padding is, like `y`, and which systems are flat because they have no noise."""
-
-    where: Tensor
-    noise_free: Tensor
-
-
-def without_padding(samples: Samples) -> tuple[Samples, Tensor | None]:
-    """`samples` whose padding is not usable, and that padding; `None` if there is none."""
+def without_padding(samples: Samples) -> Samples:
+    """`samples` with their padding marked, and those systems that are flat for lack of noise."""
     if samples.output is None:
-        return samples, None
+        return samples
     found = (_on_a_grid if samples.output == "grid" else _in_fourier_space)(samples)
     if found is None:
-        return samples, None
-    samples = replace(samples, usable=samples.seen & ~found.where, noise_free=found.noise_free)
-    return samples, None if samples.check and not any_true(found.where) else found.where
+        return samples
+    padding, noise_free = found
+    samples = replace(samples, usable=samples.usable & ~padding, noise_free=noise_free)
+    return samples if samples.check and not any_true(padding) else replace(samples, padding=padding)
 
 
-def _in_fourier_space(samples: Samples) -> Padding | None:
+def _in_fourier_space(samples: Samples) -> tuple[Tensor, Tensor] | None:
     zero, axes = (samples.y == 0) | ~samples.seen, last_axes(samples.ndim)
     if samples.check and not any_true(zero & samples.seen):
         return None
@@ -43,10 +36,10 @@ def _in_fourier_space(samples: Samples) -> Padding | None:
     # Data whose mean was taken off have a true zero at the zero frequency.
     origin = torch.zeros(zero.shape[-samples.ndim :], dtype=torch.bool, device=zero.device)
     origin[tuple(size // 2 * (samples.output == "centered") for size in origin.shape)] = True
-    return Padding(zero & samples.seen & ~noise_free & ~origin, noise_free)
+    return zero & samples.seen & ~noise_free & ~origin, noise_free
 
 
-def _on_a_grid(samples: Samples) -> Padding | None:
+def _on_a_grid(samples: Samples) -> tuple[Tensor, Tensor] | None:
     y, seen, axes = samples.y.detach(), samples.seen, last_axes(samples.ndim)
     y = y.real + torch.pi * y.imag if y.is_complex() else y
     pairs = [seen & seen.roll(-1, axis) for axis in axes]
@@ -80,4 +73,4 @@ def _on_a_grid(samples: Samples) -> Padding | None:
     rest = (seen & ~where).sum(axes, keepdim=True)
     grainy = grainy | (100 * lone.sum(axes, keepdim=True) > rest + 3000)
     noise_free = ~grainy & (10 * where.sum(axes, keepdim=True) > seen.sum(axes, keepdim=True))
-    return Padding(where & ~noise_free, noise_free)
+    return where & ~noise_free, noise_free

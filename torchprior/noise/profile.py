@@ -1,4 +1,4 @@
-"""The noise's variance against brightness, and how well each law explains it."""
+"""The noise's variance against brightness, and how well each distribution explains it."""
 
 import math
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from torchprior.noise.samples import Samples
 
 _MOST_GROUPS = 48
 _FLAT_SHARE = 0.35
-_SCATTER = 0.06  # of the log variance about any law, beyond its sampling error
+_SCATTER = 0.06  # of the log variance about any model, beyond its sampling error
 _LEAK = 0.5  # of excess log texture into the log variance
 _RISES = 96  # lines tried, from a variance that rises by 5 % to one that rises 10⁵-fold
 
@@ -27,7 +27,7 @@ class Profile(NamedTuple):
 
 
 class Fit(NamedTuple):
-    """A law `variance = scale * shape(level)`. Each field is `(*batch, [candidates])`."""
+    """A model `variance = scale * shape(level)`. Each field is `(*batch, [candidates])`."""
 
     scale: Tensor
     misfit: Tensor  # minus the log likelihood
@@ -35,9 +35,9 @@ class Fit(NamedTuple):
 
 def measure_profile(samples: Samples) -> Profile:
     """By the route that suits the data."""
-    return (
-        from_blocks(measure_blocks(samples)) if samples.output == "grid" else from_misfit(samples)
-    )
+    if samples.output == "grid":
+        return from_blocks(measure_blocks(samples))
+    return from_misfit(samples)
 
 
 def from_blocks(blocks: Blocks) -> Profile:

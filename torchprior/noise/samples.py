@@ -6,42 +6,51 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchprior.linalg.tensors import last_axes, unit_of
+from torchprior.linalg.tensors import last_axes, real_dtype, unit_of
+from torchprior.noise.constants import FITTED, NoiseConstants
 
 
 @dataclass(frozen=True, kw_only=True)
 class Samples:
-    """One measurement. Each system, such as an image, is estimated on its own.
+    """What `NoiseModel.estimate` is shown of one measurement.
+
+    Each system, such as an image, is estimated on its own.
 
     Attributes:
         y: The data, `(*batch, *data_shape)`; zero where nothing was measured.
-        seen: Booleans like `y`: the samples that were measured.
+        seen: Booleans like `y`: the observed samples.
         usable: Those of them that show the noise: no padding, and no outlier.
         clipped: Those at a limit of the sensor, or `None`.
+        padding: Those that are a constant border or zero filling, or `None`.
+        outliers: Those that are left out, or `None`.
         noise_free: Which systems are drawings without noise, with the axes of `y`, or `None`.
         variance_factor: The noise's whole variance over what its finest detail suggests. It is 1
             unless the noise is correlated.
         ndim: How many trailing axes of `y` belong to one system.
-        flat: The image of a constant signal of 1, like `y`.
+        flat: `F 1`, the image of a constant signal, like `y`.
         output: As in `Structure`: `"grid"`, `"fourier"`, `"centered"` or `None`.
         frequency: As in `Structure`.
         is_sinogram: Whether each row of `y` is a projection.
         is_scattered: Whether `y` holds Fourier samples on no grid.
-        blurred: Whether the operator is known to pass nothing as thin as one sample.
+        blurred: Whether the operator is known to pass nothing as thin as one sample; for each
+            system, with the axes of `y`.
         coarse: Whether the data lie on a coarser grid than the signal.
-        cropped: Whether they are a blurred crop of a larger scene, as a photograph is.
+        cropped: Whether they are a blurred crop of a larger scene, as a photograph is; likewise.
         real_signal: Whether the signal is real.
         channels: Whether the last batch axis holds colours, coils or frames of one scene.
         check: Whether values may be read back from the device.
         name: What to call the data in a message.
         misfit: Gives a rough fit to `y` and an estimate of each sample's squared noise, both
             in units of `unit()`. It solves, so it is for data that lie on no grid.
+        constants: The fitted numbers that the estimates use.
     """
 
     y: Tensor
     seen: Tensor
     usable: Tensor
     clipped: Tensor | None = None
+    padding: Tensor | None = None
+    outliers: Tensor | None = None
     noise_free: Tensor | None = None
     variance_factor: Tensor | float = 1.0
     ndim: int
@@ -50,14 +59,15 @@ class Samples:
     frequency: Tensor | None = None
     is_sinogram: bool = False
     is_scattered: bool = False
-    blurred: bool = False
+    blurred: Tensor | bool = False
     coarse: bool = False
-    cropped: bool = False
+    cropped: Tensor | bool = False
     real_signal: bool
     channels: bool
     check: bool
     name: str
     misfit: Callable[[], tuple[Tensor, Tensor]]
+    constants: NoiseConstants = FITTED
 
     @property
     def axes(self) -> tuple[int, ...]:
@@ -68,6 +78,14 @@ class Samples:
     def size(self) -> int:
         """How many samples a system has."""
         return math.prod(self.y.shape[-self.ndim :])
+
+    def count(self, chosen: Tensor | bool) -> Tensor:
+        """How many samples of each system are `chosen`, with the axes of `y`."""
+        return (self.seen & chosen).sum(self.axes, keepdim=True)
+
+    def per_item(self, values: Tensor) -> Tensor:
+        """The mean over each system, `(*batch,)`, of `values` with the axes of `y`."""
+        return values.flatten(-self.ndim).to(real_dtype(self.y)).mean(-1)
 
     def unit(self) -> Tensor:
         """The peak of each system, with the axes of `y`. In this unit no square overflows."""

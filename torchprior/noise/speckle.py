@@ -23,9 +23,6 @@ from torchprior.noise.neighbours import local_mean, over_window
 from torchprior.noise.profile import fit_power, measure_profile
 from torchprior.noise.samples import Samples
 
-# For the logarithm of an intensity, -κ₃ / κ₂² is about 1; for that of an amplitude, about 2.
-# Texture lowers both. From scripts/fit.py thresholds.
-AMPLITUDE_SKEW = 0.93
 # This root of an intensity is nearly Gaussian, and says more about the scene than its logarithm.
 _POWER = 0.5
 _OVERSHOOT = 4.0  # of a step past its datum, in the logarithm: enough for noise, not for a target
@@ -76,9 +73,8 @@ class SpeckleNoise(NoiseModel):
 
     def standard_deviation(self, y: Tensor, fit: Tensor) -> Tensor:
         looks, is_root = against(self.looks, y, "looks"), self._exponent(y) == 2
-        share = torch.where(
-            is_root, (self.mean_ratio(y) ** -2 - 1).clamp_min(0.25 / looks), 1 / looks
-        )
+        of_root = (self.mean_ratio(y) ** -2 - 1).clamp_min(0.25 / looks)
+        share = torch.where(is_root, of_root, 1 / looks)
         return fit.clamp_min(1e-6 * y.detach().abs().amax()) * share.sqrt()
 
     def mean_ratio(self, y: Tensor) -> Tensor:
@@ -120,9 +116,8 @@ class SpeckleNoise(NoiseModel):
             "If it is in decibels, convert it with 10 ** (y / 10). "
             "For signed data use GaussianNoise.",
         )
-        found = (
-            self if self.looks is not None and self.amplitude is not None else self.fitted(samples)
-        )
+        is_complete = self.looks is not None and self.amplitude is not None
+        found = self if is_complete else self.fitted(samples)
         looks = against(found.looks, y, "looks")
         require((looks > 0) & looks.isfinite(), samples, "looks must be positive and finite.")
         return found
@@ -138,7 +133,8 @@ class SpeckleNoise(NoiseModel):
             blocks = measure_blocks(logs)
             variance = white_std(logs, blocks).square()
             if amplitude is None:
-                amplitude = append_axes(skew_ratio(blocks), samples.ndim) > AMPLITUDE_SKEW
+                skew = append_axes(skew_ratio(blocks), samples.ndim)
+                amplitude = skew > samples.constants.amplitude_skew
         else:
             variance = append_axes(fit_power(measure_profile(samples), 2).scale, samples.ndim)
             amplitude = False if amplitude is None else amplitude

@@ -1,13 +1,17 @@
 """Operators made of others, and how their records combine."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchprior.linalg.cg import Map
-from torchprior.linalg.tensors import abs2, match, real_dtype, total
-from torchprior.operators.base import LinearOperator, describe, store
+from torchprior.linalg.tensors import abs2, append_axes, match, prepend_axes, real_dtype, total
+from torchprior.operators.base import LinearOperator, acts_as, describe, store
+from torchprior.operators.pointwise import Identity
+from torchprior.operators.snapshot import shallow_copy
 from torchprior.operators.structure import Coils, Structure, widen
 
 
@@ -16,8 +20,7 @@ class _Combination(LinearOperator):
 
     def __init__(self, *parts: LinearOperator) -> None:
         super().__init__()
-        counts = [part.ndim for part in parts if part.ndim is not None]
-        self.ndim = max(counts) if len(counts) == len(parts) else None
+        self.ndim = _widest(list(parts))
 
 
 class Adjoint(_Combination):
@@ -77,44 +80,76 @@ class Product(_Combination):
         return self.right.adjoint(self.left.gram(self.right(x)))
 
     def structure(self, x: Tensor) -> Structure:
+        if acts_as(self.left, Identity) or acts_as(self.right, Identity):
+            return describe(self.right if acts_as(self.left, Identity) else self.left, x)
         right = describe(self.right, x)
         with torch.no_grad():
             middle = right.maps.forward(x.contiguous())
         left = describe(self.left, middle)
-        ndim = max(self.left.ndim or 0, self.right.ndim or 0)
-        left, right = widen(left, self.left.ndim, ndim), widen(right, self.right.ndim, ndim)
-        outer, inner = left.maps, right.maps
-        gram = left.gram or _chain(outer.forward, outer.adjoint)
-
-        spectrum = None
-        if right.border is not None and left.spectrum is not None and right.spectrum is not None:
-            spectrum = left.spectrum * right.spectrum
-        output = right.output if left.diagonal else left.output if right.output == "grid" else None
-        filled = coils = None
-        if right.diagonal and left.output in ("fourier", "centered", "scattered"):
-            is_plain = left.spectrum is not None and (left.circulant or left.output == "scattered")
-            if is_plain and left.spectrum is not None:
-                coils = Coils(inner.forward(torch.ones_like(x)), gram, left.spectrum, left.weighted)
-        if left.diagonal and left.filled is not None and right.filled is not None:
-            filled = left.filled & right.filled
-        mirrors, is_filter = left.mirrors or right.mirrors, left.border and right.border
-        return Structure(
-            forward=_chain(inner.forward, outer.forward),
-            adjoint=_chain(outer.adjoint, inner.adjoint),
-            gram=_chain(inner.forward, gram, inner.adjoint),
-            spectrum=spectrum,
-            circulant=spectrum is not None and left.circulant and right.circulant,
-            diagonal=left.diagonal and right.diagonal,
-            border=("reflect" if mirrors else "periodic") if is_filter else None,
-            mirrors=mirrors,
-            filled=filled,
-            output=output,
-            frequency=right.frequency if left.diagonal else left.frequency,
-            coils=coils,
+        if left.diagonal:
+            batch = x.ndim - (self.right.ndim or 0)
+            known = _behind_gains(left, right, middle.ndim, batch)
+        else:
+            ndim = max(self.left.ndim or 0, self.right.ndim or 0)
+            left, right = widen(left, self.left.ndim, ndim), widen(right, self.right.ndim, ndim)
+            known = _composed(left, right, x)
+        border = None
+        if left.border and right.border:
+            border = "reflect" if left.mirrors or right.mirrors else "periodic"
+        outer = left.gram or _chain(*left.maps)
+        return replace(
+            known,
+            forward=_chain(right.maps.forward, left.maps.forward),
+            adjoint=_chain(left.maps.adjoint, right.maps.adjoint),
+            gram=known.gram or _chain(right.maps.forward, outer, right.maps.adjoint),
+            border=border,
+            mirrors=left.mirrors or right.mirrors,
             mixes_channels=left.mixes_channels or right.mixes_channels,
             ignores_constants=right.ignores_constants,
             slope_gain=0 if left.slope_gain == right.slope_gain == 0 else None,
+            responses=None,
         )
+
+
+def _behind_gains(gains: Structure, inner: Structure, axes: int, batch: int) -> Structure:
+    """For `diag(w) F`, whose data have `axes` axes, of which the first `batch` are batch axes."""
+    assert gains.spectrum is not None
+    power = prepend_axes(gains.spectrum, axes)
+    filled = None if gains.filled is None or inner.filled is None else gains.filled & inner.filled
+    known = replace(inner, gram=None, spectrum=None, circulant=False, weighted=None, coils=None)
+    known = replace(known, filled=filled)
+    if inner.coils is not None and (samples := inner.coils.weighted) is not None:
+        gram, spectrum, _ = samples(power)
+        assert spectrum is not None
+        coils = Coils(inner.coils.gains, gram, spectrum, lambda w: samples(power * w))
+        return replace(known, coils=coils)
+    if inner.output is not None and (weighted := inner.weighted) is not None:
+        gram, spectrum, _ = weighted(power)
+        known = replace(known, gram=gram, spectrum=spectrum, circulant=inner.circulant)
+        return replace(known, weighted=lambda w: weighted(power * w))
+    if inner.spectrum is None or inner.output is None:
+        return known
+    is_uniform = power.shape[batch:].numel() == 1 and (gains.circulant or not inner.diagonal)
+    mean = append_axes(power.flatten(batch).mean(-1), axes - batch) if batch < axes else power
+    return replace(known, spectrum=mean * inner.spectrum, circulant=inner.circulant and is_uniform)
+
+
+def _composed(outer: Structure, inner: Structure, x: Tensor) -> Structure:
+    """For `outer` after `inner`, on signals like `x`."""
+    known = replace(outer, gram=None, spectrum=None, circulant=False, weighted=None, coils=None)
+    known = replace(known, filled=None, shown=inner.shown or outer.shown)
+    if inner.output != "grid":
+        known = replace(known, output=None)
+    if outer.spectrum is None or inner.spectrum is None:
+        return known
+    if inner.border is not None:  # a convolution
+        circulant = outer.circulant and inner.circulant
+        known = replace(known, spectrum=outer.spectrum * inner.spectrum, circulant=circulant)
+    is_fourier = outer.output in ("fourier", "centered") and outer.circulant
+    if inner.diagonal and (is_fourier or outer.output == "scattered"):
+        gains, gram = inner.maps.forward(torch.ones_like(x)), outer.gram or _chain(*outer.maps)
+        known = replace(known, coils=Coils(gains, gram, outer.spectrum, outer.weighted))
+    return known
 
 
 class Sum(_Combination):
@@ -203,6 +238,7 @@ class Scaled(_Combination):
             slope_gain = None if isinstance(self.factor, Tensor) else self.factor * slope_gain
         if inner.responses is not None and not factor.is_complex():  # they must stay real filters
             responses = [factor * each for each in inner.responses]
+        coils = inner.coils and inner.coils._replace(gains=factor * inner.coils.gains)
         return replace(
             inner,
             forward=lambda v: factor * forward(v),
@@ -211,11 +247,47 @@ class Scaled(_Combination):
             spectrum=None if inner.spectrum is None else power * inner.spectrum,
             slope_gain=slope_gain,
             responses=responses,
-            coils=None
-            if inner.coils is None
-            else inner.coils._replace(gains=factor * inner.coils.gains),
+            coils=coils,
             weighted=None if weighted is None else lambda theta: weighted(power * theta),
         )
+
+
+def factors(operator: Any) -> list[LinearOperator]:
+    """What `operator` applies in turn, from the signal to the data, but scalars and identities."""
+    if acts_as(operator, Product):
+        return factors(operator.right) + factors(operator.left)
+    if acts_as(operator, Scaled):
+        return factors(operator.operator)
+    return [] if acts_as(operator, Identity) else [operator]
+
+
+def map_factors(
+    operator: LinearOperator, change: Callable[[LinearOperator], LinearOperator]
+) -> LinearOperator:
+    """`operator` with `change` applied to each factor. The original is left as it is."""
+    if not acts_as(operator, Product) and not acts_as(operator, Scaled):
+        return change(operator)
+    names = ("left", "right") if acts_as(operator, Product) else ("operator",)
+    parts = {name: map_factors(getattr(operator, name), change) for name in names}
+    if all(part is getattr(operator, name) for name, part in parts.items()):
+        return operator
+    copy = shallow_copy(operator)
+    for name, part in parts.items():
+        setattr(copy, name, part)
+    copy.ndim = _widest(list(parts.values()))
+    return copy
+
+
+def replace_factor(
+    operator: LinearOperator, old: LinearOperator, new: LinearOperator
+) -> LinearOperator:
+    """A copy of `operator` with the factor `new` in place of `old`."""
+    return map_factors(operator, lambda part: new if part is old else part)
+
+
+def _widest(parts: list[LinearOperator]) -> int | None:
+    counts = [part.ndim for part in parts if part.ndim is not None]
+    return max(counts) if len(counts) == len(parts) else None
 
 
 def _chain(*maps: Map) -> Map:

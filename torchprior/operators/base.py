@@ -150,6 +150,12 @@ def describe(operator: LinearOperator, x: Tensor) -> Structure:
     return known
 
 
+def acts_as(operator: LinearOperator, kind: type[LinearOperator]) -> bool:
+    """Whether `operator` is a `kind`, or a subclass that leaves both its maps as they are."""
+    own = type(operator)
+    return issubclass(own, kind) and own.forward is kind.forward and own.adjoint is kind.adjoint
+
+
 def _classes_below(operator: LinearOperator, method: str) -> list[type]:
     """The operator's classes, up to but not including the first that defines `method`."""
     classes = list(type(operator).__mro__)

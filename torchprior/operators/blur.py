@@ -10,13 +10,16 @@ from torch import Tensor
 from torchprior.linalg.fourier_grid import fast_length
 from torchprior.linalg.tensors import abs2, append_axes, inexact, last_axes, match, real_dtype
 from torchprior.operators import borders
+from torchprior.operators.algebra import factors
 from torchprior.operators.base import LinearOperator, as_signal, check_fit, check_ndim, store
 from torchprior.operators.structure import Maps, Structure
 
 BOUNDARIES = ("periodic", "reflect", "valid")
 
 
-class _Convolution(LinearOperator):
+class Convolution(LinearOperator):
+    """What `Blur` and `GaussianBlur` share. A subclass defines `taps`."""
+
     ndim: int
     names_boundary = True
     recenter: bool | None = None
@@ -32,6 +35,11 @@ class _Convolution(LinearOperator):
     def taps(self, like: Tensor) -> Tensor:
         """The kernel, with the device and precision of `like`."""
         raise NotImplementedError
+
+    def with_kernel(self, kernel: Tensor) -> "Blur":
+        """A blur with the same border and this `kernel`, which a layer leaves as it is."""
+        boundary = self.boundary if self.names_boundary else None
+        return Blur(kernel, boundary, self.ndim, recenter=False, refine=False)
 
     def forward(self, x: Tensor) -> Tensor:
         x = as_signal(x, self.ndim, self)
@@ -70,7 +78,7 @@ class _Convolution(LinearOperator):
         return (_valid if self.boundary == "valid" else _reflected)(kernel, sizes)
 
 
-class Blur(_Convolution):
+class Blur(Convolution):
     """Convolution with a kernel, centred at index `size // 2` as in `scipy.ndimage.convolve`.
 
     Maps `(*batch, *shape)` to the same shape; with `"valid"`, to `shape - kernel_shape + 1`.
@@ -115,15 +123,14 @@ class Blur(_Convolution):
         if self.recenter:
             offsets = centre_offset(kernel.detach(), self.ndim).round().long().unbind(-1)
             for axis, offset in zip(last_axes(self.ndim), offsets, strict=True):
-                places = append_axes(
-                    torch.arange(kernel.shape[axis], device=kernel.device), -axis - 1
-                )
+                places = torch.arange(kernel.shape[axis], device=kernel.device)
+                places = append_axes(places, -axis - 1)
                 index = (places + append_axes(offset, self.ndim)) % kernel.shape[axis]
                 kernel = kernel.gather(axis, index.expand_as(kernel))
         return kernel
 
 
-class GaussianBlur(_Convolution):
+class GaussianBlur(Convolution):
     """`Blur` with a Gaussian of unit sum, cut at four standard deviations.
 
     Args:
@@ -170,14 +177,20 @@ class GaussianBlur(_Convolution):
         return kernel
 
 
+def lone_blur(operator: LinearOperator) -> Convolution | None:
+    """The blur, if the operator is one followed by nothing but masks and gains."""
+    first, *rest = factors(operator) or [operator]
+    is_alone = all(each.ndim == 0 for each in rest)
+    return first if is_alone and isinstance(first, Convolution) else None
+
+
 def centre_offset(kernel: Tensor, ndim: int) -> Tensor:
     """How far its weight lies past index `size // 2` on each axis, `(*batch, ndim)`."""
     axes, offsets = last_axes(ndim), []
     for axis in axes:
         size = kernel.shape[axis]
-        angle = append_axes(torch.arange(size, device=kernel.device) - size // 2, -axis - 1) * (
-            2 * math.pi / size
-        )
+        places = torch.arange(size, device=kernel.device) - size // 2
+        angle = append_axes(places, -axis - 1) * (2 * math.pi / size)
         # The mean is taken round a circle, since a kernel may wrap round. One that is spread over
         # much of its array has no clear mean there, and stays where it is.
         weight = abs2(kernel)

@@ -7,15 +7,14 @@ from torch import Tensor
 
 from torchprior.linalg.fourier_grid import fast_length
 from torchprior.linalg.table import Table
-from torchprior.linalg.tensors import wide_dtype
+from torchprior.linalg.tensors import append_axes, wide_dtype
 from torchprior.operators.base import store
 from torchprior.operators.nonuniform import as_shape
-from torchprior.operators.planned import PlannedOperator
-from torchprior.operators.radon import Slices, as_angles, as_center, ct_structure, slice_points
+from torchprior.operators.radon import Projector, Slices, as_angles, ct_structure, slice_points
 from torchprior.operators.structure import Structure
 
 
-class FanBeam(PlannedOperator):
+class FanBeam(Projector):
     """Fan-beam CT with a flat detector: `(*batch, size, size)` to a sinogram `(*batch, A, bins)`.
 
     The image is attenuation per unit of length, and turns about its middle. The orientation is
@@ -29,12 +28,11 @@ class FanBeam(PlannedOperator):
         source_detector: That from the source to the detector.
         bin_size: The width of a bin.
         pixel_size: That of a pixel; by default a bin's, as seen at the axis.
-        center: The bin that the rotation axis falls on. By default it is `(bins - 1) / 2`, and a
-            layer moves it if the data clearly say otherwise.
+        center: The bin that the rotation axis falls on. By default it is `(bins - 1) / 2`;
+            otherwise as for `Radon`.
     """
 
-    ndim: int = 2
-    angles: Tensor
+    least_arc = 1.8 * math.pi  # only over a full turn does the centre of mass average to the axis
 
     def __init__(
         self,
@@ -46,13 +44,13 @@ class FanBeam(PlannedOperator):
         source_detector: float,
         bin_size: float = 1.0,
         pixel_size: float | None = None,
-        center: float | None = None,
+        center: float | Tensor | None = None,
     ) -> None:
         super().__init__()
         store(self, "angles", as_angles(angles))
         self.size, self.bins = as_shape((size, bins))
         self.source_origin, self.source_detector = float(source_origin), float(source_detector)
-        self.bin_size, self.center = float(bin_size), as_center(center, self.bins)
+        self.bin_size = float(bin_size)
         if not 0 < self.source_origin <= self.source_detector < math.inf:
             raise ValueError(
                 "source_origin and source_detector are both measured from the source, so "
@@ -60,38 +58,39 @@ class FanBeam(PlannedOperator):
             )
         at_axis = self.bin_size * self.source_origin / self.source_detector
         self.pixel_size = at_axis if pixel_size is None else float(pixel_size)
-        if not (
-            0 < self.bin_size < math.inf and 0 < self.pixel_size * size < 1.42 * self.source_origin
-        ):
+        is_outside = 0 < self.pixel_size * size < 1.42 * self.source_origin
+        if not (0 < self.bin_size < math.inf and is_outside):
             raise ValueError(
                 f"bin_size={bin_size} and pixel_size={self.pixel_size:g} must be positive, and the "
                 f"source, at source_origin={source_origin}, must lie outside the image. Are all "
                 "lengths in the same units?"
             )
         self.shape, self.data_shape = (self.size, self.size), (len(self.angles), self.bins)
+        self.keep_center(center)
+
+    @property
+    def middle(self) -> float:
+        return (self.bins - 1) / 2
 
     def extra_repr(self) -> str:
-        lengths = ("source_origin", "source_detector", "bin_size", "pixel_size")
-        names = ("size", "bins", *lengths, "center")
-        return ", ".join(
-            [f"angles={len(self.angles)}", *(f"{n}={getattr(self, n)}" for n in names)]
-        )
+        names = ("size", "bins", "source_origin", "source_detector", "bin_size", "pixel_size")
+        values = [f"{name}={getattr(self, name)}" for name in (*names, "center")]
+        return ", ".join([f"angles={len(self.angles)}", *values])
 
     def plan(self, dtype: torch.dtype, device: torch.device) -> Structure:
         # Each ray belongs to some parallel beam, so it is interpolated among many of those.
         size, angles = self.size, self.angles.to(device)
         wide = wide_dtype(angles)
-        center = (self.bins - 1) / 2 if self.center is None else self.center
-        offsets = (torch.arange(self.bins, dtype=wide, device=device) - center) * self.bin_size
+        bins = torch.arange(self.bins, dtype=wide, device=device)
+        offsets = (bins - append_axes(self.axis(bins), 2)) * self.bin_size
         fan = (offsets / self.source_detector).atan()
         turn = angles.to(wide)[:, None] - fan
         distance = (self.source_origin / self.pixel_size * fan.sin()).expand_as(turn)
 
         views, period = math.ceil(1.25 * size) + 8, fast_length(math.ceil(1.42 * size) + 8)
         omega = torch.arange(period // 2, dtype=wide, device=device) * (2 * math.pi / period)
-        points = slice_points(
-            torch.arange(views, dtype=wide, device=device) * (math.pi / views), omega
-        )
+        directions = torch.arange(views, dtype=wide, device=device) * (math.pi / views)
+        points = slice_points(directions, omega)
         middle = torch.exp(-1j * points.sum(-1) * (size // 2 - (size - 1) / 2))
         factors = 2 * self.pixel_size * middle * torch.sinc(points / (2 * math.pi)).prod(-1)
         slices = Slices(points, factors, size, 2 * period, dtype)  # two samples a pixel
@@ -99,24 +98,31 @@ class FanBeam(PlannedOperator):
         (view, across), (sample, along) = _cubic(turn * (views / math.pi)), _cubic(2 * distance)
         # Half a turn on, a beam is the same one, mirrored.
         sign = 1 - 2 * (view.div(views, rounding_mode="floor") % 2)
-        index = (view % views * 2 * period)[..., None] + sign[..., None] * sample[..., None, :] % (
-            2 * period
+        batch, beams = turn.shape[:-2], (views, 2 * period)
+        first = torch.arange(batch.numel(), device=device).reshape(*batch, 1, 1, 1) * views
+        index = (first + view % views) * 2 * period
+        index = index[..., None] + sign[..., None] * sample[..., None, :] % (2 * period)
+        along = along * (distance.abs() < period / 2 - 2)[..., None]
+        weights = (across[..., None] * along[..., None, :]).to(dtype)
+        count = batch.numel() * math.prod(beams)
+        table = Table(index.reshape(-1, 16), weights.reshape(-1, 16), count)
+
+        def resampled(values: Tensor, back: bool) -> Tensor:
+            values = values.expand(torch.broadcast_shapes(values.shape, (*batch, 1, 1)))
+            flat = table.apply(values.flatten(-2 - len(batch)), back)
+            return flat.reshape(*values.shape[:-2], *(beams if back else self.data_shape))
+
+        def spectrum(weights: Tensor) -> Tensor:
+            # How densely the rays through the inner half of the image sample each parallel beam.
+            density = resampled(weights * (distance.abs() < size / 4), True).sum(-1, True) / size
+            return slices.spectrum(density.clamp_min(0))
+
+        return ct_structure(
+            lambda x: resampled(slices.forward(x), False),
+            lambda y: slices.adjoint(resampled(y, True)),
+            spectrum,
+            torch.ones((1, 1), dtype=dtype, device=device),
         )
-        weights = (
-            across[..., None] * (along * (distance.abs() < period / 2 - 2)[..., None])[..., None, :]
-        )
-        table = Table(index.reshape(-1, 16), weights.reshape(-1, 16).to(dtype), views * 2 * period)
-
-        def forward(x: Tensor) -> Tensor:
-            return table.apply(slices.forward(x).flatten(-2)).unflatten(-1, turn.shape)
-
-        def adjoint(y: Tensor) -> Tensor:
-            return slices.adjoint(table.apply(y.flatten(-2), True).unflatten(-1, (views, -1)))
-
-        # How densely the rays through the inner half of the image sample each parallel beam.
-        inner = (distance.abs() < size / 4).to(dtype).flatten()
-        density = table.apply(inner, True).unflatten(-1, (views, -1)).sum(-1, keepdim=True) / size
-        return ct_structure(forward, adjoint, slices.spectrum(density.clamp_min(0)))
 
 
 def _cubic(place: Tensor) -> tuple[Tensor, Tensor]:

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchprior.linalg.tensors import last_axes, match, prepend_axes
 from torchprior.operators.base import LinearOperator, as_signal, check_ndim, store
 from torchprior.operators.pointwise import apply_mask, as_mask
-from torchprior.operators.structure import Structure
+from torchprior.operators.structure import Structure, Weighted
 
 
 class PartialFourier(LinearOperator):
@@ -47,16 +47,25 @@ class PartialFourier(LinearOperator):
 
     def structure(self, x: Tensor) -> Structure:
         mask = match(self.mask, x).clone()
-        power = prepend_axes(mask.square(), self.ndim)
-        spectrum = torch.fft.ifftshift(power, last_axes(self.ndim)) if self.centered else power
-        # Shifts commute with the Gram matrix, and whole lines need no transform along them.
-        axes = [axis for axis in last_axes(self.ndim) if spectrum.shape[axis] > 1] or [-1]
+
+        def weighted(weights: Tensor | float) -> Weighted:
+            power = prepend_axes(mask.square() * weights, self.ndim)
+            spectrum = torch.fft.ifftshift(power, last_axes(self.ndim)) if self.centered else power
+            # Shifts commute with the Gram matrix, and whole lines need no transform along them.
+            axes = [axis for axis in last_axes(self.ndim) if spectrum.shape[axis] > 1] or [-1]
+            return Weighted(
+                lambda v: torch.fft.ifftn(spectrum * torch.fft.fftn(v, dim=axes), dim=axes),
+                spectrum,
+            )
+
+        gram, spectrum, _ = weighted(1.0)
         return Structure(
             forward=lambda v: mask * self._transform(v),
             adjoint=lambda v: self._transform(mask * v, inverse=True),
-            gram=lambda v: torch.fft.ifftn(spectrum * torch.fft.fftn(v, dim=axes), dim=axes),
+            gram=gram,
             spectrum=spectrum,
             circulant=True,
+            weighted=weighted,
             filled=mask != 0,
             output="centered" if self.centered else "fourier",
         )

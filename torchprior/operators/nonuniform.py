@@ -11,8 +11,8 @@ from torchprior.linalg.gridding import Gridding, convolution, nearest_circulant
 from torchprior.linalg.reads import can_read
 from torchprior.linalg.tensors import as_tensor, inexact
 from torchprior.operators.base import store
-from torchprior.operators.notes import ModelWarning
 from torchprior.operators.planned import PlannedOperator
+from torchprior.operators.records import ModelWarning
 from torchprior.operators.structure import Structure, Weighted
 
 _SLACK = 1.1  # measured trajectories overshoot a little
@@ -69,6 +69,7 @@ class NonUniformFourier(PlannedOperator):
         scale = 1 / math.sqrt(math.prod(self.shape))
 
         def weighted(weights: Tensor) -> Weighted:
+            weights = weights * weights.new_ones(data_shape)
             lags = gridding.lags(scale**2 * weights.flatten(-len(data_shape)))
             return Weighted(convolution(lags, self.ndim), nearest_circulant(lags, self.ndim))
 

@@ -2,6 +2,8 @@
 
 import math
 import warnings
+from collections.abc import Callable
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -10,15 +12,71 @@ from torchprior.linalg.cg import Map
 from torchprior.linalg.fourier_grid import fast_length
 from torchprior.linalg.gridding import Gridding, nearest_circulant
 from torchprior.linalg.reads import can_read
-from torchprior.linalg.tensors import as_tensor, by_parts, complex_dtype, inexact, wide_dtype
+from torchprior.linalg.tensors import (
+    append_axes,
+    as_tensor,
+    by_parts,
+    complex_dtype,
+    inexact,
+    wide_dtype,
+)
 from torchprior.operators.base import store
 from torchprior.operators.nonuniform import as_shape
-from torchprior.operators.notes import ModelWarning
 from torchprior.operators.planned import PlannedOperator
-from torchprior.operators.structure import Structure
+from torchprior.operators.records import ModelWarning
+from torchprior.operators.snapshot import shallow_copy
+from torchprior.operators.structure import Structure, Weighted
 
 
-class Radon(PlannedOperator):
+class Projector(PlannedOperator):
+    """What the CT operators share.
+
+    Attributes:
+        center: The bin of the rotation axis: `None`, a number, or `(*batch,)` for one an item.
+        least_arc: The span of angles from which the data show that bin.
+    """
+
+    ndim: int = 2
+    angles: Tensor
+    center: float | Tensor | None
+    least_arc = 0.0
+
+    @property
+    def middle(self) -> float:
+        """The bin that `center=None` stands for."""
+        return self.data_shape[-1] // 2
+
+    def about(self, center: float | Tensor | None) -> Self:
+        """A copy that turns about another `center`."""
+        copy = shallow_copy(self)
+        del copy.center
+        copy.keep_center(center)
+        return copy
+
+    def keep_center(self, center: float | Tensor | None) -> None:
+        """Set `center`, if it lies on the detector."""
+        if center is None:
+            self.center = None
+            return
+        values, last = torch.as_tensor(center), self.data_shape[-1] - 1
+        if can_read(values) and not ((values >= 0) & (values <= last)).all():
+            raise ValueError(
+                f"center is the bin of the rotation axis, counted from the first, so it must lie "
+                f"between 0 and {last}; got {center}."
+            )
+        if values.numel() == 1:
+            self.center = float(center)
+        else:
+            store(self, "center", inexact(values))
+
+    def axis(self, like: Tensor) -> Tensor:
+        """The bin of the rotation axis, `(*batch,)`, in the type and on the device of `like`."""
+        if isinstance(self.center, Tensor):
+            return self.center.to(like)
+        return like.new_full((), self.middle if self.center is None else self.center)
+
+
+class Radon(Projector):
     """Parallel-beam CT: `(*batch, size, size)` to a sinogram `(*batch, A, size)`.
 
     Orientation and scale are those of scikit-image's `radon`, transposed: a bin is as wide as a
@@ -27,41 +85,43 @@ class Radon(PlannedOperator):
     Args:
         angles: `(A,)`, in radians.
         size: The image's side, and the number of bins.
-        center: The bin that the rotation axis falls on. By default it is `size // 2`, and a layer
-            moves it if the data clearly say otherwise.
+        center: The bin that the rotation axis falls on. A tensor `(*batch,)` gives each item
+            its own. By default it is `size // 2`, and a layer moves it for each item whose data
+            clearly say otherwise.
 
     Example:
         >>> Radon(torch.arange(30) * torch.pi / 30, 64)(torch.ones(64, 64)).shape
         torch.Size([30, 64])
     """
 
-    ndim: int = 2
-    angles: Tensor
-
-    def __init__(self, angles: Tensor, size: int, center: float | None = None) -> None:
+    def __init__(self, angles: Tensor, size: int, center: float | Tensor | None = None) -> None:
         super().__init__()
         store(self, "angles", as_angles(angles))
         (self.size,) = as_shape(size)
-        self.center = as_center(center, self.size)
         self.shape, self.data_shape = (self.size, self.size), (len(self.angles), self.size)
+        self.keep_center(center)
 
     def extra_repr(self) -> str:
         return f"angles={len(self.angles)}, size={self.size}, center={self.center}"
 
     def plan(self, dtype: torch.dtype, device: torch.device) -> Structure:
         size, angles = self.size, self.angles.to(device)
-        center = size // 2 if self.center is None else self.center
         # No corner of the image may wrap round on to the detector.
-        length = 2 * fast_length(math.ceil((0.71 * size + max(center, size - center)) / 2) + 2)
-        omega = torch.arange(length, dtype=wide_dtype(angles), device=device) * (
-            2 * math.pi / length
-        )
+        center = self.middle if self.center is None else self.center
+        reach = size if isinstance(center, Tensor) else max(center, size - center)
+        length = 2 * fast_length(math.ceil((0.71 * size + reach) / 2) + 2)
+        steps = torch.arange(length, dtype=wide_dtype(angles), device=device)
+        omega = steps * (2 * math.pi / length)
         points = slice_points(angles, omega)
         # Pixels are close to linear splines, whose spectrum passes the bins' Nyquist limit.
         spline = (points / 4).cos().square().prod(-1)
-        slices = Slices(points, spline * torch.exp(-1j * omega * center), size, length, dtype)
+        shift = torch.exp(-1j * omega * append_axes(self.axis(omega), 2))
+        slices = Slices(points, spline, size, length, dtype, shift)
         return ct_structure(
-            lambda x: slices.forward(x)[..., :size], slices.adjoint, slices.spectrum()
+            lambda x: slices.forward(x)[..., :size],
+            slices.adjoint,
+            lambda weights: slices.spectrum(weights.mean(-1, keepdim=True)),
+            torch.ones((1, 1), dtype=dtype, device=device),
         )
 
 
@@ -74,23 +134,28 @@ class Slices:
         size: The image's side.
         length: That of a projection.
         dtype: The real type to work in.
+        shift: `(*batch, 1, K)`, a phase that may differ between items.
     """
 
     def __init__(
-        self, points: Tensor, factors: Tensor, size: int, length: int, dtype: torch.dtype
+        self,
+        points: Tensor,
+        factors: Tensor,
+        size: int,
+        length: int,
+        dtype: torch.dtype,
+        shift: Tensor | float = 1.0,
     ) -> None:
-        self._gridding, self._length = (
-            Gridding(points.flatten(0, 1), (size, size), dtype, 4),
-            length,
-        )
+        self._gridding = Gridding(points.flatten(0, 1), (size, size), dtype, 4)
+        self._length = length
         # Each frequency but zero also stands for its mirror image.
         twice = 2 - (torch.arange(points.shape[1], device=points.device) == 0).to(dtype)
-        self._factors = (twice * factors / length).to(complex_dtype(twice))
-        self._power = self._factors.abs().square() * length / twice
+        self._factors = (twice * factors * shift / length).to(complex_dtype(twice))
+        self._power = (twice * factors.abs().square() / length).to(dtype)
 
     def forward(self, x: Tensor) -> Tensor:
         """The projections of a real image."""
-        lines = self._gridding.forward(x).unflatten(-1, self._factors.shape) * self._factors
+        lines = self._gridding.forward(x).unflatten(-1, self._power.shape) * self._factors
         return torch.fft.ifft(lines, self._length, norm="forward").real
 
     def adjoint(self, y: Tensor) -> Tensor:
@@ -98,19 +163,22 @@ class Slices:
         lines = torch.fft.fft(y, self._length)[..., : self._factors.shape[-1]]
         return self._gridding.adjoint((lines * self._factors.conj()).flatten(-2)).real
 
-    def spectrum(self, weights: Tensor | float = 1.0) -> Tensor:
+    def spectrum(self, weights: Tensor) -> Tensor:
         """That of a circulant matrix close to the Gram matrix, with `weights` on the half lines."""
-        return nearest_circulant(self._gridding.lags((weights * self._power).flatten()).real, 2)
+        return nearest_circulant(self._gridding.lags((weights * self._power).flatten(-2)).real, 2)
 
 
-def ct_structure(forward: Map, adjoint: Map, spectrum: Tensor) -> Structure:
-    """The record of a projector whose maps take real tensors."""
-    filled = torch.ones((), dtype=torch.bool, device=spectrum.device)
+def ct_structure(
+    forward: Map, adjoint: Map, spectrum: Callable[[Tensor], Tensor], ones: Tensor
+) -> Structure:
+    """The record of a projector with real maps. `spectrum` takes the rays' weights."""
+    forward, adjoint = by_parts(forward), by_parts(adjoint)
     return Structure(
-        forward=by_parts(forward),
-        adjoint=by_parts(adjoint),
-        spectrum=spectrum,
-        filled=filled,
+        forward=forward,
+        adjoint=adjoint,
+        spectrum=spectrum(ones),
+        weighted=lambda w: Weighted(lambda x: adjoint(w * forward(x)), spectrum(w)),
+        filled=ones > 0,
         output="sinogram",
     )
 
@@ -148,13 +216,3 @@ def as_angles(angles: Tensor) -> Tensor:
             stacklevel=3,
         )
     return angles
-
-
-def as_center(center: float | None, bins: int) -> float | None:
-    """`center`, if it lies on the detector."""
-    if center is not None and not 0 <= float(center) <= bins - 1:
-        raise ValueError(
-            f"center is the bin of the rotation axis, counted from the first, so it must lie "
-            f"between 0 and {bins - 1}; got {center}."
-        )
-    return None if center is None else float(center)

@@ -46,3 +46,12 @@ def _same_tensors(module: nn.Module | None, copy: nn.Module | None) -> bool:
     ) and all(
         _same_tensors(module._modules.get(name), child) for name, child in copy._modules.items()
     )
+
+
+def with_tensors(module: M, **tensors: torch.Tensor) -> M:
+    """A copy of `module`, of the same class, that holds these `tensors` in place of its own."""
+    copy = shallow_copy(module)
+    for name, value in tensors.items():
+        delattr(copy, name)
+        copy.register_buffer(name, value)
+    return copy

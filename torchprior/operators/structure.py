@@ -18,11 +18,16 @@ class Maps(NamedTuple):
 
 
 class Weighted(NamedTuple):
-    """An operator's `Φᴴ diag(θ) Φ`, for one `θ`."""
+    """An operator's `Φᴴ diag(θ) Φ` for one `θ`, as `Structure.weighted` gives it.
+
+    Attributes:
+        apply: Applies it to `(*batch, *shape)`.
+        spectrum: That of a circulant matrix that resembles it, in FFT order.
+        diagonal: Gives its rough diagonal, for a prior whose solves gain by that.
+    """
 
     apply: Map
-    spectrum: Tensor | None = None  # of a circulant matrix that resembles it, in FFT order
-    # Gives its rough diagonal; only from a prior whose solves gain by it, and only when asked.
+    spectrum: Tensor | None = None
     diagonal: Callable[[], Tensor | None] = lambda: None
 
 
@@ -52,7 +57,8 @@ class Structure:
         border: If `F` is a convolution that keeps the signal's size, what it assumes past the
             border: `"periodic"` or `"reflect"`.
         mirrors: Whether any stage of `F` mirrors the signal at its border.
-        filled: Booleans that broadcast against `F x`: false where no signal reaches a sample.
+        filled: The observed samples: booleans that broadcast against `F x`, false where no signal
+            reaches a sample.
         output: Where the data lie, for estimating their noise: on a `"grid"` like the signal's,
             in `"fourier"` or `"centered"` Fourier space, at `"scattered"` points of it, or in a
             `"sinogram"` whose last axis is the detector.
@@ -65,7 +71,7 @@ class Structure:
         slope_gain: For a prior, its response to a slope of 1. Zero marks a higher order.
         responses: For a prior with one circular filter an axis, their frequency responses.
         local: Whether those filters are short, and so cheaper to apply than an FFT.
-        weighted: For a prior or for scattered data, a shortcut from `θ` to `Fᴴ diag(θ) F`.
+        weighted: From weights `w` that broadcast against `F x` to a quick `Fᴴ diag(w) F`.
     """
 
     forward: Map | None = None

@@ -27,10 +27,9 @@ class Window(LinearOperator):
         return x
 
     def adjoint(self, y: Tensor) -> Tensor:
-        margins = zip(self._starts[::-1], self.whole[::-1], self.shape[::-1], strict=True)
-        return functional.pad(
-            y, [each for start, outer, inner in margins for each in (start, outer - inner - start)]
-        )
+        sizes = zip(self._starts[::-1], self.whole[::-1], self.shape[::-1], strict=True)
+        margins = [each for start, outer, inner in sizes for each in (start, outer - inner - start)]
+        return functional.pad(y, margins)
 
     def structure(self, x: Tensor) -> Structure:
         share = math.prod(self.shape) / math.prod(self.whole)

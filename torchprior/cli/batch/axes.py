@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from torchprior.cli.batch.settings import Acquisition
+from torchprior.instruments.mri import has_coils_last
 from torchprior.io.content import Content
-
-_MOST_COILS = 64
 
 
 @dataclass(frozen=True)
@@ -84,14 +83,11 @@ def find_axes(
     if is_named or scan is not None:
         ndim = how.ndim or content.ndim or 2
         if how.stack is not None:
-            ndim = (
-                3
-                if how.stack == "volume" and values.ndim - (moved is not None) > 2
-                else min(ndim, 2)
-            )
-        channel_axes = (
-            max(0, values.ndim - ndim) if how.stack == "channels" else int(moved is not None)
-        )
+            is_volume = how.stack == "volume" and values.ndim - (moved is not None) > 2
+            ndim = 3 if is_volume else min(ndim, 2)
+        channel_axes = int(moved is not None)
+        if how.stack == "channels":
+            channel_axes = max(0, values.ndim - ndim)
     else:
         ndim, channel_axes = _by_habit(values, layout, how, moved is not None, notes)
     if ndim + channel_axes > values.ndim:
@@ -126,7 +122,7 @@ def _guess_channels(
         return last
     if not (how.fourier or scan == "mri") or len(shape) <= ndim:
         return None
-    if how.trajectory is None and shape[-1] <= _MOST_COILS and 1.5 * shape[-1] < min(shape[:2]):
+    if how.trajectory is None and has_coils_last((*shape[:2], shape[-1]), 2):
         if len(shape) > ndim + 1 and shape[-2] < min(shape[:2]) / 1.5:
             raise ValueError(
                 f"in its shape {shape} the image's axes seem to come first, and either of the last "
@@ -155,9 +151,8 @@ def _by_habit(
         return (1 if layout == "table" else 2), 1
     is_line = values.ndim == 1 or (values.ndim == 2 and (len(values) == 1 or moved))
     ndim = how.ndim if layout == "array" and how.ndim else 1 if is_line else 2
-    known = int(
-        layout == "hyperstack" or (moved and (how.stack is None or how.channel_axis is not None))
-    )
+    has_channels = moved and (how.stack is None or how.channel_axis is not None)
+    known = int(layout == "hyperstack" or has_channels)
     if how.stack == "volume" and values.ndim - known >= 3:
         ndim = 3
         known = int(values.ndim > 3)

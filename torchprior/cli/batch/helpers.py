@@ -43,9 +43,8 @@ class Helpers:
         request = replace(request, prefer=NAMES.get(name, (name,)))
         given = getattr(self.how, name, None)
         if isinstance(given, Path):
-            is_input = (
-                given.resolve() == self.path.resolve() and suffix(given).lower() in _CONTAINERS
-            )
+            is_container = suffix(given).lower() in _CONTAINERS
+            is_input = is_container and given.resolve() == self.path.resolve()
             try:
                 return _read(given, replace(request, insist=is_input and request.key is None))
             except AbsentError as error:

@@ -24,11 +24,8 @@ def find_inputs(given: list[Path], out: Path, how: Acquisition) -> tuple[list[In
     out, helpers = out.resolve(), {path.resolve() for path in how.files}
 
     def add(path: Path) -> None:
-        path = (
-            bart.pair(path)[0]
-            if path.suffix.lower() == ".hdr" and bart.pair(path)[0].exists()
-            else path
-        )
+        if path.suffix.lower() == ".hdr" and bart.pair(path)[0].exists():
+            path = bart.pair(path)[0]
         name = path.name.removesuffix(suffix(path))
         found.setdefault((path.resolve(), None), Input(path, how, name))
 

@@ -136,6 +136,6 @@ def _is_ours(path: Path, recorded: str | None) -> bool:
     """Whether writing there loses nothing: it is free, empty, or as a run left it."""
     if not path.exists():
         return not path.is_symlink()
-    return path.is_file() and (
-        path.stat().st_size == 0 or (recorded is not None and digest(path) == recorded)
-    )
+    if not path.is_file():
+        return False
+    return path.stat().st_size == 0 or (recorded is not None and digest(path) == recorded)

@@ -7,7 +7,8 @@ from torchprior.cli.batch.sensor import Sensor
 from torchprior.cli.batch.settings import Method
 from torchprior.hyperpriors.gamma import GammaHyperprior
 from torchprior.hyperpriors.scatterers import ScattererHyperprior
-from torchprior.inference.layers import MMVGSBL, FusedGSBL, Layer
+from torchprior.layers import MMVGSBL, FusedGSBL, Layer
+from torchprior.operators.base import LinearOperator
 from torchprior.priors.edges import LocalDifference, ResidualTransform
 from torchprior.priors.values import SparseValues
 
@@ -32,11 +33,8 @@ def build_layer(method: Method, weights: Path | None, sensors: list[Sensor], fus
         return layer.pretrained(weights, ndim=ndim, **options)
     if method.prior == "residual" and first.how.spacing is not None:
         raise ValueError("spacing belongs to the local prior.")
-    prior = (
-        LocalDifference(ndim, spacing=first.spacing)
-        if method.prior == "local"
-        else ResidualTransform(ndim)
-    )
-    return layer(
-        prior, None if method.rate is None else GammaHyperprior(rate=method.rate), **options
-    )
+    prior: LinearOperator = ResidualTransform(ndim)
+    if method.prior == "local":
+        prior = LocalDifference(ndim, spacing=first.spacing)
+    hyperprior = None if method.rate is None else GammaHyperprior(rate=method.rate)
+    return layer(prior, hyperprior, **options)

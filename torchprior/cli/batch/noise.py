@@ -61,21 +61,18 @@ def findings(model: NoiseModel, y: Tensor, ndim: int) -> Findings:
     kinds = each(model.kind if isinstance(model, MixedNoise) else 0)
     tables = []
     for one in models:
-        name, parameters = _KINDS[type(one)]
+        name, parameters = next(row for kind, row in _KINDS.items() if isinstance(one, kind))
         tables.append((name, {key: each(getattr(one, key)) for key in parameters}))
     low, high = model.clip if isinstance(model.clip, tuple) else (None, None)
     limits = [each(math.inf if limit is None else limit) for limit in (low, high)]
-    outliers = each(
-        model.outliers or False if isinstance(model.outliers, bool | None) else model.outliers
-    )
+    outliers = each(False if model.outliers is None else model.outliers)
     neighbours = each(_neighbour_correlation(model, y, ndim))
 
     entries = []
     for index, kind in enumerate(kinds):
         name, columns = tables[round(kind)]
-        entry: dict[str, Any] = {"kind": name} | {
-            key: values[index] for key, values in columns.items()
-        }
+        entry: dict[str, Any] = {"kind": name}
+        entry |= {key: values[index] for key, values in columns.items()}
         if "amplitude" in entry:
             entry["amplitude"] = bool(entry["amplitude"])
         entry["correlation"] = round(neighbours[index], 3)

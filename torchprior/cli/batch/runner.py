@@ -75,11 +75,8 @@ class Runner:
         for job, future in self._read_ahead(jobs):
             try:
                 loaded = future.result()
-                if (
-                    self.team.count > 1
-                    and isinstance(loaded, _Loaded)
-                    and self.solver.is_tiled(loaded.case)
-                ):
+                is_shared = self.team.count > 1
+                if is_shared and isinstance(loaded, _Loaded) and self.solver.is_tiled(loaded.case):
                     self._large.append(job)
                     self._total -= 1
                     continue

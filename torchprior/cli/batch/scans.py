@@ -1,6 +1,7 @@
 """Raw data of MRI, CT and SAR as the arguments of a layer."""
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -9,16 +10,14 @@ import torch
 from torch import Tensor
 
 from torchprior.cli.batch.helpers import Helpers
-from torchprior.inference.repairs.rotation import mend_center
 from torchprior.instruments.mri import coil_operator
-from torchprior.instruments.tomography import sinogram_from_counts
+from torchprior.instruments.tomography import estimate_center, sinogram_from_counts
 from torchprior.noise.base import NoiseModel
 from torchprior.operators.aperture import SyntheticAperture
 from torchprior.operators.base import LinearOperator
 from torchprior.operators.fan_beam import FanBeam
-from torchprior.operators.notes import Notes
 from torchprior.operators.pointwise import Mask
-from torchprior.operators.radon import Radon
+from torchprior.operators.radon import Projector, Radon
 
 # What the data are called in a file that holds several arrays.
 NAMES = {
@@ -51,11 +50,9 @@ def mri(data: Tensor, helpers: Helpers, ndim: int, points: Tensor | None) -> Sca
     if points is None:
         return Scan("mri", ndim, lambda _, y: Posed([y], [coil_operator(y, ndim)]))
     notes: list[str] = []
-    shape = (
-        helpers.declared.get("shape")
-        if helpers.how.size is None
-        else (helpers.how.size,) * points.shape[-1]
-    )
+    shape = helpers.declared.get("shape")
+    if helpers.how.size is not None:
+        shape = (helpers.how.size,) * points.shape[-1]
     reach = float(points.abs().max())
     if reach <= 0.55:
         points, unit = 2 * math.pi * points, "cycles a pixel"
@@ -85,11 +82,8 @@ def trajectory(helpers: Helpers) -> Tensor | None:
     if points is None:
         return None
     if points.is_complex():  # BART's three coordinates come first; otherwise it is kx + i ky
-        points = (
-            points.real
-            if len(points) == 3 and not points.imag.any()
-            else torch.view_as_real(points)
-        )
+        is_bart = len(points) == 3 and not points.imag.any()
+        points = points.real if is_bart else torch.view_as_real(points)
     points = points.squeeze()
     if points.ndim > 1 and points.shape[-1] not in (2, 3) and len(points) in (2, 3):
         points = points.movedim(0, -1)
@@ -102,7 +96,7 @@ def trajectory(helpers: Helpers) -> Tensor | None:
 
 def ct(data: Tensor, helpers: Helpers, are_counts: bool) -> tuple[Tensor, Scan]:
     """The sinograms, `(items, 1, A, bins)`, from those or from counts."""
-    how, notes, std = helpers.how, Notes(), None
+    how, std = helpers.how, None
     angles, (views, bins) = helpers.required("angles").flatten(), data.shape[-2:]
     if len(angles) != views:
         cure = " Transpose it: each row must be one view." * (len(angles) == bins)
@@ -118,16 +112,11 @@ def ct(data: Tensor, helpers: Helpers, are_counts: bool) -> tuple[Tensor, Scan]:
         flat, dark = helpers.required("flat"), helpers.array("dark")
         sinograms, model = sinogram_from_counts(data[:, 0], flat, dark)
         data, std = sinograms.unsqueeze(1), torch.as_tensor(model.std).unsqueeze(1)
-    elif float(data.nanmedian()) > 50 and float(data[..., [0, -1]].nanmedian()) > float(
-        data.nanmedian()
-    ):
+    elif 50 < data.nanmedian() < data[..., [0, -1]].nanmedian():
         raise ValueError("it is brightest at its edges, as counts are. Give --flat, or a sinogram.")
 
-    lengths = {
-        name: helpers.number(name) for name in ("source_origin", "source_detector", "bin_size")
-    }
-    source, detector, width = lengths.values()
-    scanner: LinearOperator
+    source, detector, width = map(helpers.number, ("source_origin", "source_detector", "bin_size"))
+    scanner: Projector
     if source is not None and detector is not None:
         fan = {"source_origin": source, "source_detector": detector, "bin_size": width or 1.0}
         size, pixel = how.size or bins, helpers.number("pixel_size")
@@ -138,16 +127,19 @@ def ct(data: Tensor, helpers: Helpers, are_counts: bool) -> tuple[Tensor, Scan]:
         raise ValueError("with parallel beams a pixel is a bin. Leave out size and pixel_size.")
     else:
         scanner = Radon(angles, bins, how.rotation_center)
-    # All slices turn about one axis.
-    scanner = mend_center(data.nan_to_num(), scanner, "the scan", notes)
-    if isinstance(scanner, Radon | FanBeam) and scanner.center is None:
-        scanner.center = (bins - 1) / 2 if isinstance(scanner, FanBeam) else bins // 2
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        center = estimate_center(data, scanner)  # all slices turn about one axis
+    notes = [str(each.message) for each in caught]
+    if scanner.center is None and center != scanner.middle:
+        notes.append(f"The rotation centre of the scan was found at bin {center:.2f}.")
+    scanner = scanner.about(center)
 
     def pose(index: int, y: Tensor) -> Posed:
         noise = None if std is None else model.replace(std=std[index : index + 1].to(y.device))
         return Posed([y], [scanner if not y.isnan().any() else Mask(~y.isnan()) @ scanner], noise)
 
-    return data, Scan("ct", 2, pose, notes.repairs + notes.warnings)
+    return data, Scan("ct", 2, pose, notes)
 
 
 def sar(data: Tensor, helpers: Helpers) -> Scan:
@@ -155,9 +147,8 @@ def sar(data: Tensor, helpers: Helpers) -> Scan:
     how = helpers.how
     frequency, antenna = helpers.required("frequency").flatten(), helpers.required("antenna")
     antenna = antenna.T if antenna.ndim == 2 and antenna.shape[1] != 3 else antenna
-    whole = SyntheticAperture(
-        frequency, antenna, (how.size and (how.size,) * 2) or None, how.pixel_size
-    )
+    shape = None if how.size is None else (how.size,) * 2
+    whole = SyntheticAperture(frequency, antenna, shape, how.pixel_size)
     if whole.data_shape != data.shape[-2:]:
         raise ValueError(
             f"its shape is {tuple(data.shape[-2:])}, but the geometry has {len(antenna)} pulses of "

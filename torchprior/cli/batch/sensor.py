@@ -10,9 +10,10 @@ from torchprior.cli.batch import scans
 from torchprior.cli.batch.axes import Axes, find_axes
 from torchprior.cli.batch.helpers import NAMES, Helpers
 from torchprior.cli.batch.settings import Acquisition
+from torchprior.instruments.mri import corner_share
 from torchprior.io.content import Content, Request
 from torchprior.io.files import read, with_gaps
-from torchprior.linalg.tensors import broadcasts_to, last_axes
+from torchprior.linalg.tensors import broadcasts_to
 from torchprior.operators.base import LinearOperator
 from torchprior.operators.blur import Blur, GaussianBlur
 from torchprior.operators.downsample import Downsample
@@ -43,19 +44,19 @@ class Sensor:
         """The acquisition, for a batch of data with this `mask`."""
         how, steps = self.how, list[LinearOperator]()
         # A layer finds the border of a plain blur by itself.
-        boundary = how.boundary or (
-            "periodic" if how.fourier else "reflect" if how.downsample > 1 else None
-        )
+        boundary = how.boundary
+        if boundary is None and (how.fourier or how.downsample > 1):
+            boundary = "periodic" if how.fourier else "reflect"
         if how.blur is not None:
             steps.append(GaussianBlur(how.blur, self.ndim, boundary, refine=how.refine))
         if self.kernel is not None:
             steps.append(Blur(self.kernel, boundary, recenter=how.recenter, refine=how.refine))
         if how.downsample > 1:
             steps.append(Downsample(how.downsample, self.ndim))
-        if mask is not None:
-            steps.append(
-                PartialFourier(mask, self.ndim, how.centered) if how.fourier else Mask(mask)
-            )
+        if mask is not None and how.fourier:
+            steps.append(PartialFourier(mask, self.ndim, how.centered))
+        elif mask is not None:
+            steps.append(Mask(mask))
         operator = steps[0] if steps else Identity()
         for step in steps[1:]:
             operator = step @ operator
@@ -71,13 +72,10 @@ class Sensor:
 
 def read_sensor(path: Path, how: Acquisition, max_pixels: int) -> Sensor:
     """Read a file, and work out which of its axes and samples are what."""
-    others = tuple(
-        each for name, names in NAMES.items() if getattr(how, name) == path for each in names
-    )
-    request = Request(
-        how.key, how.delimiter, how.decimal, max_pixels, scans.NAMES.get(how.scan or "", ())
-    )
-    content = read(path, replace(request, avoid=others, matrix=how.ndim == 2 or how.scan == "ct"))
+    helpers = [names for name, names in NAMES.items() if getattr(how, name) == path]
+    preferred, is_matrix = scans.NAMES.get(how.scan or "", ()), how.ndim == 2 or how.scan == "ct"
+    request = Request(how.key, how.delimiter, how.decimal, max_pixels, preferred)
+    content = read(path, replace(request, avoid=sum(helpers, ()), matrix=is_matrix))
     try:
         return _understood(content, Helpers(path, how, max_pixels, content.geometry))
     except ValueError as error:
@@ -93,9 +91,8 @@ def _understood(content: Content, helpers: Helpers) -> Sensor:
     points = scans.trajectory(helpers) if kind == "mri" else None
     stored, reading = values.shape, replace(how, ndim=2) if kind in ("ct", "sar") else how
     if points is not None:  # these axes stand where the image's would
-        values = (
-            values.squeeze() if points.shape[:-1] != values.shape[1 - points.ndim :] else values
-        )
+        if points.shape[:-1] != values.shape[1 - points.ndim :]:
+            values = values.squeeze()
         reading = replace(how, ndim=points.ndim - 1, stack=None, trajectory=helpers.path)
     values, axes = find_axes(values, content, reading, kind, notes)
     data = axes.arrange(values)
@@ -123,13 +120,8 @@ def _understood(content: Content, helpers: Helpers) -> Sensor:
         notes += _check_centre(torch.where(mask, data.abs(), 0), axes.ndim, how.centered)
     is_blurred = how.blur is not None or how.psf is not None
     known = content.spacing
-    if (
-        how.voxel is None
-        and known
-        and is_blurred
-        and axes.ndim == 3
-        and max(known) > 1.05 * min(known) > 0
-    ):
+    is_open = how.voxel is None and is_blurred and axes.ndim == 3
+    if is_open and known and max(known) > 1.05 * min(known) > 0:
         sensor.spacing = known
         notes.append(f"its voxels measure {' x '.join(f'{each:.3g}' for each in known)}.")
     sensor.kernel = None if how.psf is None else helpers.kernel(axes.ndim)
@@ -151,16 +143,11 @@ def _with_scan(
     elif kind == "sar":
         sensor.scan = scans.sar(data, helpers)
     else:
-        if points is None and _check_centre(data.abs(), ndim, centered=True):
-            data = torch.fft.fftshift(data, last_axes(ndim))
-            sensor.notes.append(
-                "its zero frequency lies in the corner, and was moved to the middle."
-            )
-        elif points is not None and not mask.all():
+        if points is not None and not mask.all():
             raise ValueError(
                 "a radial or spiral scan can have no missing samples. Leave their shots out."
             )
-        elif points is not None and points.shape[:-1] != data.shape[2:]:
+        if points is not None and points.shape[:-1] != data.shape[2:]:
             raise ValueError(
                 f"its shape, {tuple(sensor.content.values.shape)}, does not end in that of its "
                 f"trajectory, {tuple(points.shape[:-1])}."
@@ -172,18 +159,9 @@ def _with_scan(
 
 
 def _check_centre(magnitude: Tensor, ndim: int, centered: bool) -> list[str]:
-    def near_origin(spectrum: Tensor) -> float:
-        for axis in last_axes(ndim):
-            low = torch.fft.fftfreq(spectrum.shape[axis]).abs() < 0.25
-            spectrum = spectrum.index_select(axis, low.nonzero()[:, 0])
-        return float(spectrum.sum())
-
-    plain, shifted = (
-        near_origin(magnitude),
-        near_origin(torch.fft.ifftshift(magnitude, last_axes(ndim))),
-    )
-    if centered and plain > 1.5 * shifted:
+    share = corner_share(magnitude, ndim)
+    if centered and share > 1.5:
         return ["its energy lies in the corners, so it seems not to be centred. Drop --centered?"]
-    if not centered and shifted > 1.5 * plain:
+    if not centered and share < 1 / 1.5:
         return ["its energy lies in the middle, so it seems to be centred. Add --centered?"]
     return []

@@ -186,9 +186,8 @@ class Acquisition:
                 )
         for name in ("read_std", "offset", "black_level", "saturation"):
             value = getattr(self, name)
-            if value is not None and (
-                not math.isfinite(value) or (name == "read_std" and value < 0)
-            ):
+            is_negative = name == "read_std" and (value or 0) < 0
+            if value is not None and (is_negative or not math.isfinite(value)):
                 raise ValueError(f"{name} must be finite, and read_std zero or more; got {value}.")
         low, high = self.black_level, self.saturation
         if low is not None and high is not None and low >= high:
@@ -298,9 +297,8 @@ def _measurement(
             value = folder / value
         elif type(value) is int and issubclass(float, types[key]):
             value = float(value)
-        if not isinstance(value, types[key]) or isinstance(value, bool) != (
-            types[key] in (bool, bool | None)
-        ):
+        is_switch = types[key] in (bool, bool | None)
+        if not isinstance(value, types[key]) or isinstance(value, bool) != is_switch:
             own = next(t for t in (bool, int, float, str, Path) if issubclass(t, types[key]))
             wanted = {bool: "true or false", int: "a whole number", float: "a number"}
             raise ValueError(f"{key} must be {wanted.get(own, 'text in quotes')}, got {value!r}.")

@@ -15,16 +15,14 @@ from torchprior.cli.batch.noise import Findings, findings, noise_arguments
 from torchprior.cli.batch.results import digest
 from torchprior.cli.batch.sensor import Sensor
 from torchprior.cli.batch.settings import Method
-from torchprior.inference.diagnostics import Diagnostics
-from torchprior.inference.entries import as_entries
-from torchprior.inference.layers import Layer, infer, tiles_of
-from torchprior.inference.tiles.plan import Team
+from torchprior.layers import Layer
 from torchprior.learned import weights
 from torchprior.linalg.cg import ConvergenceWarning
 from torchprior.noise.base import NoiseModel
 from torchprior.noise.speckle import is_single_look
 from torchprior.operators.base import LinearOperator
-from torchprior.operators.notes import ModelWarning
+from torchprior.operators.records import ModelWarning, Record, sentences
+from torchprior.tiles.plan import Team
 
 # Samples in a batch by default: what fits a CPU's cache, and what fills a GPU.
 _CPU_SAMPLES, _DEVICE_SAMPLES, _MOST_ITEMS = 2**17, 2**23, 64
@@ -34,7 +32,7 @@ _LIBRARIES, _ARRAYS = 8e8, 6  # bytes; copies of the data that are held beside t
 _PREVIEW_PIXELS = 600
 
 Noise = tuple[float | None, NoiseModel | None]
-Part = tuple[dict[str, Tensor], Findings, Diagnostics]
+Part = tuple[dict[str, Tensor], Findings, list[Record]]
 
 
 @dataclass
@@ -71,7 +69,7 @@ class Case:
         speckle = [
             s.data.is_complex() and bool(is_single_look(s.data, s.ndim).all()) for s in self.sensors
         ]
-        # What a layer finds about a blur's border and kernel holds for its whole batch.
+        # A batch is solved on one domain, which a blur may enlarge.
         alone = any(s.how.blur is not None or s.how.psf is not None or s.scan for s in self.sensors)
         return self.fused, *each, *speckle, alone and id(self)
 
@@ -125,12 +123,11 @@ class BatchSolver:
             return False
         sensor = case.sensors[0]
         operator = sensor.operator(None if sensor.mask is None else sensor.mask[:1])
-        entries = as_entries(sensor.data[:1].to(self.device), operator, None, None)
-        return tiles_of(self._layer(case), entries, False) is not None
+        return self._layer(case).count_tiles(sensor.data[:1].to(self.device), operator) > 1
 
     def _layer(self, case: Case) -> Layer:
         layer = build_layer(self.method, self._weights, case.sensors, case.fused).to(self.device)
-        layer.progress = self.progress
+        layer.progress, layer.team = self.progress, self.team
         if self.max_memory is not None:
             held = _ARRAYS * sum(sensor.data.nbytes for sensor in case.sensors) + _LIBRARIES
             if self.max_memory < 1.1 * held:
@@ -145,17 +142,15 @@ class BatchSolver:
         started, first = time.perf_counter(), cases[0]
         items = [(case, index) for case in cases for index in range(case.items)]
         parts, found, done = [], [], 0
-        repairs: dict[int, dict[str, None]] = {id(case): {} for case in cases}
-        said: dict[int, dict[str, None]] = {id(case): {} for case in cases}
+        records: dict[int, list[Record]] = {id(case): [] for case in cases}
         while done < len(items):
             batch = items[done : done + self.capacity(first)]
             try:
-                arrays, rows, diagnostics = self._solve_items(batch)
+                arrays, rows, said = self._solve_items(batch)
                 parts.append(arrays)
                 found += rows
-                for case, _ in batch:
-                    repairs[id(case)] |= dict.fromkeys(diagnostics.repairs)
-                    said[id(case)] |= dict.fromkeys(diagnostics.warnings)
+                for place, (case, index) in enumerate(batch):
+                    records[id(case)] += _of_item(said, place, index)
                 done += len(batch)
             except (MemoryError, RuntimeError) as error:
                 if not _is_out_of_memory(error):
@@ -173,8 +168,8 @@ class BatchSolver:
             Solution(
                 {name: pieces[index] for name, pieces in split.items()},
                 found[ends[index] - size : ends[index]],
-                list(repairs[id(cases[index])]),
-                list(said[id(cases[index])]),
+                list(sentences(records[id(cases[index])], "repair")),
+                list(sentences(records[id(cases[index])], "warning")),
                 each * size,
             )
             for index, size in enumerate(sizes)
@@ -185,9 +180,8 @@ class BatchSolver:
     ) -> tuple[list[Tensor], list[LinearOperator], list[Noise]]:
         first, index = items[0]
         if (scan := first.sensors[0].scan) is not None:
-            ys, operators, own = scan.pose(
-                index, first.sensors[0].data[index : index + 1].to(self.device)
-            )
+            data = first.sensors[0].data[index : index + 1].to(self.device)
+            ys, operators, own = scan.pose(index, data)
             noise = noise_arguments(first.sensors[0].how)
             noise = (None, own) if noise == (None, None) else noise
             return [y[:, 0] for y in ys] if len(ys) > 1 else ys, operators, [noise] * len(ys)
@@ -213,19 +207,22 @@ class BatchSolver:
             warnings.simplefilter("always", ConvergenceWarning)
             warnings.simplefilter("always", ModelWarning)
             ys, operators, noises = self._arguments(items)
-            early = tuple(str(each.message) for each in caught if each.category is ModelWarning)
+            early = [str(each.message) for each in caught if each.category is ModelWarning]
             operators = [each.to(self.device) for each in operators]
             levels, models = (list(each) for each in zip(*noises, strict=True))
             with_std = method.uncertainty and method.samples is None
             if first.fused or len(ys) > 1:
                 post = model.posterior(ys, operators, levels, noise=models)
             else:
-                post = infer(model, ys[0], operators[0], levels[0], models[0], with_std, self.team)
+                post = model.posterior(
+                    ys[0], operators[0], levels[0], noise=models[0], with_std=with_std
+                )
             caught.clear()  # `info` tells which items missed, and `diagnostics` has the rest
             arrays, diagnostics = {"mean": post.mean}, post.diagnostics
-            diagnostics = diagnostics._replace(warnings=early + diagnostics.warnings)
-            if diagnostics.warnings and len({id(case) for case, _ in items}) > 1:
-                raise ValueError("each input must be solved alone, to tell which is at fault.")
+            records = [
+                *(Record(text, "y", (), {}, "warning", text) for text in early),
+                *post.records,
+            ]
             used = each if isinstance(each := post.noise_std, list) else [each]
             found = post.noise if isinstance(post.noise, list) else [post.noise]
             ndim = sensor.axes.ndim
@@ -235,10 +232,8 @@ class BatchSolver:
             ]
             del used, each
             if method.preview and sensor.scan is None and isinstance(left := post.residual, Tensor):
-                arrays["residual"] = operators[0].adjoint(left) if sensor.how.fourier else left
-                arrays["residual"] = (
-                    thinned(arrays["residual"], ndim).clone() if ndim > 1 else arrays["residual"]
-                )
+                left = operators[0].adjoint(left) if sensor.how.fourier else left
+                arrays["residual"] = thinned(left, ndim).clone() if ndim > 1 else left
                 del left
             has_magnitude = sensor.scan is not None and post.mean.is_complex()
             arrays |= {"magnitude": post.mean.abs()} if has_magnitude else {}
@@ -267,7 +262,7 @@ class BatchSolver:
             "cg_residual": by_item(post.info.cg_residual).amax(1),
         }
         rows = [[entry for part in parts for entry in part] for parts in zip(*columns, strict=True)]
-        return {name: array.cpu() for name, array in arrays.items()}, rows, diagnostics
+        return {name: array.cpu() for name, array in arrays.items()}, rows, records
 
 
 def thinned(signals: Tensor, ndim: int) -> Tensor:
@@ -275,6 +270,13 @@ def thinned(signals: Tensor, ndim: int) -> Tensor:
     signals = signals.narrow(-3, signals.shape[-3] // 2, 1) if ndim == 3 else signals
     step = -(-max(signals.shape[-2:]) // _PREVIEW_PIXELS)
     return signals[..., ::step, ::step]
+
+
+def _of_item(records: list[Record], place: int, index: int) -> list[Record]:
+    """Those about item `place` of a batch, which is item `index` of its file."""
+    own = [each for each in records if each.item[:1] == (place,)]
+    shared = [each for each in records if not each.item]
+    return shared + [each._replace(item=(index, *each.item[1:])) for each in own]
 
 
 def _joined(parts: list[Tensor]) -> Tensor:

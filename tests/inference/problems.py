@@ -1,0 +1,150 @@
+"""A small problem for each kind of operator, and one for each automatic step to act on."""
+
+from functools import partial
+
+import torch
+from torch.nn.functional import pad
+
+import torchprior as tp
+from tests.helpers import coil_maps, keep, noisy, phantom, radar, spokes
+from tests.noise.helpers import T2, discs, grain, portrait, speckle
+
+SCENE = portrait(64)
+X, DISC = SCENE[8:-8, 8:-8], phantom(48)
+BLUR, ANGLES = tp.GaussianBlur(1.2, 2), torch.arange(24) * torch.pi / 24
+PLAIN, COILS = partial(tp.GSBL, T2), partial(tp.FusedGSBL, T2, complex_signal=True)
+
+
+def lines():
+    mask = torch.rand(48, 1) < 0.4
+    mask[17:31] = True
+    return tp.PartialFourier(mask, ndim=2, centered=True)
+
+
+def fan(center=None):
+    return tp.FanBeam(2 * ANGLES, 48, 56, source_origin=90, source_detector=120, center=center)
+
+
+def through(operator, truth=X, std=0.02):
+    """The layer's class, the data, their operator and the truth."""
+    return PLAIN, noisy(operator(truth), std), operator, truth
+
+
+def crop():
+    return PLAIN, noisy(BLUR(SCENE)[8:-8, 8:-8], 0.005), BLUR, X
+
+
+def off_centre():
+    return PLAIN, noisy(tp.Radon(ANGLES, 48, 26.3)(DISC), 0.1), tp.Radon(ANGLES, 48), DISC
+
+
+def coils():
+    fourier = lines()
+    y = noisy(fourier(coil_maps(3, 48, 48) * DISC), 0.01) * fourier.mask
+    return COILS, y, tp.coil_operator(y), DISC
+
+
+def spiral_of_a_wide_object():
+    """The operator covers more than the layer returns."""
+    points, truth = spokes(40, 96), phantom(48)
+    y = noisy(tp.NonUniformFourier(points, (48, 48))(coil_maps(2, 48, 48) * truth), 0.01)
+    return COILS, y, tp.coil_operator(y, points=points, shape=(32, 32)), 1.5**-1 * truth[8:-8, 8:-8]
+
+
+def sar():
+    aperture = tp.SyntheticAperture(*radar(), (24, 24))
+    truth = torch.randn(24, 24, dtype=torch.complex64) * (0.05 + (torch.rand(24, 24) < 0.02))
+    layer = partial(tp.GSBL, tp.SparseValues(), tp.ScattererHyperprior(), complex_signal=True)
+    return partial(layer, tol=1e-2), noisy(aperture(truth), 0.01), aperture, truth
+
+
+OPERATORS = {
+    "identity": lambda: through(tp.Identity(), std=0.05),
+    "mask": lambda: through(tp.Mask(keep(48, 48))),
+    "crop": crop,
+    "downsample": lambda: through(tp.Downsample(2, 2)),
+    "lines": lambda: through(lines()),
+    "radon": off_centre,
+    "fan": lambda: (PLAIN, noisy(fan(29.5)(DISC), 0.1), fan(), DISC),
+    "spokes": lambda: through(tp.NonUniformFourier(spokes(24, 64), (48, 48)), DISC),
+    "coils": coils,
+    "wide object": spiral_of_a_wide_object,
+    "sar": sar,
+}
+
+
+def denoising(y, truth=X, layer=PLAIN):
+    return layer, y, None, truth
+
+
+def single_look():
+    truth = 0.1 + discs(48)
+    return denoising(truth * torch.randn(48, 48, dtype=torch.complex64), truth)
+
+
+def inverted_mask():
+    mask = keep(48, 48)
+    return PLAIN, noisy(X, 0.02) * mask, tp.Mask(~mask), X
+
+
+def dark_kernel():
+    kernel = pad(BLUR.taps(X), (4,) * 4) + 0.03 * BLUR.taps(X).max()
+    return PLAIN, noisy(BLUR(X), 0.01), tp.Blur(kernel / kernel.sum()), X
+
+
+def wide_kernel():
+    truth = portrait(96)
+    return PLAIN, noisy(BLUR(truth), 0.005), tp.GaussianBlur(1.8, 2), truth
+
+
+def hot_pixels():
+    y = noisy(BLUR(X), 0.01)
+    y[3::9, 4::8] = 3
+    return PLAIN, y, BLUR, X
+
+
+def colours(noise):
+    truth = X * torch.tensor([1.0, 0.7, 0.4])[:, None, None]
+    return denoising(truth + noise, truth, partial(tp.MMVGSBL, T2))
+
+
+def coils_that_share_noise():
+    fourier, maps = tp.PartialFourier(torch.ones(48, 48), centered=True), coil_maps(4, 48, 48)
+    y = noisy(fourier(maps * DISC) + noisy(torch.zeros_like(maps[0]), 0.3), 0.05)
+    return COILS, y, fourier @ tp.Diagonal(maps), DISC
+
+
+def inexact_trajectory():
+    points = spokes(32, 96)
+    true = tp.NonUniformFourier(0.98 * points + 0.02 * torch.randn(32, 1, 2), (48, 48))
+    return PLAIN, noisy(true(DISC), 0.003), tp.NonUniformFourier(0.98 * points, (48, 48)), DISC
+
+
+def wrong_border():
+    return PLAIN, crop()[1], tp.GaussianBlur(1.2, 2, "periodic", refine=False), X
+
+
+def random_frequencies():
+    _, y, operator, _ = through(tp.PartialFourier(keep(48, 48, share=0.5)))
+    return partial(tp.GSBL, tp.ResidualTransform(2)), y, operator, X
+
+
+STEPS = {
+    "speckle": single_look,
+    "masks": inverted_mask,
+    "center": off_centre,
+    "kernel_background": dark_kernel,
+    "kernel_width": wide_kernel,
+    "crop": crop,
+    "padding": lambda: denoising(pad(noisy(X, 0.1), (20,) * 4), pad(X, (20,) * 4)),
+    "distribution": lambda: denoising(speckle(SCENE, 2), SCENE),
+    "clipping": lambda: (PLAIN, noisy(BLUR(X), 0.005).clamp_max(0.6), BLUR, X),
+    "outliers": hot_pixels,
+    "correlation": lambda: denoising(portrait(96) + 0.1 * grain((96, 96), 1), portrait(96)),
+    "channel_correlation": coils_that_share_noise,
+    "stabilize": lambda: denoising(speckle(SCENE, 2), SCENE),
+    "decorrelate": lambda: colours(0.1 * torch.randn(3, 48, 48)),
+    "slopes": random_frequencies,
+    "trajectory": inexact_trajectory,
+    "model_error": wrong_border,
+}

@@ -1,0 +1,133 @@
+"""Checks before the solve: data in a form that cannot be meant, and problems with no one answer."""
+
+import torch
+from torch import Tensor
+
+from torchprior.inference.data_term import DataTerm
+from torchprior.inference.entries import Entry
+from torchprior.inference.measurement import Measurement
+from torchprior.inference.options import Options
+from torchprior.inference.problem import Problem
+from torchprior.linalg import probes
+from torchprior.linalg.fourier_grid import mirror
+from torchprior.linalg.reads import all_true, any_true
+from torchprior.linalg.tensors import (
+    abs2,
+    append_axes,
+    last_axes,
+    real_dtype,
+    real_part,
+    unit_of,
+)
+from torchprior.noise.spectrum import spectrum_variance
+from torchprior.operators.algebra import factors
+from torchprior.operators.fourier import PartialFourier
+from torchprior.operators.records import FEWEST, Log
+
+_MOST_CHANNELS = 64
+_PEAKED = 40  # times the mean power, which white noise does not reach
+_PAIRS = (
+    "{} is real and has shape {}, so it seems to hold Fourier samples as pairs of real and "
+    "imaginary parts. Pass {}. If it is two real spectra, add 0j."
+)
+
+
+def check_pairs(entry: Entry, log: Log, options: Options) -> None:
+    """Fourier data are complex, so a real array with an axis of two holds their parts."""
+    (name, y, operator, _, _), ndim = entry, options.ndim
+    outer = next((each for each in reversed(factors(operator)) if each.ndim != 0), None)
+    if y.is_complex() or not isinstance(outer, PartialFourier) or y.ndim <= ndim:
+        return
+    if y.shape[-1] == 2 and y.shape[-ndim - 1 : -1].numel() > 2 * ndim:
+        raise ValueError(_PAIRS.format(name, tuple(y.shape), f"torch.view_as_complex({name})"))
+    if y.shape[-ndim - 1] == 2 and options.may_sync:  # this may also be a batch of two
+        text = _PAIRS.format(name, tuple(y.shape), f"torch.complex(*{name}.unbind({-ndim - 1}))")
+        if _is_imaginary_part(y.detach().select(-ndim - 1, 1), outer):
+            raise ValueError(text)
+        log.warn("pairs", True, text)
+
+
+def check_phase(m: Measurement) -> None:
+    """Warn if Fourier samples lack the symmetry that those of a real signal have."""
+    output, axes = m.structure.output, last_axes(m.ndim)
+    is_plain = output in ("fourier", "centered") and m.structure.circulant
+    if not is_plain or m.signal.is_complex() or m.signal.shape[-m.ndim :].numel() < FEWEST:
+        return
+    y, seen = m.data.detach(), m.observed & (m.data != 0)  # zeros are padding
+    y = y / unit_of(y, axes)
+    if output == "centered":
+        y, seen = (torch.fft.ifftshift(each, axes) for each in (y, seen))
+    paired = seen & mirror(seen, axes)
+    odd = (abs2(y - mirror(y, axes).conj()) * paired).sum(axes) / 4
+    noise = spectrum_variance(y, seen, m.ndim, real_signal=False) * paired.sum(axes)
+    share = (odd - noise) / (abs2(y) * paired).sum(axes)
+    message = (
+        "{y} is not the spectrum of a real signal: it seems to have a phase, which a real result "
+        "loses. Build the layer with complex_signal=True. Check `centered` too."
+    )
+    m.log.warn("phase", (odd > 2 * noise) & (share > 0.002), message, share=share)
+
+
+@torch.no_grad()
+def check_solvable(problem: Problem) -> None:
+    """Check that the data see what the prior does not. This reads from the device."""
+    rough = problem.transform.gains[1]
+    if not all_true((rough > 0) & (rough < torch.inf)):
+        raise ValueError(
+            "The prior is zero, or not finite, on signals of this shape. The residual "
+            "transform is zero at zeta = 1/2, where S equals T; the paper uses zeta = 0.25."
+        )
+    if not all_true(problem.transform.ignores_constants):
+        return
+    for index, data in enumerate(problem.data_terms):
+        name = f"y[{index}]" if len(problem.data_terms) > 1 else "y"
+        if not _sees_constants(data):
+            raise ValueError(
+                f"The operator for {name} cannot see a constant signal, and nor can the prior, "
+                "so the mean level is undetermined. A mask must not be empty, for any batch "
+                "item. Fourier samples must include the zero frequency, which lies at index 0, "
+                "or at n // 2 with centered=True. A kernel must not sum to zero."
+            )
+        message = (
+            "The operator for {y} mixes the channels so that some combination of their levels, "
+            "such as the colour, is not measured at all. The result is undetermined there, and its "
+            "intervals do not show it. Add a measurement that sees each channel, with FusedGSBL."
+        )
+        data.terms[0].measurement.log.warn("channels", _confuses_channels(data), message)
+
+
+def _is_imaginary_part(y: Tensor, fourier: PartialFourier) -> bool:
+    """Whether `y` is peaked like an image's spectrum, but not even, as a real one would be."""
+    axes, y = last_axes(fourier.ndim), y.nan_to_num(0, 0, 0)
+    y = torch.fft.ifftshift(y, axes) if fourier.centered else y
+    twin = mirror(y, axes)
+    paired = (y != 0) & (twin != 0)
+    power, odd = ((each * paired).square().sum() for each in (y, (y - twin) / 2))
+    is_peaked = y.square().max() * (y != 0).sum() > _PEAKED * y.square().sum()
+    return any_true(is_peaked & (odd > 0.1 * power))
+
+
+def _image(data: DataTerm, x: Tensor) -> Tensor:
+    """`W^½ F x` for all terms, with one axis for each system's data."""
+    x, batch = x.expand_as(data.signal).clone(), data.signal.ndim - data.system_ndim
+    return torch.cat([t.whiten(t.measurement.forward(x)).flatten(batch) for t in data.terms], -1)
+
+
+def _sees_constants(data: DataTerm) -> bool:
+    """Whether, in every system, a constant signal gives more than rounding noise."""
+    probe = probes.white(data.signal.shape[-data.system_ndim :], 0, data.signal)
+    flat, rough = (abs2(_image(data, x)).sum(-1) for x in (torch.ones_like(probe), probe))
+    return all_true(flat > (30 * torch.finfo(real_dtype(probe)).eps) ** 2 * rough)
+
+
+def _confuses_channels(data: DataTerm) -> Tensor | bool:
+    """Whether constant channels give data that depend on one another."""
+    signal, ndim = data.signal, data.ndim
+    if data.system_ndim == ndim or not 1 < signal.shape[-ndim - 1] <= _MOST_CHANNELS:
+        return False
+    eye = torch.eye(signal.shape[-ndim - 1], dtype=signal.dtype, device=signal.device)
+    images = torch.stack([_image(data, append_axes(row, ndim)) for row in eye], -2)
+    gram = images @ images.mH
+    gram = gram if signal.is_complex() else real_part(gram)
+    size = real_part(gram.diagonal(0, -2, -1)).mean(-1)
+    return torch.linalg.cholesky_ex(gram - 1e-5 * append_axes(size, 2) * eye).info != 0

@@ -1,0 +1,127 @@
+"""The automatic steps that come before the solve, in the order of `options.STEPS`."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchprior.inference import checks
+from torchprior.inference.entries import Entry, result_dtype
+from torchprior.inference.kernel_steps import correct_kernel
+from torchprior.inference.layout import lay_out
+from torchprior.inference.measurement import Measurement, measure
+from torchprior.inference.noise_steps import detect_speckle, with_noise
+from torchprior.inference.options import Options
+from torchprior.linalg.reads import any_true
+from torchprior.linalg.tensors import prepend_axes
+from torchprior.operators.algebra import factors, map_factors
+from torchprior.operators.base import LinearOperator
+from torchprior.operators.blur import lone_blur
+from torchprior.operators.estimation import crop
+from torchprior.operators.estimation.center import correct_center
+from torchprior.operators.estimation.masks import correct_masks
+from torchprior.operators.pointwise import Diagonal, Identity, Mask
+from torchprior.operators.rearranged import Rearranged
+from torchprior.operators.records import FEWEST, Log
+from torchprior.operators.snapshot import with_tensors
+
+
+def preprocess(entries: list[Entry], options: Options) -> list[Measurement]:
+    """The measurements of a call, checked, with their operators corrected and their noise found."""
+    logs = [Log(entry.name) for entry in entries]
+    entries, phases = detect_speckle(entries, logs, options)
+    if phases[0] is not None:
+        options = replace(options, complex_signal=False)
+    dtype = result_dtype(entries)
+    measurements = [
+        replace(_with_operator(entry, log, dtype, options), phase=phase)
+        for entry, log, phase in zip(entries, logs, phases, strict=True)
+    ]
+    is_linked = lay_out(measurements, options).linked
+    cropped = [_is_cropped(m, options) for m in measurements]
+    measurements = [
+        with_noise(m, flags, len(entries), options)
+        for m, flags in zip(measurements, cropped, strict=True)
+    ]
+    return measurements if is_linked else _extended(measurements, cropped)
+
+
+def _with_operator(entry: Entry, log: Log, dtype: torch.dtype, options: Options) -> Measurement:
+    def measured(operator: LinearOperator) -> Measurement:
+        own = entry._replace(operator=operator)
+        return measure(own, log, options.ndim, dtype, options.complex_signal, options.may_sync)
+
+    entry, stored = _in_order(entry, log)
+    checks.check_pairs(entry, log, options)
+    operator = entry.operator
+    if "masks" in options.auto:
+        operator = correct_masks(entry.y, operator, options.ndim, log)
+    m = measured(operator)
+    if "center" in options.auto:
+        operator = correct_center(m.data, m.observed, operator, log)
+    if options.may_sync and options.pilot is None:
+        checks.check_phase(m)
+        operator = correct_kernel(m, operator, options)
+    return replace(m if operator is m.entry.operator else measured(operator), stored=stored)
+
+
+def _in_order(entry: Entry, log: Log) -> tuple[Entry, Rearranged | None]:
+    """Undo on the data, and on all that is laid out like them, the order they were stored in."""
+    parts = factors(entry.operator)
+    stored = next((each for each in parts if isinstance(each, Rearranged)), None)
+    later = [] if stored is None else parts[parts.index(stored) + 1 :]
+    if stored is None or not all(isinstance(each, Mask | Diagonal) for each in later):
+        return entry, None
+
+    def ordered(values: Tensor) -> Tensor:
+        return stored.adjoint(prepend_axes(values, entry.y.ndim))
+
+    def change(part: LinearOperator) -> LinearOperator:
+        if part in later:
+            return with_tensors(
+                part, **{key: ordered(v) for key, v in part.state_dict(keep_vars=True).items()}
+            )
+        return Identity() if part is stored else part
+
+    if stored.coils_last:
+        log.repair("coils_last", True, "The last axis of {y} was taken as coils.")
+    if stored.in_corner:
+        message = "The zero frequency of {y} lies in the corner, and was moved to the middle."
+        log.repair("in_corner", True, message)
+    if isinstance(entry.noise_std, Tensor):
+        entry = entry._replace(noise_std=ordered(entry.noise_std))
+    return entry._replace(y=ordered(entry.y), operator=map_factors(entry.operator, change)), stored
+
+
+def _is_cropped(m: Measurement, options: Options) -> Tensor | None:
+    """Which signals lie behind a blur with no named border, and do not wrap round."""
+    blur, batch = lone_blur(m.entry.operator), m.data.shape[: -m.ndim]
+    if blur is not None and options.pilot is not None:
+        return m.observed.new_ones(batch)
+    if "crop" not in options.auto or blur is None or blur.names_boundary:
+        return None
+    if m.data.shape[-m.ndim :].numel() < FEWEST // 8:
+        return None
+    cropped = crop.is_cropped(m.data, m.observed, blur, m.ndim)
+    if options.has_axis:  # the channels of one picture have one frame
+        cropped = cropped.any(-1, keepdim=True).expand(batch)
+    return cropped if any_true(cropped) else None
+
+
+def _extended(measurements: list[Measurement], cropped: list[Tensor | None]) -> list[Measurement]:
+    """On a domain that holds the scene outside the frame, if any is cropped."""
+    pairs = list(zip(measurements, cropped, strict=True))
+    blurs = [lone_blur(m.entry.operator) for m, flags in pairs if flags is not None]
+    if not blurs:
+        return measurements
+    signal, ndim = measurements[0].signal, measurements[0].ndim
+    window = crop.window_for(signal.shape[-ndim:], [each.taps(signal) for each in blurs if each])
+    scene = signal.new_zeros(()).expand((*signal.shape[:-ndim], *window.whole))
+    message = "{y} does not wrap round, so the scene outside the frame was solved for too."
+    result = []
+    for m, flags in pairs:
+        flags = m.observed.new_zeros(()) if flags is None else flags
+        m.log.repair("crop", flags, message)
+        structure = crop.extended(m.entry.operator, window, flags, scene)
+        result.append(replace(m, structure=structure, signal=scene, window=window))
+    return result

@@ -1,0 +1,184 @@
+"""All that the loop changes, and when each item stops."""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from torchprior.hyperpriors.base import Update
+from torchprior.inference import diagnostics
+from torchprior.inference.gaussian import Gaussian
+from torchprior.inference.options import Options
+from torchprior.linalg import penalty
+from torchprior.linalg.cg import ConvergenceWarning, warn_if_missed
+from torchprior.linalg.implicit import Solver
+from torchprior.linalg.reads import all_true, any_true, is_transformed, readable
+from torchprior.linalg.tensors import abs2, last_axes, nonzero_or_one, select
+
+_PATIENCE = 2  # times cg_max_iter, for all inexact solves together
+_LONG = 150  # CG steps
+_FIRST_REDUCTION, _REDUCTION = 0.02, 0.2  # of the residual, in an inexact solve
+
+
+class State:
+    """One run, from its first x-step on. An item that has finished keeps its `x`, `θ` and `W`.
+
+    Attributes:
+        gaussian: That of the last x-step. It holds `θ`, `W` and the penalty.
+        x: Its mean, `(*batch, L, *shape)`, in the problem's coordinates.
+        steps: How many x-steps have been taken.
+        active: The items that have not finished.
+        iterations: The x-steps of each item.
+        cg_steps, cg_residual, solved: The status of each signal's solves.
+    """
+
+    def __init__(self, gaussian: Gaussian, options: Options, may_give_up: bool) -> None:
+        self.gaussian, self.problem, self.options = gaussian, gaussian.problem, options
+        # On the way to a fixed point, the solves need only keep ahead of the change in θ.
+        self._is_inexact = options.hyperprior.fixed_point and options.tol * options.solver.tol > 0
+        self._may_give_up, self._is_over, self.steps = may_give_up, gaussian.prior.last, 1
+        first = gaussian.mean(None, self._solver(_FIRST_REDUCTION))
+        self.x, self.cg_steps, self.cg_residual, self.solved = first
+        self._last_cg_steps = self.cg_steps
+        self._misfits: list[Tensor] = []
+        self._fitted: Tensor | None = None
+        self._change = self.problem.coordinates.scale.new_full(self.problem.layout.items, torch.inf)
+        self.active = torch.ones_like(self._change, dtype=torch.bool)
+        self.iterations = self.active.long()
+
+    def goes_on(self) -> bool:
+        """Whether any item needs another x-step."""
+        if self.steps == self.options.max_iter or self._is_over:
+            return False
+        if self.options.tol == 0 or self.steps == 1:
+            return True
+        if not self._is_inexact:
+            return any_true(self.active)
+        # Inexact solves take tens of steps, so past this an item will not get there.
+        most = _PATIENCE * self.options.solver.max_iter
+        pending = self.active & (self.problem.layout.worst(self.cg_steps) <= most)
+        # Every fourth step of a long run, or at once if that one step was long.
+        is_long = (self.cg_steps if self.steps % 4 == 0 else self._last_cg_steps) > _LONG
+        if any_true(pending & ~is_long.any()):  # the usual case, in one read
+            return True
+        if self._may_give_up and any_true(is_long) and self._has_stalled():
+            self._is_over, self._is_inexact = True, False
+            return False
+        return any_true(pending)
+
+    def advance(self, gaussian: Gaussian) -> None:
+        """Take the x-step of `gaussian`."""
+        self.gaussian, self.steps, self._is_over = gaussian, self.steps + 1, gaussian.prior.last
+        active, step = self.active, gaussian.mean(self.x, self._solver(_REDUCTION))
+        self.iterations = self.iterations + active
+        before, self._last_cg_steps = self._last_cg_steps, step.iterations
+        self.cg_steps = self.cg_steps + active * step.iterations
+        self.cg_residual = torch.maximum(self.cg_residual, torch.where(active, step.residual, 0))
+        self.solved = self.solved & (step.converged | ~active)
+        if self.options.tol == 0:
+            self.x = step.solution
+            return
+        change, worst = self._relative_change(step.solution), self.problem.layout.worst
+        if self._is_inexact and self.steps > 2:
+            # A solve far shorter than the last moves little, which is no sign of convergence.
+            is_short = worst(before) > 2 * worst(step.iterations)
+            change = torch.maximum(change, is_short * self._change)
+        self._change, self.x = self._held(change, self._change), self._held(step.solution, self.x)
+        self.active = self._change > self.options.tol
+
+    def fitted(self) -> Tensor:
+        """The signals that the noise's precision should follow."""
+        if not self.problem.follows_fit:
+            return self.x
+        self._fitted = self._held(self.x, self._fitted)
+        return self._fitted
+
+    def hold(self, new: Update) -> Update:
+        """`new` for the items that go on, and the last prior for the rest."""
+        old, memory = self.gaussian.prior, new.memory
+        if len(old.memory) == len(memory):
+            memory = tuple(self._held(*pair) for pair in zip(memory, old.memory, strict=True))
+        theta = self._held(new.theta, old.theta)
+        weights = None if new.weights is None else self._held(new.weights, old.weights)
+        mean = None if new.mean is None else self._held(new.mean, old.mean)
+        pull = None if new.pull is None else self._held(new.pull, old.pull)
+        return new._replace(theta=theta, weights=weights, mean=mean, memory=memory, pull=pull)
+
+    def next_penalty(self) -> penalty.Penalty | None:
+        """What keeps the next x-step above zero, if that is asked for."""
+        problem, old = self.problem, self.gaussian.penalty
+        if not problem.is_constrained or self.gaussian.prior.solved:
+            return None
+        variance = problem.layout.join([q.typical_variance() for q in self.gaussian.precisions])
+        new = penalty.advance(old, self.x, -problem.coordinates.offset, variance)
+        return new if old is None else penalty.Penalty(*map(self._held, new, old))
+
+    def finish(self) -> None:
+        """Solve the last x-step to the full tolerance, and check that it is finite."""
+        if self._is_over:
+            self.active = torch.zeros_like(self.active)
+        prior, may_sync = self.gaussian.prior, self.problem.options.may_sync
+        for what, values in (("θ", prior.theta), ("weights", prior.weights)):
+            if may_sync and values is not None and not all_true((values >= 0) & values.isfinite()):
+                raise FloatingPointError(
+                    f"{type(self.options.hyperprior).__name__} gave {what} with negative, infinite "
+                    "or NaN values. Check its update where the energy is zero, and that its "
+                    "constants and the noise level are in the units of the data."
+                )
+        if self._is_inexact:
+            last = self.gaussian.mean(self.x, self.options.solver.finishing())
+            self.x, steps, self.cg_residual, self.solved = last
+            self.cg_steps = self.cg_steps + steps
+        if may_sync and not all_true(self.x.isfinite()):
+            raise FloatingPointError(
+                "The reconstruction overflowed. Check that the noise level and the hyperprior's "
+                "rate are in the units of the data, or use float64."
+            )
+
+    def report(self) -> None:
+        """Warn of any tolerance that was missed."""
+        warn_if_missed(self.solved, self.cg_residual, self.options.solver.tol, "An x-step")
+        if self.options.tol == 0 or not any_true(self.active):
+            return
+        active, change = readable(self.active), float(readable(self._change).max())
+        cure = f"max_iter={self.steps} x-steps. Raise max_iter or tol, or pass tol=0 for a fixed "
+        cure += "number of steps."
+        if self.steps < self.options.max_iter:
+            cure = (
+                f"{self.steps} x-steps. The solves were too stiff to go on. The noise level may be "
+                "far below the error of the operator: raise noise_std, or cg_max_iter."
+            )
+        warnings.warn(
+            f"{int(active.sum())} of {active.numel()} items still changed by more than "
+            f"tol={self.options.tol:g} (up to {change:.2g}) after {cure}",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+
+    def _solver(self, reduction: float) -> Solver:
+        solver = self.options.solver
+        return solver.inexact(reduction) if self._is_inexact else solver
+
+    def _held(self, new: Tensor, old: Tensor | None) -> Tensor:
+        # The loop goes on only while an item is active, so one that is alone always is.
+        is_alone = self.active.numel() == 1 and not is_transformed()
+        if self.options.tol == 0 or old is None or is_alone:
+            return new
+        return select(self.active, new, old)
+
+    def _relative_change(self, new: Tensor) -> Tensor:
+        """For each item, that of the signal that moved most, so faint signals count too."""
+        coordinates, axes = self.problem.coordinates, last_axes(self.problem.layout.ndim)
+        old, new = (coordinates.unmix(each.detach()).detach() for each in (self.x, new))
+        if (outside := self.problem.data_terms[0].outside) is not None:  # no one sees that part
+            old, new = old * (1 - outside), new * (1 - outside)
+        change = abs2(new - old).sum(axes) / nonzero_or_one(abs2(new).sum(axes))
+        return self.problem.layout.worst(change.sqrt())
+
+    def _has_stalled(self) -> bool:
+        """Whether every misfit is far too large, and has hardly fallen since the last look."""
+        before, self._misfits = self._misfits, diagnostics.misfits(self.gaussian, self.x)
+        return bool(before) and all(
+            all_true((new > diagnostics.TOO_LARGE) & (new > 0.85 * old))
+            for new, old in zip(self._misfits, before, strict=True)
+        )

@@ -1,0 +1,222 @@
+"""The layers: from a user's call to a problem, and through the loop."""
+
+from collections.abc import Callable, Sequence
+from os import PathLike
+from typing import Any, Literal, Self
+
+from torch import Tensor, nn
+
+from torchprior.hyperpriors.adaptive import AdaptiveHyperprior
+from torchprior.hyperpriors.base import Hyperprior
+from torchprior.inference.entries import as_entries
+from torchprior.inference.options import Auto, Options, choose_steps
+from torchprior.inference.solve import solve
+from torchprior.learned import weights
+from torchprior.linalg.cg import check_limits
+from torchprior.linalg.implicit import Solver
+from torchprior.operators.base import LinearOperator
+from torchprior.tiles.plan import Plan, Team, tiles_for
+from torchprior.tiles.posterior import TiledPosterior
+from torchprior.uncertainty.posterior import Posterior
+
+Data = Tensor | Sequence[Tensor]
+NoiseLevel = float | Tensor | Sequence[float | Tensor | None] | None
+
+
+class Layer(nn.Module):
+    """What the three layers share.
+
+    Attributes:
+        team: Processes that hold the same data and share its tiles, or `None`.
+    """
+
+    # Pickles of earlier versions lack these.
+    auto: Auto = None
+    team: Team | None = None
+    decorrelate: bool | None = None
+    nonnegative: bool = False
+    max_memory: float | None = None
+    progress: Callable[[int, int], None] | None = None
+
+    def __init__(
+        self,
+        prior: LinearOperator,
+        hyperprior: Hyperprior | None = None,
+        *,
+        max_iter: int = 200,
+        tol: float = 1e-3,
+        cg_max_iter: int = 2000,
+        cg_tol: float = 1e-4,
+        complex_signal: bool = False,
+        backward: Literal["implicit", "unrolled"] = "implicit",
+        decorrelate: bool | None = None,
+        nonnegative: bool = False,
+        max_memory: float | None = None,
+        progress: Callable[[int, int], None] | None = None,
+        auto: Auto = None,
+    ) -> None:
+        super().__init__()
+        if not isinstance(prior, LinearOperator) or not prior.ndim:
+            raise TypeError(
+                "prior must be a LinearOperator whose `ndim` counts the signal's axes, such as "
+                f"ResidualTransform(ndim=2); got {prior!r}."
+            )
+        if hyperprior is not None and not isinstance(hyperprior, Hyperprior):
+            raise TypeError(f"hyperprior must be a Hyperprior, or None; got {hyperprior!r}.")
+        if backward not in ("implicit", "unrolled"):
+            raise ValueError(f'backward must be "implicit" or "unrolled", got {backward!r}.')
+        if not isinstance(decorrelate, bool | None):
+            raise TypeError(f"decorrelate must be True, False or None, got {decorrelate!r}.")
+        if nonnegative and complex_signal:
+            raise ValueError("nonnegative=True is for real signals, but complex_signal is set too.")
+        if max_memory is not None and not (isinstance(max_memory, int | float) and max_memory > 0):
+            raise ValueError(f"max_memory is a number of bytes, such as 2e9; got {max_memory!r}.")
+        self.max_memory, self.progress = max_memory, progress
+        check_limits(max_iter, tol)
+        check_limits(cg_max_iter, cg_tol, "cg_")
+        self.prior = prior
+        self.hyperprior = AdaptiveHyperprior() if hyperprior is None else hyperprior
+        self.max_iter, self.tol = max_iter, tol
+        self.cg_max_iter, self.cg_tol = cg_max_iter, cg_tol
+        self.complex_signal, self.backward = complex_signal, backward
+        self.decorrelate, self.nonnegative, self.auto = decorrelate, nonnegative, auto
+        options_of(self, None)  # checks `auto`
+
+    @classmethod
+    def pretrained(
+        cls, path: str | PathLike[str] | None = None, *, ndim: int = 2, **options: Any
+    ) -> Self:
+        """This layer with a trained prior. `"v2"` is the faster, and knows more kinds of data.
+
+        The weights are frozen; `requires_grad_()` makes them trainable. No download is needed.
+
+        Args:
+            path: `"v2"`, `"v1"` (the default), or weights that `scripts/train.py` wrote.
+            ndim: 2 for images. `"v2"` also takes 3, for volumes.
+            options: The layer's keyword arguments. Here the defaults are `max_iter=6`, `tol=0`
+                and `cg_tol=1e-3`; for `"v2"`, `cg_tol=1e-2` and `decorrelate=True`.
+        """
+        prior, hyperprior = weights.load(path, ndim)
+        return cls(prior, hyperprior, **(weights.layer_options(hyperprior) | options))
+
+    def forward(
+        self, y: Data, operator: Any = None, noise_std: NoiseLevel = None, *, noise: Any = None
+    ) -> Tensor:
+        """Reconstruct. The result has the precision and device of `y`, and is differentiable.
+
+        Args:
+            y: A tensor `(*batch, *data_shape)`, or a list of `L` of them. The class says what
+                shape each form gives.
+            operator: How `y` was measured: a `LinearOperator`, anything that `as_operator`
+                takes, or `None` for the identity. For a list, a list too, or one for all.
+            noise_std: The standard deviation of independent Gaussian noise; for complex data, of
+                each part. A number, or a tensor that broadcasts against `y`. For a list, a list
+                too, or one for all.
+            noise: Instead, a `NoiseModel` or one of deepinv's; what it leaves open is estimated.
+                With neither, the layer finds out what the noise is. For a list, as above.
+        """
+        return Layer.posterior(self, y, operator, noise_std, noise=noise, with_std=False).mean
+
+    def posterior(
+        self,
+        y: Data,
+        operator: Any = None,
+        noise_std: NoiseLevel = None,
+        *,
+        noise: Any = None,
+        with_std: bool = True,
+    ) -> Posterior:
+        """Reconstruct as `forward` does, and return the whole `Posterior`.
+
+        A signal that is solved in tiles gets its error bars in the same pass, if `with_std`.
+        """
+        entries, options = as_entries(y, operator, noise_std, noise), options_of(self, y)
+        if (tiles := tiles_for(entries, options, self.max_memory)) is None:
+            return Posterior(solve(entries, options))
+        plan = Plan(entries[0], options, tiles, self.max_memory, self.progress, self.team)
+        return TiledPosterior(plan, with_std)
+
+    def count_tiles(self, y: Data, operator: Any = None) -> int:
+        """How many tiles a call on these data would be solved in; 1 if it is not cut."""
+        entries = as_entries(y, operator, None, None)
+        return len(tiles_for(entries, options_of(self, y), self.max_memory) or ()) or 1
+
+    def extra_repr(self) -> str:
+        names = ("max_iter", "tol", "cg_max_iter", "cg_tol", "complex_signal", "backward")
+        return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
+
+
+def options_of(layer: Layer, y: Data | None) -> Options:
+    """The settings of `layer` for a call on `y`."""
+    may_sync = layer.tol > 0 or layer.cg_tol > 0
+    auto, is_adaptive = choose_steps(layer.auto, layer.hyperprior, may_sync)
+    return Options(
+        layer=type(layer).__name__,
+        prior=layer.prior,
+        hyperprior=layer.hyperprior,
+        is_list=isinstance(y, list | tuple),
+        shared=isinstance(layer, MMVGSBL),
+        fused=isinstance(layer, FusedGSBL),
+        complex_signal=layer.complex_signal,
+        nonnegative=layer.nonnegative,
+        decorrelate=layer.decorrelate,
+        max_iter=layer.max_iter,
+        tol=layer.tol,
+        solver=Solver(layer.cg_max_iter, layer.cg_tol, layer.backward == "unrolled"),
+        may_sync=may_sync,
+        is_adaptive=is_adaptive,
+        auto=auto,
+    )
+
+
+class GSBL(Layer):
+    """Generalised sparse Bayesian learning: each signal is recovered alone.
+
+    It alternates the two steps of Xiao and Gelb (Joint Signal Recovery and Uncertainty
+    Quantification via the Residual Prior Transform), for data `y = F x + noise` of precision `W`:
+
+        (Fᴴ W F + Φᴴ diag(θ) Φ) x = Fᴴ W y        θ = hyperprior(Φ x)
+
+    A tensor `y` gives `(*batch, *shape)`. A list of `L` gives `(*batch, L, *shape)`.
+
+    Args:
+        prior: The transform that makes a signal sparse. Its `ndim` counts the signal's axes.
+        hyperprior: The θ-step; by default `AdaptiveHyperprior()`.
+        max_iter: The most x-steps.
+        tol: An item stops once an x-step changes it by less than this share of its variation.
+        cg_max_iter: The most CG steps in one solve.
+        cg_tol: The relative residual at which a solve stops. With `tol=0, cg_tol=0` the step
+            counts are fixed, no value is checked, and nothing is read back from the device.
+        complex_signal: Whether the signal is complex. Complex data alone do not make it so.
+        backward: `"implicit"` differentiates each solve by one more solve: exact once CG has
+            converged, in memory that does not grow with its steps. `"unrolled"` differentiates
+            the CG steps themselves: exact for any number of them.
+        decorrelate: For `MMVGSBL`, whether to solve for uncorrelated components of signals that
+            one operator measured. By default it does with the adaptive and the learned
+            hyperprior, unless the noise is given as a plain level.
+        nonnegative: Whether the signal cannot fall below zero. The solves take that into account,
+            and the mean, the draws and the bounds obey it.
+        max_memory: The bytes that a call may take beside its data. Large images and volumes are
+            solved in overlapping tiles in any case; with this the tiles are made to fit.
+        progress: Called after each tile, with how many are done and how many there are.
+        auto: The automatic steps that may act: `False` for none, or a set of their names, such as
+            `{"crop", "outliers"}`. By default, all that suit the hyperprior and the tolerances.
+            What the caller asks for by name, such as `outliers=True`, is done in any case, and
+            so is the estimate of a noise level that is not given.
+    """
+
+
+class MMVGSBL(Layer):
+    """Joint recovery of `L` signals that share their edges. The arguments are those of `GSBL`.
+
+    A list of `L` measurements gives `(*batch, L, *shape)`. So does one tensor whose axis before
+    the signal's is `L`, such as colours or coils.
+    """
+
+
+class FusedGSBL(Layer):
+    """Recovery of one scene from `L` sensors. The arguments are those of `GSBL`.
+
+    A list of `L` measurements gives `(*batch, *shape)`. So does one tensor whose axis before the
+    signal's is `L`, such as repeated frames, or coils with `Diagonal` sensitivities.
+    """

@@ -1,0 +1,1 @@
+"""What the data can tell about an operator that does not fit them. Each item is judged alone."""

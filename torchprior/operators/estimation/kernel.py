@@ -1,0 +1,136 @@
+"""Kernels as people have them: off centre, on a dark level, or too wide."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torchprior.linalg.fourier_grid import FourierGrid
+from torchprior.linalg.reads import any_true
+from torchprior.linalg.tensors import abs2, append_axes, last_axes, nonzero_or_one, unit_of
+from torchprior.operators import borders
+from torchprior.operators.blur import centre_offset
+
+_DARK_SHARE = 0.1  # of a kernel's sum, in a level that reaches its edge
+_WIDTHS, _SLOPES, _BINS, _FEWEST_BINS = 15, 9, 48, 5
+# A kernel is too wide if the data ask for less than this share of its variance, and by this much
+# in the log likelihood. A scene's spectrum is only roughly a power law, so both leave a margin.
+_NARROWER, _EVIDENCE = 0.7, 20.0
+
+
+def is_off_centre(kernel: Tensor, ndim: int) -> Tensor:
+    """Whether its weight lies elsewhere. A shaken path may be lopsided, but passes through."""
+    axes = last_axes(ndim)
+    middles = [kernel.narrow(axis, kernel.shape[axis] // 2, 1).amax(axes) for axis in axes]
+    is_hollow = torch.stack(middles, -1) < 0.05 * kernel.amax(axes).unsqueeze(-1)
+    return (is_hollow & (centre_offset(kernel, ndim).abs() > 1.5)).any(-1)
+
+
+def dark_level(kernel: Tensor, ndim: int) -> Tensor:
+    """The level along the edge of each kernel, `(*batch,)`, if it holds much of the sum; or 0."""
+    axes = last_axes(ndim)
+    if min(kernel.shape[-ndim:]) < 7:
+        return kernel.new_zeros(kernel.shape[:-ndim])
+
+    def ring(depth: int) -> Tensor:
+        rims = [kernel.narrow(axis, end, 1) for axis in axes for end in (depth, -1 - depth)]
+        rim = torch.cat([each.flatten(-ndim) for each in rims], -1).sort(-1).values
+        return rim[..., rim.shape[-1] // 2]
+
+    level = ring(0)
+    is_flat = (ring(1) - level).abs() < 0.1 * level  # unlike the tail of a bell that was cut short
+    is_heavy = level * kernel.shape[-ndim:].numel() > _DARK_SHARE * kernel.sum(axes)
+    return level * (is_flat & is_heavy & (level < 0.2 * kernel.amax(axes)))
+
+
+def variance_ratio(y: Tensor, kernel: Tensor, ndim: int, refine: bool) -> Tensor:
+    """The factor on the kernel's variance that the spectrum of `y` asks for, `(*batch,)`.
+
+    Unless `refine`, it is 1 or clearly smaller. It is NaN for a kernel that is no bell.
+    """
+    response = torch.fft.rfftn(borders.wrap(kernel, y.shape[-ndim:]), dim=last_axes(ndim))
+    response = response / kernel.sum(last_axes(ndim), keepdim=True)
+    count = 2 * _WIDTHS if refine else _WIDTHS
+    ratios = torch.linspace(-2, 1.4 * refine, count, device=y.device).exp().to(y.dtype)
+    scores = _log_likelihood(y, abs2(response), ratios, ndim)
+    best, choice = scores.max(-1)
+    ratio = ratios[choice]
+    if not refine:
+        ratio = ratio.where((ratio < _NARROWER) & (best - scores[..., -1] > _EVIDENCE), 1)
+    # Only where the response is positive is a root of it the same kernel, narrower.
+    return ratio.where(response.real.amin(last_axes(ndim)) > -0.02, torch.nan)
+
+
+def has_flat_tail(y: Tensor, ndim: int) -> Tensor:
+    """Whether the spectrum is level at high frequencies, as under white noise: `(*batch,)`."""
+    power, radius = _periodogram(y, ndim)
+    return _band(power, radius, 0.45, 0.7) < 1.4 * _band(power, radius, 0.7, 1)
+
+
+def rescaled(kernel: Tensor, ratio: Tensor, ndim: int) -> Tensor:
+    """A bell with `ratio` times its variance: a power of its taps, or of its response."""
+    axes, ratio = last_axes(ndim), append_axes(ratio, ndim)
+    if any_true(ratio > 1):
+        margins = [size // 2 for size in kernel.shape[-ndim:][::-1] for _ in range(2)]
+        kernel = functional.pad(kernel, margins)
+    size = kernel.sum(axes, keepdim=True)
+    narrow = (kernel / kernel.amax(axes, keepdim=True)).clamp_min(0) ** (1 / ratio)
+    response = torch.fft.fftn(torch.fft.ifftshift(kernel / size, axes), dim=axes)
+    response = response * response.abs() ** (ratio - 1).clamp_min(0)
+    wide = torch.fft.fftshift(torch.fft.ifftn(response, dim=axes).real, axes)
+    return size * torch.where(ratio < 1, narrow / narrow.sum(axes, keepdim=True), wide)
+
+
+def _periodogram(y: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
+    """Under a window, since the data may not wrap round; and the Laplacian's eigenvalues."""
+    axes = last_axes(ndim)
+    y = y.detach() - y.detach().mean(axes, keepdim=True)
+    y = y / unit_of(y, axes)
+    for axis in axes:
+        window = torch.hann_window(y.shape[axis] + 2, False, dtype=y.dtype, device=y.device)[1:-1]
+        y = y * append_axes(window, -axis - 1)
+    return abs2(torch.fft.rfftn(y, dim=axes)), FourierGrid(y, ndim).laplacian()
+
+
+def _band(power: Tensor, radius: Tensor, low: float, high: float) -> Tensor:
+    """The mean between two shares of the Laplacian's largest eigenvalue."""
+    share = radius / (4 * radius.ndim)
+    inside = (share > low) & (share <= high)
+    return (power * inside).sum(last_axes(radius.ndim)) / inside.sum()
+
+
+def _log_likelihood(y: Tensor, passed: Tensor, ratios: Tensor, ndim: int) -> Tensor:
+    """Whittle's (1953), for each of the `ratios` on the kernel's variance: `(*batch, ratios)`.
+
+    It is `-Σ I / S + log S` for the periodogram `I` and the spectrum `S = a |ω|⁻ᵇ passedʳ + σ²`,
+    at the best `a` and `b`. Frequencies are pooled by how much the kernel passes of them.
+    """
+    power, radius = _periodogram(y, ndim)
+    passed = passed.clamp(1e-12, 1).log().expand_as(power)
+    # Bins of the square root of the loss, which for a Gaussian grows like the frequency.
+    index = ((-passed).sqrt() * _BINS / 4.5).long().clamp_max(_BINS - 1).flatten(-ndim)
+    used = (radius > 0.02).to(power.dtype).expand_as(power)
+
+    def pooled(values: Tensor) -> Tensor:
+        sums = used.new_zeros((*power.shape[:-ndim], _BINS))
+        return sums.scatter_add(-1, index, (values * used).flatten(-ndim))[..., None, None, :]
+
+    count = pooled(used)
+    columns = (power, passed, radius.clamp_min(0.02).log())
+    mean, loss, size = (pooled(each) / nonzero_or_one(count) for each in columns)
+    noise = append_axes(_band(power, radius, 0.7, 1), 3) + 1e-12
+    slopes = torch.linspace(0, 2, _SLOPES, dtype=power.dtype, device=power.device)
+    shape = (ratios[:, None, None] * loss - slopes[:, None] * size).clamp_min(-40).exp()
+    weight = count / (2 + 0.03 * count)  # a scene is no exact power law
+    strong = weight * (mean > 3 * noise)
+    logs = (strong * ((mean + 1e-20) / shape).log()).sum(-1, True)
+    scale = (logs / nonzero_or_one(strong.sum(-1, True))).exp()
+    for _ in range(4):  # Fisher scoring
+        model = scale * shape + noise
+        share = scale * shape / model
+        gradient = (weight * share * (mean / model - 1)).sum(-1, True)
+        step = gradient / nonzero_or_one((weight * share.square()).sum(-1, True))
+        scale = scale * step.clamp(-1, 1).exp()
+    model = scale * shape + noise
+    scores = -(weight * (mean / model + model.log())).sum(-1).amin(-1)
+    # Under heavy noise too little of the fall shows to tell its shape.
+    return torch.where((strong > 0).sum(-1)[..., 0] >= _FEWEST_BINS, scores, -ratios.log().abs())

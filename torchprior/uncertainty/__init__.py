@@ -1,0 +1,1 @@
+"""The posterior: its draws, its variance, and what it says of the fit."""

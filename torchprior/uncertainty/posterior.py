@@ -1,0 +1,248 @@
+"""The result of a reconstruction: a mean, and how sure it is."""
+
+import math
+from collections.abc import Sequence
+from statistics import NormalDist
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from torchprior.inference.entries import result_dtype
+from torchprior.inference.noise_steps import note_noise
+from torchprior.inference.state import State
+from torchprior.linalg.tensors import append_axes, last_axes
+from torchprior.noise.base import NoiseModel
+from torchprior.operators.base import LinearOperator
+from torchprior.operators.records import Record
+from torchprior.uncertainty import calibration, report, variance
+
+T = TypeVar("T")
+
+
+class Posterior:
+    """The Gaussian of the signals given the final `θ`. A layer's `posterior` method builds it.
+
+    Signal `l` has the precision matrix `Fᴴ W F + weights[l] Φᴴ diag(theta) Φ`, and the hyperprior
+    may then calibrate its standard deviations. If the noise was stabilised or the signals were
+    decorrelated, that holds for the transformed signals; all else is in the caller's terms.
+
+    Attributes:
+        mean: What the layer returns: `(*batch, L, *shape)`, or `(*batch, *shape)` for one signal.
+        theta: The precisions that `mean` was solved with, `(*batch, *rows)`, where `rows` is the
+            shape of the prior's output, such as `(ndim, *shape)`. For `GSBL` on a list,
+            `(*batch, L, *rows)`. Small values mark edges.
+        weights: Each signal's factor on a shared `theta`, shaped like `mean` without the signal's
+            axes. Their geometric mean is 1. With `GammaHyperprior`, or alone, each is 1.
+        noise: The `NoiseModel` with all that was given or found; a list if `y` was one. It prints
+            itself, and can be passed as `noise=` for more data of the same shape and kind.
+        operator: The operator that was used, with all that was found, such as a kernel or a
+            rotation centre for each item; a list if `y` was one. The caller's is left as it is.
+        centre: The mean as it was solved for, `(*batch, L, *shape)`, still stabilised.
+        info: `iterations`, `converged`, `cg_iterations` and `cg_residual` for each item.
+    """
+
+    def __init__(self, state: State) -> None:
+        problem, prior = state.problem, state.gaussian.prior
+        self._state, self._measurements = state, problem.measurements
+        self._layout, self._coordinates = layout, coordinates = problem.layout, problem.coordinates
+        self._whole = coordinates.restore(state.x)
+        self.centre = coordinates.crop(self._whole)
+        self._std: Tensor | None = None
+        self._is_predicted = calibration.predicted(state) is not None
+        # A hyperprior that predicts its own error has allowed for the noise that it leaves.
+        self._remaining = None if self._is_predicted else calibration.remaining_noise(state)
+
+        self._mean = coordinates.mean(self.centre)
+        self.mean = self._public(coordinates.phased(self._mean))
+        self.noise: NoiseModel | list[NoiseModel]
+        self.noise = self._as_given([m.working.model for m in self._measurements])
+        self.info = report.info_of(state)
+        ones = coordinates.scale.new_ones((*layout.batch, layout.count))
+        weights = ones if prior.weights is None else prior.weights
+        # The weights' common factor moves into θ, which gives it the units of the data.
+        self._common = weights.log().mean(-1, keepdim=True).exp() if layout.shared else weights
+        self.weights = layout.show_signals(weights / self._common, 0)
+
+    @property
+    def operator(self) -> LinearOperator | list[LinearOperator]:
+        """The operator that was used."""
+        pairs = [(m.stored, m.entry.operator) for m in self._measurements]
+        return self._as_given([own if stored is None else stored @ own for stored, own in pairs])
+
+    @property
+    def theta(self) -> Tensor:
+        """The precisions that `mean` was solved with."""
+        rows = len(self._state.problem.transform.rows)
+        common, scale = (append_axes(v, rows) for v in (self._common, self._coordinates.scale))
+        theta = self._coordinates.crop(self._state.gaussian.prior.theta)
+        return self._layout.show_items(theta * common / scale / scale)
+
+    @property
+    def noise_std(self) -> Tensor | list[Tensor]:
+        """The noise's standard deviation at the mean, broadcasting against `y`, or a list."""
+        varies = any(m.working.varies for m in self._measurements)
+        fits = self._fits() if varies else [None] * len(self._measurements)
+        pairs = zip(self._measurements, fits, strict=True)
+        return self._like_y([m.working.standard_deviation(fit) for m, fit in pairs])
+
+    @property
+    def residual(self) -> Tensor | list[Tensor]:
+        """The data less the image of the mean, like `y`; zero where nothing was measured."""
+        pairs = zip(self._measurements, self._fits(), strict=True)
+        return self._like_y([m.data - fit for m, fit in pairs])
+
+    @property
+    def records(self) -> tuple[Record, ...]:
+        """A `Record` for each item that an automatic step acted on, or that a check warned of."""
+        for m in self._measurements:
+            note_noise(m)
+        return tuple(record for m in self._measurements for record in m.log)
+
+    @property
+    def diagnostics(self) -> report.Diagnostics:
+        """How well the data are explained, and what was repaired."""
+        return report.diagnose(report.fit_of(self._state), self.info, self.records)
+
+    def __repr__(self) -> str:
+        return f"Posterior(shape={tuple(self.mean.shape)}, dtype={self.mean.dtype})"
+
+    def rsample(
+        self, sample_shape: Sequence[int] | int = (), generator: torch.Generator | None = None
+    ) -> Tensor:
+        """Independent draws, `(*sample_shape, *mean.shape)`, that gradients pass through.
+
+        Each is one more solve. They run in chunks, so the work takes bounded memory.
+        """
+        shape = (sample_shape,) if isinstance(sample_shape, int) else tuple(sample_shape)
+        if any(size < 0 for size in shape):
+            raise ValueError(f"sample_shape must not be negative, got {shape}.")
+
+        draws = self.mean.new_empty((math.prod(shape), *self.mean.shape))
+        for chunk, deviations in variance.draws(self._state, len(draws), generator):
+            deviations = self._coordinates.crop(deviations)
+            if self._remaining is not None:
+                noise = variance.standard_normal(deviations.shape, deviations, generator)
+                deviations = deviations + self._remaining * noise
+            values = self._coordinates.values(self.centre + deviations)
+            draws[chunk.start : chunk.stop] = self._public(self._coordinates.phased(values))
+        return draws.reshape((*shape, *self.mean.shape))
+
+    def sample(
+        self, sample_shape: Sequence[int] | int = (), generator: torch.Generator | None = None
+    ) -> Tensor:
+        """`rsample` without gradients."""
+        with torch.no_grad():
+            return self.rsample(sample_shape, generator)
+
+    def std(
+        self, num_samples: int | None = None, generator: torch.Generator | None = None
+    ) -> Tensor:
+        """The pointwise standard deviation, like `mean`; for a complex signal, of each part.
+
+        Args:
+            num_samples: Estimate it from this many draws; `std_error` says how well. By default
+                it is exact for signals of up to 1024 real values, and takes 64 draws beyond.
+                From 4096 pixels or voxels on it is fitted to four draws, which is about as good.
+                The second pretrained prior predicts it, and needs no draws.
+            generator: The source of those draws. Without one they are fixed, so the result is
+                repeatable. Either way an item's result does not depend on its batch.
+        """
+        repeatable = num_samples is None and generator is None
+        if not repeatable or (torch.is_grad_enabled() and self._mean.requires_grad):
+            return self._estimate_std(num_samples, generator)
+        if self._std is None:
+            self._std = self._estimate_std(None, None)
+        return self._std.clone()
+
+    def std_error(self, num_samples: int | None = None) -> float:
+        """A bound on the typical relative error of `std(num_samples)`: `1/√(2N)`; 0 if exact."""
+        count = _checked(num_samples)
+        if count is None and not self._is_predicted:
+            count = variance.default_count(self._state)
+        return 1 / math.sqrt(2 * count) if count else 0.0
+
+    def interval(self, level: float = 0.95, std: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Pointwise central credible bounds `(lower, upper)`, each shaped like `mean`.
+
+        Under photon noise or speckle they are skewed, and respect the least possible value.
+        For a complex signal their real and imaginary parts bound those of the signal.
+
+        Args:
+            level: The probability between the bounds.
+            std: A result of `std` to build them from; by default `std()`.
+        """
+        if not 0 < level < 1:
+            raise ValueError(f"level is a probability between 0 and 1, such as 0.99; got {level}.")
+        reach, std = NormalDist().inv_cdf((1 + level) / 2), self.std() if std is None else std
+        if self.centre.is_complex():
+            half = reach * torch.complex(*[torch.as_tensor(std)] * 2)
+            return self.mean - half, self.mean + half
+        std = std.expand(self.mean.shape).reshape(self.centre.shape)
+        lower, upper = self._bounds(self.centre, self._mean, std, reach)
+        if self._coordinates.phase is not None:
+            ends = torch.view_as_real(self._coordinates.phased(torch.stack([lower, upper])))
+            lower, upper = torch.view_as_complex(ends.amin(0)), torch.view_as_complex(ends.amax(0))
+        return self._public(lower), self._public(upper)
+
+    def magnitude_interval(
+        self, level: float = 0.95, std: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Like `interval`, for the absolute value: real bounds that hold `mean.abs()`."""
+        lower, upper = self.interval(level, std := self.std() if std is None else std)
+        size = self.mean.abs()
+        if not self.centre.is_complex():
+            nearest = torch.minimum(lower.abs(), upper.abs())
+            nearest = nearest if lower.is_complex() else nearest * (lower * upper > 0)
+            return nearest, torch.maximum(lower.abs(), upper.abs())
+        if self._state.options.is_adaptive:
+            std = std * calibration.along_the_magnitude(self.mean, last_axes(self._layout.ndim))
+        # The magnitude has Rice's distribution. Its square is nearly a multiple of a chi-squared
+        # value (Patnaik), whose cube root is nearly Gaussian (Wilson and Hilferty).
+        unit = torch.maximum(size, std).clamp_min(torch.finfo(size.dtype).tiny)
+        signal, noise = (size / unit).square(), (std / unit).square()
+        power = signal + 2 * noise
+        spread = (4 / 9 * noise * (signal + noise)).sqrt() / power
+        reach = NormalDist().inv_cdf((1 + level) / 2) * spread
+        lower, upper = (
+            unit * power.sqrt() * (1 - spread.square() + each).relu() ** 1.5
+            for each in (-reach, reach)
+        )
+        return torch.minimum(lower, size), torch.maximum(upper, size)
+
+    def _bounds(self, centre: Tensor, mean: Tensor, std: Tensor, reach: float) -> list[Tensor]:
+        half = reach * std / self._coordinates.slope(centre)
+        return [
+            torch.minimum(self._coordinates.values(centre - half), mean),
+            torch.maximum(self._coordinates.values(centre + half), mean),
+        ]
+
+    def _fits(self) -> list[Tensor]:
+        """`F x` for each measurement."""
+        is_whole = self._whole is self.centre
+        return self._state.problem.forward(self._mean if is_whole else self._whole)
+
+    def _public(self, x: Tensor) -> Tensor:
+        """`(*batch, L, *shape)` in the shape and precision that the caller expects."""
+        x = self._layout.show_signals(x)
+        return x if x.is_complex() else x.to(result_dtype([m.entry for m in self._measurements]))
+
+    def _as_given(self, values: list[T]) -> T | list[T]:
+        return values if self._state.options.is_list else values[0]
+
+    def _like_y(self, values: list[Tensor]) -> Tensor | list[Tensor]:
+        pairs = zip(self._measurements, values, strict=True)
+        return self._as_given([each if m.stored is None else m.stored(each) for m, each in pairs])
+
+    def _estimate_std(self, num_samples: int | None, generator: torch.Generator | None) -> Tensor:
+        std = variance.std(self._state, _checked(num_samples), generator)
+        std = self._coordinates.crop(std)
+        if self._remaining is not None:
+            std = torch.hypot(std, self._remaining)
+        return self._public(std * self._coordinates.slope(self.centre))
+
+
+def _checked(num_samples: int | None) -> int | None:
+    if num_samples is not None and (not isinstance(num_samples, int) or num_samples < 1):
+        raise ValueError(f"num_samples must be a whole number, 1 or more, got {num_samples!r}.")
+    return num_samples

@@ -1,0 +1,155 @@
+"""The scatter about a run's mean: its draws, and its variance."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from torchprior.inference.data_term import DataTerm
+from torchprior.inference.gaussian import WhiteNoise
+from torchprior.inference.state import State
+from torchprior.linalg import probes
+from torchprior.linalg.cg import warn_if_missed
+from torchprior.linalg.implicit import Solver
+from torchprior.linalg.reads import any_true
+from torchprior.linalg.tensors import abs2, match, mix, real_dtype
+from torchprior.uncertainty import calibration, dense
+from torchprior.uncertainty.smoothing import smoothed
+
+# Signal values solved for at once: what fits a CPU's cache, and what fills a GPU.
+CPU_CHUNK, DEVICE_CHUNK = 2**18, 2**24
+_EXACT_UP_TO = 1024  # real unknowns in one system
+_DEFAULT_SAMPLES, _FEW_SAMPLES = 64, 4
+_FITTED_FROM = 4096  # samples of an image or a volume
+Chunks = Iterator[tuple[range, Tensor]]
+
+
+def draws(state: State, count: int, generator: torch.Generator | None) -> Chunks:
+    """Chunks of calibrated draws with mean zero, `(draws, *batch, L, *shape)`."""
+
+    def source(chunk: range) -> WhiteNoise:
+        return lambda like, batch: standard_normal((len(chunk), *like.shape), like, generator)
+
+    factor = _factor(state)
+    for chunk, deviations in _deviations(state, count, source, state.options.solver):
+        yield chunk, state.problem.coordinates.unmix(factor * deviations)
+
+
+def std(state: State, count: int | None, generator: torch.Generator | None) -> Tensor:
+    """The calibrated standard deviation of each channel, from `count` draws or by default."""
+    layout, coordinates = state.problem.layout, state.problem.coordinates
+    if count is not None:
+        result = _factor(state) * _variance(state, count, generator).sqrt()
+    elif (predicted := calibration.predicted(state)) is not None:
+        result = predicted
+    else:
+        result = calibration.std_factor(state) * _default_variance(state, generator).sqrt()
+    if coordinates.basis is None:
+        return result
+    unit, shares = layout.per_sample(coordinates.scale), abs2(coordinates.basis.inverse)
+    return unit * mix(shares, (result / unit).square(), layout.ndim).sqrt()  # they are independent
+
+
+def default_count(state: State) -> int:
+    """How many draws an estimate of the variance takes; 0 where dense algebra is as quick."""
+    is_small = all(each.unknowns <= _EXACT_UP_TO for each in state.gaussian.data_terms)
+    return 0 if is_small else _DEFAULT_SAMPLES
+
+
+def _factor(state: State) -> Tensor:
+    """From the Gaussian's deviations to calibrated ones."""
+    if (predicted := calibration.predicted(state)) is None:
+        return calibration.std_factor(state)
+    return predicted * _default_variance(state, None).rsqrt()
+
+
+def _default_variance(state: State, generator: torch.Generator | None) -> Tensor:
+    layout, rows = state.problem.layout, state.problem.transform.rows
+    is_large = layout.ndim > 1 and math.prod(layout.shape) >= _FITTED_FROM
+    if not is_large or rows[-layout.ndim :] != layout.shape:
+        return _variance(state, default_count(state), generator)
+    rough = layout.split(_variance(state, _FEW_SAMPLES, generator))
+    with torch.autocast(state.x.device.type, enabled=False):
+        return layout.join(list(map(smoothed, state.gaussian.precisions, rough)))
+
+
+def _variance(state: State, count: int, generator: torch.Generator | None) -> Tensor:
+    """That of the Gaussian, from `count` draws; with 0, exact."""
+    if count == 0:
+        with torch.autocast(state.x.device.type, enabled=False):
+            variance = state.problem.layout.join(
+                list(map(dense.variance, state.gaussian.precisions))
+            )
+        if state.options.may_sync and any_true(variance.isnan()):
+            raise FloatingPointError(
+                "The posterior precision is singular: some signal is invisible to both the "
+                "operator and the prior. Measure more, or use float64."
+            )
+        return variance
+    solver = state.options.solver.relaxed(min(map(_loosest, state.gaussian.data_terms)))
+    variance = torch.zeros_like(state.x, dtype=real_dtype(state.x))
+    for _, part in _deviations(state, count, _ScatteredNoise(count, generator), solver):
+        variance = variance + abs2(part).sum(0) / (count * (1 + part.is_complex()))
+    return variance
+
+
+def _deviations(
+    state: State, count: int, source: Callable[[range], WhiteNoise], solver: Solver
+) -> Chunks:
+    device = state.x.device.type
+    size = max(1, (CPU_CHUNK if device == "cpu" else DEVICE_CHUNK) // state.x.numel())
+    for start in range(0, count, size):
+        chunk = range(start, min(start + size, count))
+        with torch.autocast(device, enabled=False):
+            result = state.gaussian.deviations(source(chunk), solver)
+        warn_if_missed(result.converged, result.residual, solver.tol, "A posterior draw")
+        yield chunk, result.solution
+
+
+def _loosest(data: DataTerm) -> float:
+    """Where data are missing, as in a hole, a loose draw loses variance that its residual hides."""
+    if data.observed() is not None:
+        return 0.15
+    return 5e-2 if data.is_circulant else 1e-2
+
+
+def standard_normal(
+    shape: Sequence[int], like: Tensor, generator: torch.Generator | None
+) -> Tensor:
+    """Standard normal values; if `like` is complex, in each part."""
+    if like.is_complex():
+        return torch.view_as_complex(standard_normal((*shape, 2), like.real, generator))
+    device = like.device if generator is None else generator.device
+    return match(torch.randn(shape, generator=generator, dtype=like.dtype, device=device), like)
+
+
+class _ScatteredNoise:
+    """Noise for a variance estimate: the same for every item, however the draws are chunked.
+
+    The estimate's error comes from products of the noise at neighbouring places. So each place has
+    noise in only one of the `count` draws, and neighbours have it in different ones.
+    """
+
+    def __init__(self, count: int, generator: torch.Generator | None) -> None:
+        self._count, self._seed = count, 0
+        self._fields: list[tuple[Tensor, Tensor]] = []
+        if generator is not None:
+            self._seed = int(torch.randint(2**31, (), generator=generator, device=generator.device))
+
+    def __call__(self, draws: range) -> WhiteNoise:
+        calls = itertools.count()
+
+        def noise(like: Tensor, batch: int) -> Tensor:
+            call = next(calls)
+            if call == len(self._fields):
+                shape = (*(1,) * batch, *like.shape[batch:])
+                signs = probes.white(shape, 1009 * self._seed + call, like)
+                turns = probes.scatter(shape, self._count, call, like.device)
+                self._fields.append((signs * math.sqrt(self._count), turns))
+            values, turns = self._fields[call]
+            parts = [torch.where(turns == draw, values, 0) for draw in draws]
+            return torch.stack(parts).expand(len(parts), *like.shape)
+
+        return noise
