@@ -39,7 +39,9 @@ from torchprior.priors.edges import ConcentrationEdge, LocalDifference, Residual
 from torchprior.priors.filter_bank import FilterBank
 from torchprior.priors.values import SparseValues
 from torchprior.priors.values_and_slopes import ValuesAndSlopes
+from torchprior.uncertainty.estimate import Estimate
 from torchprior.uncertainty.posterior import Posterior
+from torchprior.uncertainty.validation import Validation
 
 __version__ = "0.2.0"
 
@@ -52,6 +54,7 @@ __all__ = [
     "ConvergenceWarning",
     "Diagonal",
     "Downsample",
+    "Estimate",
     "FanBeam",
     "FilterBank",
     "FusedGSBL",
@@ -84,6 +87,7 @@ __all__ = [
     "Structure",
     "SyntheticAperture",
     "Update",
+    "Validation",
     "ValuesAndSlopes",
     "Weighted",
     "as_operator",

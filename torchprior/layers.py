@@ -17,7 +17,9 @@ from torchprior.linalg.implicit import Solver
 from torchprior.operators.base import LinearOperator
 from torchprior.tiles.plan import Plan, Team, tiles_for
 from torchprior.tiles.posterior import TiledPosterior
+from torchprior.uncertainty.domains import posterior_of
 from torchprior.uncertainty.posterior import Posterior
+from torchprior.uncertainty.validation import Validation, validate
 
 Data = Tensor | Sequence[Tensor]
 NoiseLevel = float | Tensor | Sequence[float | Tensor | None] | None
@@ -132,9 +134,27 @@ class Layer(nn.Module):
         """
         entries, options = as_entries(y, operator, noise_std, noise), options_of(self, y)
         if (tiles := tiles_for(entries, options, self.max_memory)) is None:
-            return Posterior(solve(entries, options))
+            return posterior_of(solve(entries, options), entries)
         plan = Plan(entries[0], options, tiles, self.max_memory, self.progress, self.team)
         return TiledPosterior(plan, with_std)
+
+    def validate(
+        self,
+        y: Data,
+        operator: Any = None,
+        noise_std: NoiseLevel = None,
+        *,
+        noise: Any = None,
+        folds: int = 4,
+        seed: int = 0,
+    ) -> Validation:
+        """Judge this model without a truth, by data that are held out of the fit.
+
+        Each fold holds out another tenth of the pixels, lines, views or pulses, and is one more
+        solve, in one piece. The same `seed` holds out the same data from every model. It checks
+        `F x` alone, so it cannot see an error that the operator hides.
+        """
+        return validate(as_entries(y, operator, noise_std, noise), options_of(self, y), folds, seed)
 
     def count_tiles(self, y: Data, operator: Any = None) -> int:
         """How many tiles a call on these data would be solved in; 1 if it is not cut."""

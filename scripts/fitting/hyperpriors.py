@@ -20,7 +20,7 @@ from torchprior.hyperpriors.adaptive import Constants
 from torchprior.hyperpriors.calibration import Risks, error_ratio, measure_risks, widening
 from torchprior.learned.hyperprior import TAILS
 
-_STEP_CONSTANTS = ("floor", "power", "gain", "variance_share", "strength")
+_STEP_CONSTANTS = ("floor", "power", "gain", "variance_share", "strength", "ramps")
 _WORTH = 0.1  # dB; a smaller gain is within the scatter between crops
 # Intervals must hold where the scene is busy too, so they may pass their level by a little.
 _AIM, _AIM_AT_EDGES, _MOST = 0.9, 0.8, 0.93
@@ -33,7 +33,13 @@ def register(commands: Any) -> None:
     add = parser.add_argument
     add("images", type=Path, help="a folder of clean images")
     add("--priors", nargs="+", choices=("T", "R", "learned"), default=["T", "R", "learned"])
-    add("--ndim", type=int, choices=(1, 2), default=2, help="1 takes random signals instead")
+    add(
+        "--ndim",
+        type=int,
+        choices=(1, 2),
+        default=2,
+        help="1 takes rows of them, and random signals",
+    )
     add("--crops", type=int, default=16, help="(default: %(default)s)")
     add("--size", type=int, default=160, help="their side (default: %(default)s)")
     add("--search", action="store_true", help="also search the step's own constants; slow")
@@ -43,10 +49,11 @@ def register(commands: Any) -> None:
 def run(arguments: argparse.Namespace) -> None:
     torch.manual_seed(0)
     ndim, size = arguments.ndim, arguments.size
+    images = scenes.read_images(arguments.images)
     if ndim == 1:
-        tasks = _signal_tasks([scenes.signal(size) for _ in range(arguments.crops)])
+        rows = [scenes.crop(images, size).mean(0)[size // 2] for _ in range(arguments.crops)]
+        tasks = _signal_tasks([scenes.signal(size) for _ in rows] + rows)
     else:
-        images = scenes.read_images(arguments.images)
         # Whole scenes, not close-ups of them.
         crops = [
             scenes.crop(images, size, scenes.between(2, 6)).mean(0) for _ in range(arguments.crops)

@@ -22,7 +22,7 @@ from torchprior.noise import blocks, outliers, speckle
 from torchprior.noise.blocks import measure_blocks
 from torchprior.noise.choice import UnknownNoise
 from torchprior.noise.constants import FITTED
-from torchprior.noise.level import white_std
+from torchprior.noise.level import noise_share, white_std
 
 _FALSE_ALARMS = 0.01  # the share of clean images in which outliers may be found
 
@@ -43,6 +43,7 @@ def run(arguments: argparse.Namespace) -> None:
     print(f"amplitude_skew = {_amplitude_skew(images, 25 * count):.2f}")
     print(f"isolation = {_isolation(images, 25 * count):g}")
     print(f"knee, leak, least_ratio = {_leak(images, 25 * count)}")
+    print(f"texture = {_texture(images, 25 * count)}")
     print(f"pilot_strength = {_strength(images, 2 * count)}")
 
     clean = [scenes.crop(images, 160).mean(0) for _ in range(count)]
@@ -107,6 +108,23 @@ def _leak(images: Sequence[Tensor], count: int) -> tuple[float, ...]:
         itertools.product((0.8, 0.9, 1, 1.2, 1.4), (1, 1.5, 2, 2.5, 3, 4), (0.1, 0.15, 0.2, 0.3)),
         key=cost,
     )
+
+
+def _texture(images: Sequence[Tensor], count: int) -> float:
+    """The value that best finds weak noise in small, sharp pictures."""
+    cases = []
+    for _ in range(count):
+        x, std = scenes.crop(images, round(between(40, 96)), between(1, 4)), between(0.005, 0.1)
+        cases.append((samples_of(x.mean(0) + std * torch.randn_like(x[0]), tp.Identity(), 2), std))
+
+    def cost(texture: float) -> float:
+        errors = []
+        for samples, std in cases:
+            share = noise_share(replace(samples, constants=FITTED._replace(texture=texture)))
+            errors.append((white_std(replace(samples, variance_factor=share)) / std).log())
+        return float(torch.cat(errors).abs().mean())
+
+    return min((0.0, 1.0, 2.0, 3.0, 4.0), key=cost)
 
 
 def _strength(images: Sequence[Tensor], count: int) -> float:

@@ -260,3 +260,11 @@ def test_the_learned_prior_takes_images_and_notices_new_weights(capsys):
     run(*options)
     close(result("image"), own(y, None, 0.05), 1e-4)
     assert run("in", "--weights", "own") == run("in", "--prior", "learned", "--rate", "1") == 2
+
+
+def test_validation_stands_in_the_report():
+    np.save("a.npy", noisy(scene(40, 40).float(), 0.05))
+    assert run("a.npy", "--validate", "--no-preview") == 0
+    (entry,) = report().values()
+    assert entry["validation"]["score"] > 5
+    assert 0.8 < entry["validation"]["coverage"] < 1

@@ -124,6 +124,34 @@ def wrong_border():
     return PLAIN, crop()[1], tp.GaussianBlur(1.2, 2, "periodic", refine=False), X
 
 
+def fill_value():
+    y = noisy(tp.Downsample(2, 2)(X), 0.02)
+    y[5:7, 8:10] = -9999
+    return PLAIN, y, tp.Downsample(2, 2), X
+
+
+def zingers():
+    scanner = tp.Radon(ANGLES, 48)
+    y = noisy(scanner(DISC), 0.1)
+    y[[3, 11, 20], [9, 30, 21]] -= 40
+    return PLAIN, y, scanner, DISC
+
+
+def raw_frame():
+    truth = X * torch.tensor([[0.3, 1], [1, 0.5]]).repeat(24, 24)
+    return denoising(noisy(truth, 0.02), truth)
+
+
+def repeated_frames():
+    return denoising(torch.poisson(3 * X.expand(6, -1, -1)) / 3, X, partial(tp.FusedGSBL, T2))
+
+
+def event():
+    truth = (0.3 + 0.3 * discs(48)).repeat(6, 1, 1)
+    truth[2, 8:14, 30:36] += 0.15
+    return denoising(noisy(truth, 0.05), truth, partial(tp.MMVGSBL, T2))
+
+
 def random_frequencies():
     _, y, operator, _ = through(tp.PartialFourier(keep(48, 48, share=0.5)))
     return partial(tp.GSBL, tp.ResidualTransform(2)), y, operator, X
@@ -132,19 +160,24 @@ def random_frequencies():
 STEPS = {
     "speckle": single_look,
     "masks": inverted_mask,
+    "fill_values": fill_value,
+    "spikes": zingers,
     "center": off_centre,
     "kernel_background": dark_kernel,
     "kernel_width": wide_kernel,
     "crop": crop,
     "padding": lambda: denoising(pad(noisy(X, 0.1), (20,) * 4), pad(X, (20,) * 4)),
+    "mosaic": raw_frame,
     "distribution": lambda: denoising(speckle(SCENE, 2), SCENE),
     "clipping": lambda: (PLAIN, noisy(BLUR(X), 0.005).clamp_max(0.6), BLUR, X),
     "outliers": hot_pixels,
     "correlation": lambda: denoising(portrait(96) + 0.1 * grain((96, 96), 1), portrait(96)),
     "channel_correlation": coils_that_share_noise,
+    "average": repeated_frames,
     "stabilize": lambda: denoising(speckle(SCENE, 2), SCENE),
     "decorrelate": lambda: colours(0.1 * torch.randn(3, 48, 48)),
     "slopes": random_frequencies,
     "trajectory": inexact_trajectory,
     "model_error": wrong_border,
+    "changes": event,
 }

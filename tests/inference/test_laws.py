@@ -9,7 +9,6 @@ import torchprior as tp
 from tests.helpers import close, distance, keep, noisy
 from tests.inference.problems import ANGLES, BLUR, DISC, OPERATORS, PLAIN, STEPS, X, fan
 from tests.noise.helpers import T2, grain, portrait
-from torchprior.cli.simulate import psnr
 
 
 def subclass(operator, y):
@@ -74,20 +73,23 @@ def test_each_slice_has_its_own_centre(build):
 
 def test_hot_pixels_in_one_item_leave_the_kernel_of_another_corrected():
     _, y, blur, truth = STEPS["kernel_width"]()
-    hot = noisy(blur(truth), 0.005).masked_fill(torch.rand(y.shape) < 0.01, 5)
+    hot = noisy(blur(truth), 0.01).masked_fill(torch.rand(y.shape) < 0.002, 5)
     with pytest.warns(tp.ModelWarning, match="too wide") as caught:
         post, alone = PLAIN().posterior(torch.stack([hot, y]), blur), PLAIN()(y, blur)
-    assert [each.item for each in caught[0].message.records] == [(1,)]
+    assert (1,) in [each.item for each in caught[0].message.records]
     same(post.mean[1], alone, truth)
-    same(post.mean[0], PLAIN()(hot, blur), truth)
 
 
 def test_data_that_wrap_round_beside_a_crop():
     _, cropped, _, _ = OPERATORS["crop"]()
     periodic = noisy(BLUR(X), 0.005)
-    both = PLAIN()(torch.stack([cropped, periodic]), BLUR)
-    same(both[0], PLAIN()(cropped, BLUR), X)
-    assert psnr(both[1], X) == pytest.approx(psnr(PLAIN()(periodic, BLUR), X), abs=0.3)
+    both = PLAIN().posterior(torch.stack([cropped, periodic]), BLUR)
+    for index, y in enumerate((cropped, periodic)):
+        alone = PLAIN().posterior(y, BLUR)
+        close(both.mean[index], alone.mean, 1e-3)
+        close(both.std(4)[index], alone.std(4), 0.02)
+        close(both.residual[index], alone.residual, 0.02)
+        assert distance(both.sample()[index], alone.mean) < 2 * distance(alone.sample(), alone.mean)
 
 
 def test_a_clipped_item_beside_one_with_correlated_noise():

@@ -10,6 +10,7 @@ from PIL import Image
 import torchprior as tp
 from tests.helpers import TIGHT, close, paper, radar, scene
 from torchprior.cli import simulate
+from torchprior.cli.demo import photograph
 
 
 def test_total_variation_shrinks_a_step_by_the_known_amount():
@@ -108,3 +109,17 @@ def test_instruments_sets_our_prior_beside_its_peers(tmp_path, capsys):
     assert float(theirs[2]) == pytest.approx(
         10 * np.log10(float(whole.max()) ** 2 / error), abs=0.05
     )
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "expected"),
+    [
+        ("laws", ["--count", "8"], "| all | 8 |"),
+        ("ablation", ["--count", "2", "--kinds", "blur"], "| crop | 2 | +"),
+        ("validation", ["--count", "2", "--kinds", "mask"], "| mask |"),
+    ],
+)
+def test_the_sweeps_print_their_tables(name, options, expected, tmp_path, capsys):
+    Image.fromarray((255 * photograph(256)).byte().numpy()).save(tmp_path / "a.png")
+    benchmark.main([name, str(tmp_path), *options])
+    assert expected in capsys.readouterr().out

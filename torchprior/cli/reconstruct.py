@@ -100,7 +100,7 @@ def register(commands: Any) -> None:
     add = parser.add_argument_group(
         "noise (in the file's units; what is not given is found)"
     ).add_argument
-    add("--noise", choices=NOISES, help="its law (default: auto, found for each image)")
+    add("--noise", choices=NOISES, help="its distribution (default: auto, found for each image)")
     add("--noise-std", type=float, metavar="STD", help="of Gaussian noise; alone, white and plain")
     add("--gain", type=float, help="poisson: what one photon adds")
     add("--read-std", type=float, metavar="STD", help="poisson: the noise in the dark")
@@ -143,6 +143,12 @@ def register(commands: Any) -> None:
     add("--max-iter", type=int, metavar="N", help="the most x-steps")
     add("--no-uncertainty", dest="uncertainty", action="store_false", help="the mean alone; faster")
     add("--level", type=float, default=0.95, help="of lower and upper (default: %(default)s)")
+    add(
+        "--validate",
+        action="store_true",
+        default=None,
+        help="score it on held-out data; four more solves",
+    )
     add("--samples", type=int, metavar="N", help="draws for std (default: a few, then smoothed)")
     add("--seed", type=int, default=0, help="of those draws (default: %(default)s)")
 

@@ -26,6 +26,7 @@ class Constants:
     smoothing: int  # passes of [1, 2, 1] / 4 over the energy
     std_factor: float  # on the posterior standard deviation
     risks: Risks = _NO_RISKS  # how much its logarithm grows with each calibration feature
+    ramps: float = 0.0  # in 1D, the likeness of neighbouring rows from which the energy is smoothed
     aliased: float = 1.25  # and with the square of the aliased fraction; scripts/fit.py coils
     inflation: float = 0.5  # the power of it that weakens the prior; scripts/fit.py thresholds
 
@@ -33,7 +34,7 @@ class Constants:
 # By whether the signal is 1D, and whether the prior is of higher order than a first difference.
 # In 1D the step is variational Bayes for a Student-t prior. From scripts/fit.py hyperpriors.
 CONSTANTS = {
-    (True, False): Constants(1.5, 1, 1, 1, strength=1, smoothing=0, std_factor=1),
+    (True, False): Constants(1.5, 1, 1, 1, strength=1, smoothing=0, std_factor=1, ramps=0.3),
     (True, True): Constants(0.4, 1, 1, 1, strength=1.2, smoothing=0, std_factor=0.9),
     (False, False): Constants(
         0.02, 0.75, 0.275, 0.085, 1.7, 1, std_factor=1.03, risks=Risks(0.21, 0.55, 1.95, 0.92)
@@ -45,6 +46,8 @@ CONSTANTS = {
 # Data that a constant explains would drive the strength to infinity. This much energy, in noise
 # variances, stops it.
 _LEAST_ENERGY = 1e-4
+_SEAM = 0.01
+_RAMP = 0.6  # the rise in likeness over which the smoothing sets in
 
 
 class AdaptiveHyperprior(Hyperprior):
@@ -71,7 +74,12 @@ class AdaptiveHyperprior(Hyperprior):
         if step.strength is not None:
             return Update(self._constants(step).gain * step.theta.new_ones(()), step.strength)
         # A first guess: neighbours differ by about a third of the signal's standard deviation.
-        return Update(step.theta.new_ones(()), 5 / (step.row_gain * step.signal_variance()))
+        theta = step.theta.new_ones(())
+        if len(step.grid.shape) == 1 and not step.high_order:
+            # The ends of a trace seldom meet. Without this, a gap there would take the jump.
+            is_seam = torch.arange(step.rows[-1], device=theta.device) == step.rows[-1] - 1
+            theta = torch.where(is_seam, _SEAM, theta)
+        return Update(theta, 5 / (step.row_gain * step.signal_variance()))
 
     def update(self, step: Step) -> Update:
         assert step.weights is not None
@@ -97,6 +105,13 @@ class AdaptiveHyperprior(Hyperprior):
         pooled = step.pool(torch.addcmul(variance, step.per_row(weights), energy))
         if step.rows[-len(shape) :] == shape:  # an edge stands out from noise by its length
             pooled = smooth(pooled, len(shape), constants.smoothing)
+        if step.rows[-1:] == shape and constants.ramps:
+            # The edges of a trace may be jumps or ramps. Ramps make neighbouring rows alike.
+            rows = step.pool(step.per_row(weights) * energy).add(1e-12).sqrt()
+            alike = (rows * rows.roll(1, -1)).sum(-1, True) / rows.square().sum(-1, True)
+            pooled = pooled.lerp(
+                smooth(pooled, 1, 1), ((alike - constants.ramps) / _RAMP).clamp(0, 1)
+            )
         ratio = (constants.floor + pooled) / (constants.floor + step.count)
         return Update(constants.gain * torch.exp(-constants.power * ratio.log()), weights)
 

@@ -17,6 +17,7 @@ from torchprior.linalg.tensors import (
     real_part,
     select,
     smooth,
+    unit_of,
 )
 from torchprior.noise.correlation import at_lag_zero, impulse_like
 from torchprior.noise.working import Weighed
@@ -46,10 +47,12 @@ class Basis:
         std = std.expand(*data.shape[:-trailing], *std.shape[-trailing:])
         blind = std.isinf()
         flat = std.where(~blind, 0).flatten(-trailing).unsqueeze(-3)
-        rows = self.matrix.unsqueeze(-1) * flat  # (*batch, component, channel, samples)
+        unit = unit_of(flat, (-2, -1))  # so that no square underflows
+        rows = self.matrix.unsqueeze(-1) * (flat / unit)  # (*batch, component, channel, samples)
         variance = real_part((rows * mix(self.correlation.unsqueeze(-3), rows.conj(), 1)).sum(-2))
         blind = select(self.used, blind.any(-trailing - 1, keepdim=True).expand_as(blind), blind)
-        std = variance.reshape(std.shape).where(~blind, 1).sqrt().where(~blind, torch.inf)
+        std = variance.reshape(std.shape).where(~blind, 1).sqrt()
+        std = (std * append_axes(unit[..., 0, 0], trailing)).where(~blind, torch.inf)
         return Weighed(mix(self.matrix, data, trailing), std, weight)
 
 

@@ -21,10 +21,13 @@ from torchprior.linalg.tensors import (
 )
 from torchprior.noise.spectrum import spectrum_variance
 from torchprior.operators.algebra import factors
+from torchprior.operators.estimation.spikes import stripes
 from torchprior.operators.fourier import PartialFourier
-from torchprior.operators.records import FEWEST, Log
+from torchprior.operators.records import Log
 
 _MOST_CHANNELS = 64
+_FEWEST_PAIRED = 32
+_RING = 0.03  # of the sinogram's peak
 _PEAKED = 40  # times the mean power, which white noise does not reach
 _PAIRS = (
     "{} is real and has shape {}, so it seems to hold Fourier samples as pairs of real and "
@@ -51,7 +54,7 @@ def check_phase(m: Measurement) -> None:
     """Warn if Fourier samples lack the symmetry that those of a real signal have."""
     output, axes = m.structure.output, last_axes(m.ndim)
     is_plain = output in ("fourier", "centered") and m.structure.circulant
-    if not is_plain or m.signal.is_complex() or m.signal.shape[-m.ndim :].numel() < FEWEST:
+    if not is_plain or m.signal.is_complex() or m.signal.shape[-m.ndim :].numel() < _FEWEST_PAIRED:
         return
     y, seen = m.data.detach(), m.observed & (m.data != 0)  # zeros are padding
     y = y / unit_of(y, axes)
@@ -65,13 +68,33 @@ def check_phase(m: Measurement) -> None:
         "{y} is not the spectrum of a real signal: it seems to have a phase, which a real result "
         "loses. Build the layer with complex_signal=True. Check `centered` too."
     )
-    m.log.warn("phase", (odd > 2 * noise) & (share > 0.002), message, share=share)
+    m.log.warn(
+        "phase", (odd > (2 + 50 / paired.sum(axes)) * noise) & (share > 0.002), message, share=share
+    )
+
+
+def check_rings(m: Measurement) -> None:
+    """Warn of strong stripes in a sinogram. A fit takes most of one up, as a ring."""
+    if m.structure.output != "sinogram" or m.data.is_complex() or min(m.data.shape[-2:]) < 16:
+        return
+    y = m.data.detach() / unit_of(m.data, (-2, -1))
+    size, place = stripes(y, m.observed).abs().max(-1)
+    is_central = (place + 3 - y.shape[-1] / 2).abs() < 2  # that may be a wire on the axis
+    message = (
+        "Bin {bin:g} of {y} is off by {share:.0%} of the peak in every view, which draws a ring. "
+        "Take a new flat, or mask the detector's bad bins."
+    )
+    noise = y.diff(dim=-1).diff(dim=-2).abs().flatten(-2).mean(-1)
+    is_clear = (size > _RING) & (size > 5 * noise / y.shape[-2] ** 0.5) & ~is_central
+    m.log.warn("rings", is_clear, message, bin=place + 3, share=size)
 
 
 @torch.no_grad()
 def check_solvable(problem: Problem) -> None:
     """Check that the data see what the prior does not. This reads from the device."""
     rough = problem.transform.gains[1]
+    if problem.layout.shape == (1,) * problem.layout.ndim and all_true(rough == 0):
+        raise ValueError("The signal has a single sample, so a prior has nothing to compare.")
     if not all_true((rough > 0) & (rough < torch.inf)):
         raise ValueError(
             "The prior is zero, or not finite, on signals of this shape. The residual "

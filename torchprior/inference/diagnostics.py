@@ -7,7 +7,6 @@ from torchprior.inference.gaussian import Gaussian
 from torchprior.inference.measurement import Measurement
 from torchprior.inference.term import Term
 from torchprior.linalg.tensors import abs2, append_axes, last_axes, nonzero_or_one, real_part
-from torchprior.operators.records import FEWEST
 
 TOO_LARGE = 1.5  # a misfit that no good model gives
 
@@ -31,23 +30,6 @@ def misfits(gaussian: Gaussian, x: Tensor) -> list[Tensor]:
     return [misfit for part in residuals(gaussian, x) for misfit, _ in part]
 
 
-def check_fit(gaussian: Gaussian, x: Tensor) -> None:
-    """Warn if the result leaves far more of the data than their noise."""
-    for m, misfit in zip(gaussian.problem.measurements, misfits(gaussian, x), strict=True):
-        if m.working.samples.size < FEWEST:
-            continue
-        cause = "Most likely"
-        if m.is_given:
-            cause = "The noise level may be too low: leave it out to have it found. Otherwise"
-            _check_units(m)
-        message = (
-            "The result misses {y} by up to {misfit:.1f} times what its noise explains. "
-            f"{cause} the operator does not describe the data: check the kernel's boundary, the "
-            "mask and the geometry."
-        )
-        m.log.warn("misfit", misfit > TOO_LARGE, message, misfit=misfit)
-
-
 def _residual(term: Term, values: Tensor, left: Tensor) -> tuple[Tensor, Tensor]:
     m = term.measurement
     used = m.observed & (term.sqrt_weight > 0)
@@ -62,7 +44,7 @@ def _residual(term: Term, values: Tensor, left: Tensor) -> tuple[Tensor, Tensor]
     return (mean / left).sqrt(), (1 - likeness.clamp_min(0)).expand_as(left)
 
 
-def _check_units(m: Measurement) -> None:
+def check_units(m: Measurement) -> None:
     """Warn if a given level exceeds the whole scatter of the data, as one in other units does."""
     samples, std = m.working.samples, m.working.standard_deviation(None)
     if std.shape[-samples.ndim :].numel() > 1:

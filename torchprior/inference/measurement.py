@@ -41,8 +41,10 @@ class Measurement:
         system_ndim: How many trailing axes of `signal` make up one linear system.
         frames: If not zero, the operator sees this many copies of the signal.
         window: If the domain was enlarged, the part of it that the data cover.
+        cropped: Then, the items whose blur sees past that part.
         phase: That of speckle, if `data` are its amplitudes and the result is to have it.
         stored: Leads from `data` to the order that the caller has them in, if that differs.
+        unmasked: The same with all its data, if an automatic step has left some out.
         noise: The data under their complete noise model, once that has been found.
     """
 
@@ -57,8 +59,10 @@ class Measurement:
     system_ndim: int
     frames: int = 0
     window: Window | None = None
+    cropped: Tensor | None = None
     phase: Tensor | None = None
     stored: LinearOperator | None = None
+    unmasked: "Measurement | None" = None
     noise: WorkingData | None = None
 
     @property
@@ -94,7 +98,11 @@ class Measurement:
 
     def per_system(self, values: Tensor) -> Tensor:
         """Lay out one value a system, given with the data's axes, to broadcast against `x`."""
-        return append_axes(values.flatten(self.data_axes[0])[..., 0], self.system_ndim)
+        return append_axes(self.per_item(values), self.system_ndim)
+
+    def per_item(self, values: Tensor) -> Tensor:
+        """One value a system, given with the data's axes, without those."""
+        return values.flatten(self.data_axes[0])[..., 0]
 
     def spectrum(self, weight: Tensor, response: Tensor | None) -> tuple[Tensor, bool] | None:
         """That of `Fᴴ W F` in FFT order and whether it is exact, if the operator knows its own.
@@ -127,7 +135,8 @@ class Measurement:
         """Read the axis before the signal's as repeated views of one signal."""
         axis = -self.ndim - 1
         signal, frames = self.signal.select(axis, 0), self.signal.shape[axis]
-        return replace(self, signal=signal, system_ndim=self.ndim, frames=frames)
+        unmasked = self.unmasked and self.unmasked.as_frames()
+        return replace(self, signal=signal, system_ndim=self.ndim, frames=frames, unmasked=unmasked)
 
     def _repeat(self, x: Tensor) -> Tensor:
         return torch.stack([x] * self.frames, -self.ndim - 1) if self.frames else x

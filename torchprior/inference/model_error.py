@@ -41,7 +41,7 @@ def raised(state: State) -> Problem | None:
         misfit = misfit[..., 0] if m.system_ndim > m.ndim else misfit
         misfit = append_axes(misfit, m.data.ndim - misfit.ndim)
         # An earlier round may have gone too far.
-        is_over = (misfit < _LOWER_FROM) & (misfit * _overall(m) > 1)
+        is_over = (misfit < _LOWER_FROM) & (misfit * overall(m) > 1)
         factors.append(misfit.where(((misfit > _RAISE_FROM) | is_over) & may_raise(m), 1))
     return _scaled(problem, factors)
 
@@ -58,7 +58,7 @@ def allow_for_trajectories(problem: Problem) -> Problem:
         pilot = loop.run(
             problem, replace(problem.options, max_iter=_PILOT_STEPS, tol=0, solver=solver)
         )
-        fits = problem.forward(problem.coordinates.restore(pilot.x))
+        fits = problem.forward(problem.coordinates.restore(pilot.x), problem.measurements)
     factors = [
         _by_ring(m, fit) if is_chosen else fit.new_ones(())
         for m, fit, is_chosen in zip(problem.measurements, fits, chosen, strict=True)
@@ -71,11 +71,11 @@ def note(problem: Problem) -> None:
     message = "The noise level of {y} was raised {factor:.1f}-fold, to the model's own error."
     for m in problem.measurements:
         if isinstance(m.working.model.model_error, Tensor) and may_raise(m):
-            factor = m.working.samples.per_item(_overall(m))
+            factor = m.working.samples.per_item(overall(m))
             m.log.repair("model_error", (factor - 1).abs() > 0.05, message, factor=factor)
 
 
-def _overall(m: Measurement) -> Tensor:
+def overall(m: Measurement) -> Tensor:
     """The factor that all samples of each system have had."""
     return against(m.working.model.model_error, m.data, "model_error").amin(m.data_axes, True)
 
@@ -119,4 +119,4 @@ def _scaled(problem: Problem, factors: list[Tensor]) -> Problem | None:
         measurements.append(m)
     if all(new is old for new, old in zip(measurements, problem.measurements, strict=True)):
         return None
-    return Problem(measurements, problem.options, problem.layout)
+    return Problem(measurements, problem.options, problem)

@@ -11,8 +11,9 @@ from torchprior.inference.entries import Entry
 from torchprior.inference.measurement import Measurement
 from torchprior.inference.options import Options
 from torchprior.inference.samples import samples_of
-from torchprior.linalg.reads import all_true
+from torchprior.linalg.reads import all_true, any_true
 from torchprior.linalg.tensors import abs2, append_axes, nonzero_or_one
+from torchprior.noise import mosaic
 from torchprior.noise.base import PLAIN, NoiseModel
 from torchprior.noise.choice import UnknownNoise, follows
 from torchprior.noise.correlation import at_lag_zero, neighbour_correlation
@@ -20,12 +21,13 @@ from torchprior.noise.find import find
 from torchprior.noise.gaussian import GaussianNoise, given_std
 from torchprior.noise.padding import without_padding
 from torchprior.noise.poisson import PoissonNoise
+from torchprior.noise.samples import Samples
 from torchprior.noise.speckle import SpeckleNoise, is_single_look
 from torchprior.noise.working import WorkingData
 from torchprior.operators.algebra import factors
 from torchprior.operators.base import acts_as
 from torchprior.operators.pointwise import Identity, Mask
-from torchprior.operators.records import Log
+from torchprior.operators.records import FEWEST, Log
 
 # The keyword of a noise model that each step finds, where the caller leaves it at `None`.
 _KEYWORDS = {name.replace("clip", "clipping"): name for name in PLAIN}
@@ -82,7 +84,11 @@ def with_noise(m: Measurement, cropped: Tensor | None, count: int, options: Opti
     else:
         if "padding" in options.auto:
             samples = without_padding(samples)
-        model, samples = find(_allowed(given or UnknownNoise(), options), samples)
+        model = _allowed(given or UnknownNoise(), options)
+        if "mosaic" in options.auto and not m.is_given:
+            samples = _allow_for_mosaics(m, samples)
+        model, samples = find(model, samples)
+        model = model.replace(of_average=None)
     is_direct = options.may_sync and m.structure.diagonal and all_true(samples.flat == m.observed)
     is_alone = not options.fused or (options.is_list and count == 1)
     stabilize = "stabilize" in options.auto and is_alone
@@ -104,6 +110,24 @@ def _is_speckle(entry: Entry, log: Log, options: Options) -> bool:
     )
     log.warn("speckle", not all_true(found) and found, message)
     return all_true(found)
+
+
+def _allow_for_mosaics(m: Measurement, samples: Samples) -> Samples:
+    """The colour filter of a raw frame would pass for noise."""
+    if not samples.sharp or samples.ndim != 2 or samples.size < FEWEST:
+        return samples
+    found = mosaic.is_mosaic(samples)
+    if not any_true(found):
+        return samples
+    message = (
+        "{y} repeats every second pixel, as a raw frame behind a Bayer mosaic does. A prior on "
+        "neighbours cannot denoise that. Pass its four sites as the signals of MMVGSBL."
+    )
+    m.log.warn("mosaic", found, message, "repair, warning")
+    # Such items are then estimated as if they were drawings, with a least level of their own.
+    found = append_axes(found, 2)
+    noise_free = found if samples.noise_free is None else found | samples.noise_free
+    return replace(samples, noise_free=noise_free, least_std=found * mosaic.std_by_site(samples))
 
 
 def _allowed(given: NoiseModel, options: Options) -> NoiseModel:

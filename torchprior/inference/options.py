@@ -17,21 +17,26 @@ if TYPE_CHECKING:
 STEPS = {
     "speckle": ("sync",),
     "masks": ("sync",),
+    "fill_values": ("sync", "adaptive"),
+    "spikes": ("sync", "adaptive"),
     "center": ("sync",),
     "kernel_background": ("sync",),
     "kernel_width": ("sync", "adaptive"),
     "crop": ("sync",),
     "padding": (),
+    "mosaic": ("sync",),
     "distribution": ("sync",),
     "clipping": ("sync",),
     "outliers": ("sync",),
     "correlation": ("sync",),
     "channel_correlation": ("sync",),
+    "average": ("sync", "adaptive"),
     "stabilize": ("adaptive",),
     "decorrelate": ("adaptive",),
     "slopes": ("gaps",),
     "trajectory": ("sync", "adaptive"),
     "model_error": ("sync", "adaptive"),
+    "changes": ("adaptive",),
 }
 Auto = bool | Collection[str] | None
 
@@ -73,6 +78,11 @@ class Options:
     def ndim(self) -> int:
         """How many axes a signal has."""
         return self.prior.ndim or 0
+
+    @property
+    def has_settled(self) -> bool:
+        """Whether a run is long enough for its misfit to say anything."""
+        return self.max_iter > 2
 
     @property
     def has_axis(self) -> bool:

@@ -1,20 +1,21 @@
 """The automatic steps that come before the solve, in the order of `options.STEPS`."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchprior.inference import checks
+from torchprior.inference import checks, exclusion
 from torchprior.inference.entries import Entry, result_dtype
-from torchprior.inference.kernel_steps import correct_kernel
+from torchprior.inference.kernel_steps import correct_kernel, without_gaps
 from torchprior.inference.layout import lay_out
 from torchprior.inference.measurement import Measurement, measure
 from torchprior.inference.noise_steps import detect_speckle, with_noise
 from torchprior.inference.options import Options
 from torchprior.linalg.reads import any_true
 from torchprior.linalg.tensors import prepend_axes
-from torchprior.operators.algebra import factors, map_factors
+from torchprior.operators.algebra import factors, map_factors, replace_factor
 from torchprior.operators.base import LinearOperator
 from torchprior.operators.blur import lone_blur
 from torchprior.operators.estimation import crop
@@ -25,17 +26,24 @@ from torchprior.operators.rearranged import Rearranged
 from torchprior.operators.records import FEWEST, Log
 from torchprior.operators.snapshot import with_tensors
 
+_SHORTEST_CROP = 48  # samples of a trace
 
-def preprocess(entries: list[Entry], options: Options) -> list[Measurement]:
-    """The measurements of a call, checked, with their operators corrected and their noise found."""
+
+def preprocess(
+    entries: list[Entry], options: Options, verdicts: Sequence[Tensor | None]
+) -> list[Measurement]:
+    """The measurements of a call, checked, with their operators corrected and their noise found.
+
+    `verdicts` are those of `exclusion.second_look` on an earlier fit.
+    """
     logs = [Log(entry.name) for entry in entries]
     entries, phases = detect_speckle(entries, logs, options)
     if phases[0] is not None:
         options = replace(options, complex_signal=False)
     dtype = result_dtype(entries)
     measurements = [
-        replace(_with_operator(entry, log, dtype, options), phase=phase)
-        for entry, log, phase in zip(entries, logs, phases, strict=True)
+        replace(_with_operator(entry, log, verdict, dtype, options), phase=phase)
+        for entry, log, verdict, phase in zip(entries, logs, verdicts, phases, strict=True)
     ]
     is_linked = lay_out(measurements, options).linked
     cropped = [_is_cropped(m, options) for m in measurements]
@@ -46,7 +54,9 @@ def preprocess(entries: list[Entry], options: Options) -> list[Measurement]:
     return measurements if is_linked else _extended(measurements, cropped)
 
 
-def _with_operator(entry: Entry, log: Log, dtype: torch.dtype, options: Options) -> Measurement:
+def _with_operator(
+    entry: Entry, log: Log, verdict: Tensor | None, dtype: torch.dtype, options: Options
+) -> Measurement:
     def measured(operator: LinearOperator) -> Measurement:
         own = entry._replace(operator=operator)
         return measure(own, log, options.ndim, dtype, options.complex_signal, options.may_sync)
@@ -57,12 +67,21 @@ def _with_operator(entry: Entry, log: Log, dtype: torch.dtype, options: Options)
     if "masks" in options.auto:
         operator = correct_masks(entry.y, operator, options.ndim, log)
     m = measured(operator)
+    if (out := exclusion.left_out(m, options, verdict)) is not None:
+        m = measured(operator := Mask(~out) @ operator)
     if "center" in options.auto:
         operator = correct_center(m.data, m.observed, operator, log)
     if options.may_sync and options.pilot is None:
         checks.check_phase(m)
+        checks.check_rings(m)
         operator = correct_kernel(m, operator, options)
-    return replace(m if operator is m.entry.operator else measured(operator), stored=stored)
+    m = m if operator is m.entry.operator else measured(operator)
+    unmasked = (
+        None
+        if out is None
+        else measured(replace_factor(operator, factors(operator)[-1], Identity()))
+    )
+    return replace(m, stored=stored, unmasked=unmasked)
 
 
 def _in_order(entry: Entry, log: Log) -> tuple[Entry, Rearranged | None]:
@@ -100,9 +119,10 @@ def _is_cropped(m: Measurement, options: Options) -> Tensor | None:
         return m.observed.new_ones(batch)
     if "crop" not in options.auto or blur is None or blur.names_boundary:
         return None
-    if m.data.shape[-m.ndim :].numel() < FEWEST // 8:
+    shape = m.data.shape[-m.ndim :]
+    if shape.numel() < FEWEST // 8 and not (options.is_adaptive and max(shape) >= _SHORTEST_CROP):
         return None
-    cropped = crop.is_cropped(m.data, m.observed, blur, m.ndim)
+    cropped = crop.is_cropped(without_gaps(m, options), m.observed, blur, m.ndim)
     if options.has_axis:  # the channels of one picture have one frame
         cropped = cropped.any(-1, keepdim=True).expand(batch)
     return cropped if any_true(cropped) else None
@@ -123,5 +143,5 @@ def _extended(measurements: list[Measurement], cropped: list[Tensor | None]) -> 
         flags = m.observed.new_zeros(()) if flags is None else flags
         m.log.repair("crop", flags, message)
         structure = crop.extended(m.entry.operator, window, flags, scene)
-        result.append(replace(m, structure=structure, signal=scene, window=window))
+        result.append(replace(m, structure=structure, signal=scene, window=window, cropped=flags))
     return result

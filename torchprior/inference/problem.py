@@ -6,6 +6,7 @@ from dataclasses import replace
 from torch import Tensor
 
 from torchprior.inference import decorrelation, weighting
+from torchprior.inference.averaging import average
 from torchprior.inference.coordinates import Coordinates
 from torchprior.inference.data_term import DataTerm
 from torchprior.inference.layout import Layout, lay_out
@@ -27,24 +28,36 @@ class Problem:
     Args:
         measurements: With their noise, as `preprocess` gives them.
         options: Those of the call.
-        layout: That of an earlier problem, if these are its measurements.
+        earlier: The problem that these measurements are from, with other noise.
 
     Attributes:
+        sources: The measurements as the caller gave them. They differ if frames were averaged.
         transform: `Φ`.
         data_terms: One for each part of the layout, for the first x-step.
         follows_fit: Whether `W` changes from step to step.
         is_constrained: Whether the solves keep the signals above zero.
     """
 
+    layout: Layout
+    sources: Sequence[Measurement]
+    measurements: Sequence[Measurement]
     coordinates: Coordinates
 
     def __init__(
-        self, measurements: Sequence[Measurement], options: Options, layout: Layout | None = None
+        self,
+        measurements: Sequence[Measurement],
+        options: Options,
+        earlier: "Problem | None" = None,
     ) -> None:
-        is_new = layout is None
-        if layout is None:
-            layout = lay_out(measurements, options)
+        layout = lay_out(measurements, options) if earlier is None else earlier.layout
+        if earlier is None:
             measurements = _as_one_system(measurements, options)
+        self.sources = measurements
+        if earlier is not None and earlier.sources is not earlier.measurements:
+            self.sources = earlier.sources
+        elif earlier is None and options.fused and "average" in options.auto:
+            mean = average(measurements, options)
+            measurements = measurements if mean is None else [mean]
         self.measurements, self.options, self.layout = measurements, options, layout
         self.follows_fit = any(m.working.follows_fit for m in measurements)
 
@@ -78,12 +91,12 @@ class Problem:
             prior = options.prior + Scaled(LocalDifference(layout.ndim), _SLOPES * size)
             self.transform = Transform(prior, signal, transform.grid)
             message = "The data lack low frequencies, so first differences joined the prior."
-            if is_new:
+            if earlier is None:
                 measurements[0].log.repair("slopes", True, message)
 
-    def forward(self, signals: Tensor) -> list[Tensor]:
-        """`F x` for each measurement, from the caller's channels, `(*batch, L, *shape)`."""
-        parts = zip(self.layout.group(self.measurements), self.layout.split(signals), strict=True)
+    def forward(self, signals: Tensor, measurements: Sequence[Measurement]) -> list[Tensor]:
+        """`F x` for each of the `measurements`, from the caller's channels."""
+        parts = zip(self.layout.group(measurements), self.layout.split(signals), strict=True)
         return [m.forward(part) for group, part in parts for m in group]
 
     def reweighted(self, x: Tensor) -> Sequence[DataTerm]:
@@ -91,7 +104,7 @@ class Problem:
         if not self.follows_fit:
             return self.data_terms
         layout, coordinates = self.layout, self.coordinates
-        fits = self.forward(coordinates.restore(x))
+        fits = self.forward(coordinates.restore(x), self.measurements)
         data = [m.working.at(fit) for m, fit in zip(self.measurements, fits, strict=True)]
         if coordinates.basis is not None:
             is_white = all(term.response is None for term in self._terms)

@@ -24,7 +24,7 @@ from torchprior.linalg.tensors import (
     unit_of,
 )
 from torchprior.noise.constants import FITTED
-from torchprior.noise.level import white_std
+from torchprior.noise.level import noise_share, white_std
 from torchprior.noise.padding import without_padding
 from torchprior.noise.samples import Samples
 from torchprior.operators.base import check_ndim
@@ -61,7 +61,8 @@ def estimate_noise_std(
         ndim = entry.operator.ndim or max(1, min(entry.y.ndim, 2))
     with torch.autocast(entry.y.device.type, enabled=False):
         m = measure(entry, Log("y"), check_ndim(ndim), result_dtype([entry]), complex_signal, True)
-        return white_std(without_padding(samples_of(m, Solver(2000, 1e-4, unrolled=False))))
+        samples = without_padding(samples_of(m, Solver(2000, 1e-4, unrolled=False)))
+        return white_std(replace(samples, variance_factor=noise_share(samples)))
 
 
 def samples_of(m: Measurement, solver: Solver, may_sync: bool = True) -> Samples:
@@ -88,7 +89,8 @@ def samples_of(m: Measurement, solver: Solver, may_sync: bool = True) -> Samples
         frequency=m.structure.frequency if output == "scattered" else None,
         is_sinogram=output == "sinogram",
         is_scattered=output == "scattered",
-        blurred=may_sync and _is_blurred(m),
+        blurred=may_sync and passes_finest(m) < _BLURRED,
+        sharp=m.structure.diagonal,
         coarse=2 * m.data.numel() <= m.signal.numel(),
         real_signal=not m.signal.is_complex(),
         channels=False,
@@ -99,15 +101,15 @@ def samples_of(m: Measurement, solver: Solver, may_sync: bool = True) -> Samples
     )
 
 
-def _is_blurred(m: Measurement) -> Tensor | bool:
-    """Whether the operator cannot give anything as thin as one sample."""
+def passes_finest(m: Measurement) -> Tensor:
+    """The share of its greatest power that a filter passes at the highest frequency; else 1."""
     spectrum, plane = m.structure.spectrum, last_axes(min(m.ndim, 2))
     if spectrum is None or m.structure.output != "grid" or m.data.shape != m.signal.shape:
-        return False
+        return m.observed.new_ones((1,) * m.data.ndim).float()
     spectrum, axes = spectrum.detach().expand(m.data.shape), m.data_axes
     finest = [spectrum.narrow(axis, spectrum.shape[axis] // 2, 1) for axis in plane]
     passed = torch.stack([each.amax(axes, keepdim=True) for each in finest]).amax(0)
-    return passed < _BLURRED * spectrum.amax(axes, keepdim=True)
+    return passed / nonzero_or_one(spectrum.amax(axes, keepdim=True))
 
 
 def _rough_misfit(m: Measurement, solver: Solver, strength: float) -> tuple[Tensor, Tensor]:

@@ -1,8 +1,11 @@
 """One call from start to end."""
 
-import torch
+from collections.abc import Sequence
 
-from torchprior.inference import checks, diagnostics, loop, model_error
+import torch
+from torch import Tensor
+
+from torchprior.inference import changes, checks, exclusion, loop, model_error, patterns
 from torchprior.inference.entries import Entry
 from torchprior.inference.options import Options
 from torchprior.inference.preprocess import preprocess
@@ -15,21 +18,33 @@ _ROUNDS = 3
 def solve(entries: list[Entry], options: Options) -> State:
     """The final state, after a warning on whatever does not fit."""
     with torch.autocast(entries[0].y.device.type, enabled=False):
-        problem = Problem(preprocess(entries, options), options)
-        if options.may_sync and options.pilot is None:
-            checks.check_solvable(problem)
-        has_settled = options.max_iter > 2  # a misfit says nothing before that
-        if "trajectory" in options.auto and has_settled:
-            problem = model_error.allow_for_trajectories(problem)
-        may_raise = "model_error" in options.auto and has_settled
-        for remaining in reversed(range(_ROUNDS if may_raise else 1)):
-            may_give_up = remaining > 0 and all(map(model_error.may_raise, problem.measurements))
-            state = loop.run(problem, options, may_give_up)
-            if not remaining or (raised := model_error.raised(state)) is None:
-                break
-            problem = raised
-        model_error.note(problem)
-        if options.may_sync and options.is_adaptive and has_settled:
-            diagnostics.check_fit(state.gaussian, state.x)
+        state = _fit(entries, options, [None] * len(entries))
+        verdicts = exclusion.second_look(state)
+        if any(each is not None for each in verdicts):
+            state = _fit(entries, options, verdicts)
+        if "changes" in options.auto and options.shared and state.problem.layout.count > 1:
+            changes.restore(state)
+        if options.may_sync and options.is_adaptive and options.has_settled:
+            patterns.check_residual(state)
+        for m in state.problem.sources:
+            m.log.raise_warnings()
         state.report()
         return state
+
+
+def _fit(entries: list[Entry], options: Options, verdicts: Sequence[Tensor | None]) -> State:
+    """Run the loop, and again for as long as the misfit asks for another noise level."""
+    problem = Problem(preprocess(entries, options, verdicts), options)
+    if options.may_sync and options.pilot is None:
+        checks.check_solvable(problem)
+    if "trajectory" in options.auto and options.has_settled:
+        problem = model_error.allow_for_trajectories(problem)
+    may_raise = "model_error" in options.auto and options.has_settled
+    for remaining in reversed(range(_ROUNDS if may_raise else 1)):
+        may_give_up = remaining > 0 and all(map(model_error.may_raise, problem.measurements))
+        state = loop.run(problem, options, may_give_up)
+        if not remaining or (raised := model_error.raised(state)) is None:
+            break
+        problem = raised
+    model_error.note(problem)
+    return state

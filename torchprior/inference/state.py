@@ -26,6 +26,7 @@ class State:
     Attributes:
         gaussian: That of the last x-step. It holds `θ`, `W` and the penalty.
         x: Its mean, `(*batch, L, *shape)`, in the problem's coordinates.
+        extra_variance: What a step after the loop has added to the Gaussian's, like `x`, if any.
         steps: How many x-steps have been taken.
         active: The items that have not finished.
         iterations: The x-steps of each item.
@@ -42,6 +43,7 @@ class State:
         self._last_cg_steps = self.cg_steps
         self._misfits: list[Tensor] = []
         self._fitted: Tensor | None = None
+        self.extra_variance: Tensor | None = None
         self._change = self.problem.coordinates.scale.new_full(self.problem.layout.items, torch.inf)
         self.active = torch.ones_like(self._change, dtype=torch.bool)
         self.iterations = self.active.long()
@@ -134,6 +136,12 @@ class State:
                 "The reconstruction overflowed. Check that the noise level and the hyperprior's "
                 "rate are in the units of the data, or use float64."
             )
+
+    def add_variance(self, variance: Tensor | None) -> None:
+        """Add to `extra_variance`."""
+        if variance is not None:
+            earlier = 0 if self.extra_variance is None else self.extra_variance
+            self.extra_variance = (earlier + variance).expand(self.x.shape)
 
     def report(self) -> None:
         """Warn of any tolerance that was missed."""

@@ -1,5 +1,8 @@
 """From a detector's counts to a sinogram."""
 
+import math
+import warnings
+
 import torch
 from torch import Tensor
 
@@ -7,9 +10,11 @@ from torchprior.linalg.tensors import as_tensor, inexact, nonzero_or_one, smooth
 from torchprior.noise.gaussian import GaussianNoise
 from torchprior.operators.estimation.center import correct_center
 from torchprior.operators.radon import Projector
-from torchprior.operators.records import Log
+from torchprior.operators.records import Log, ModelWarning
 
 _FAINTEST = 1e-4  # of the open beam; below it a ray is taken as blocked
+_STARVED = 0.05  # of the rays
+_DRIFT = 0.03  # a line integral through air, which no flat that is right leaves
 
 
 def sinogram_from_counts(
@@ -19,6 +24,8 @@ def sinogram_from_counts(
 
     A ray's variance is inversely proportional to its photons. The factor is estimated from the
     data, so the detector's gain need not be known. Dead bins and blocked rays get almost no weight.
+    If the air at both ends of the detector shows that the beam has changed since the flat, that is
+    allowed for.
 
     Args:
         counts: `(*batch, A, bins)`.
@@ -44,6 +51,14 @@ def sinogram_from_counts(
             "counts is far brighter than flat. Were the two swapped, or exposed differently?"
         )
     sinogram = -share.clamp_min(_FAINTEST).log()
+    sinogram = sinogram - _air_level(sinogram)
+    if (blocked := float((share <= _FAINTEST).flatten(-2).float().mean(-1).max())) > _STARVED:
+        warnings.warn(
+            f"{blocked:.0%} of the counts are no brighter than the dark level, so too few photons "
+            "pass the object, and its dense parts will come out too faint. Bin the detector.",
+            ModelWarning,
+            stacklevel=2,
+        )
     # A count's own noise must not set its weight, or the result is biased.
     photons = beam * share.clamp_min(_FAINTEST).lerp(smooth(share, 1, 2).clamp_min(_FAINTEST), 0.9)
     squares = (sinogram.diff(2).square() * photons[..., 1:-1] / 6).flatten(-2)
@@ -66,6 +81,21 @@ def estimate_center(sinograms: Tensor, scanner: Projector) -> float:
     found = correct_center(mean, mean.isfinite(), scanner, Log("the scan"))
     assert isinstance(found, Projector)
     return float(found.axis(mean.double()))
+
+
+def _air_level(sinogram: Tensor) -> Tensor:
+    """That at both ends of the detector, if it is level there and clearly not zero; else 0."""
+    width = max(2, sinogram.shape[-1] // 32)
+    if sinogram.shape[-1] < 8 * width or sinogram.shape[-2] < 3:
+        return sinogram.new_zeros(())
+    ends = torch.cat([sinogram[..., : 2 * width], sinogram[..., -2 * width :]], -1).detach()
+    parts = ends.unflatten(-1, (4, width)).mean(-1)  # (*batch, A, 4)
+    level = parts.mean((-2, -1), keepdim=True)
+    noise = ends.diff(2, -2).abs().mean((-2, -1), keepdim=True) / math.sqrt(6 * width)
+    is_level = (parts - level).abs().mean(
+        (-2, -1), keepdim=True
+    ) < 1.3 * noise + 0.005 * level.abs()
+    return level * (is_level & (level.abs() > _DRIFT))
 
 
 def _mean_frame(frames: Tensor, name: str, counts: Tensor) -> Tensor:

@@ -123,13 +123,13 @@ class MultiscaleHyperprior(Hyperprior):
 
     def _denoise(self, step: Step, observed: Tensor) -> Update:
         ndim, about, measured = len(step.grid.shape), context.of_noise(step), _measured(step)
-        trust = (4 * measured).clamp(1e-3, 1)  # the other samples give way to the estimate
+        weight = (4 * measured).clamp(1e-3, 1)  # the other samples give way to the estimate
         if not step.memory:
-            around = smooth(trust * observed, ndim, 1) / smooth(trust, ndim, 1)
-            view = observed + (1 - trust) * (around - observed)
+            around = smooth(weight * observed, ndim, 1) / smooth(weight, ndim, 1)
+            view = observed + (1 - weight) * (around - observed)
             _, memory = self._look(step, view, torch.zeros_like(view), None, measured, about)
         else:
-            memory, view = _Memory(*step.memory), step.x + trust * (observed - step.x)
+            memory, view = _Memory(*step.memory), step.x + weight * (observed - step.x)
             # A second pass is for those items whose data the first has changed.
             moved = abs2(view - memory.view).flatten(-ndim).mean(-1) / about.unit
             is_due = step.pool(step.per_row(moved)).flatten(-ndim - 1)[..., 0] > _MOVED * step.count

@@ -121,3 +121,12 @@ def by_parts(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]
     return lambda x: (
         torch.complex(function(x.real), function(x.imag)) if x.is_complex() else function(x)
     )
+
+
+def hann_window(like: Tensor, ndim: int) -> Tensor:
+    """Over the last `ndim` axes of `like`, without the zeros at its ends."""
+    window = real_part(like).new_ones(())
+    for size in like.shape[-ndim:]:
+        along = torch.hann_window(size + 2, False, dtype=window.dtype, device=like.device)
+        window = append_axes(window, 1) * along[1:-1]
+    return window

@@ -63,10 +63,12 @@ class NoiseModel(nn.Module):
             would trust that detail, so the solve assumes white noise at the spectrum's peak.
         model_error: The factor by which a layer has raised the standard deviation, to take in
             the error of the operator. It broadcasts against the data.
+        of_average: If `FusedGSBL` averaged the frames, the noise in their mean, and their number.
     """
 
     follows_fit = True
     model_error: Value = 1.0
+    of_average: "tuple[NoiseModel, int] | None" = None
     constants = FITTED
 
     correlation: Tensor | bool | None
@@ -132,6 +134,10 @@ class NoiseModel(nn.Module):
 
     def lowest(self, y: Tensor) -> Tensor | None:
         """The least that a clean value can be, broadcasting against `y`, if there is a limit."""
+        return None
+
+    def averaged(self, count: int) -> "NoiseModel | None":
+        """The model for the mean of `count` independent frames, if it has a simple form."""
         return None
 
     def keep(self, name: str, value: Any) -> None:

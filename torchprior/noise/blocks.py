@@ -21,7 +21,7 @@ from torchprior.noise.samples import Samples
 
 _SIDES = {1: 10, 2: 6, 3: 4}
 _MOST_BLOCKS = 1600
-_FLAT_SHARE = 0.2
+FLAT_SHARE = 0.2
 _MOST_CLIPPED = 0.1  # more of a block at a limit would lower its variance
 
 
@@ -95,7 +95,7 @@ def measure_blocks(samples: Samples) -> Blocks:
 
 def block_variance(blocks: Blocks, coarse: NoiseConstants | None = None) -> Tensor:
     """That of white noise, `(*batch,)`, in units of `blocks.unit`; less the scene, if `coarse`."""
-    weight = flatness(blocks.texture, blocks.usable, _FLAT_SHARE)
+    weight = flatness(blocks.texture, blocks.usable, FLAT_SHARE)
     noise_free = blocks.constant.sum(-1) >= blocks.usable.sum(-1)
     noise = weighted_mean(blocks.noise, weight)
     if coarse is not None:

@@ -28,6 +28,9 @@ class UnknownNoise(NoiseModel):
     def __init__(self, **features: Any) -> None:
         super().__init__(**dict.fromkeys(PLAIN) | features)
 
+    def averaged(self, count: int) -> NoiseModel:
+        return self.replace(channel_correlation=None)
+
     def estimate(self, samples: Samples) -> NoiseModel:
         blocks = measure_blocks(samples) if samples.output == "grid" else None
         gaussian = GaussianNoise(white_std(samples, blocks))

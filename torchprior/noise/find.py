@@ -12,7 +12,7 @@ from torchprior.noise.choice import FEWEST, follows
 from torchprior.noise.correlation import neighbour_correlation
 from torchprior.noise.covariance import find_covariance
 from torchprior.noise.gaussian import GaussianNoise
-from torchprior.noise.level import white_std
+from torchprior.noise.level import noise_share, white_std
 from torchprior.noise.neighbours import local_mean
 from torchprior.noise.samples import Samples
 from torchprior.noise.speckle import SpeckleNoise
@@ -25,7 +25,7 @@ def find(given: NoiseModel, samples: Samples) -> tuple[NoiseModel, Samples]:
     """Estimate what `given` leaves open. The samples come back with their outliers marked."""
     if not samples.check:
         _refuse_searches(given)
-        return given.estimate(samples), samples
+        return given.estimate(replace(samples, variance_factor=_share(given, samples))), samples
 
     samples, clip, impulses = _limits(given, samples)
     model = _with_covariance(given, samples)
@@ -57,9 +57,19 @@ def _with_covariance(given: NoiseModel, samples: Samples) -> NoiseModel:
         processed = given.processed
     elif isinstance(spatial, Tensor) and any_true(speckled):
         processed = (speckled & (neighbour_correlation(spatial, samples) > 0)) | processed
+    is_white = (neighbour_correlation(spatial, samples) == 0) & ~speckled
+    share = torch.where(is_white, _share(given, samples), 1)
+    if any_true(share != 1):
+        factor = share if factor is None else factor * share
     if factor is not None:
         model = given.estimate(replace(samples, variance_factor=factor))
     return model.replace(correlation=spatial, channel_correlation=channels, processed=processed)
+
+
+def _share(given: NoiseModel, samples: Samples) -> Tensor | float:
+    is_open = getattr(given, "std", None) is None and getattr(given, "gain", None) is None
+    is_white = not isinstance(given.correlation, Tensor) and not isinstance(given, SpeckleNoise)
+    return noise_share(samples) if is_open and is_white else 1.0
 
 
 def stabilized(model: NoiseModel, samples: Samples) -> Tensor | None:
@@ -102,7 +112,8 @@ def _limits(given: NoiseModel, samples: Samples) -> tuple[Samples, Limits | bool
         if not any_true(limit.isfinite()):
             continue
         if samples.output == "grid" and _seeks_outliers(given, samples):
-            is_salt = outliers.salt(sign * y, limit, gap, samples.seen, samples.ndim)
+            filled = _filled(sign * y, replace(samples, usable=samples.seen))
+            is_salt = outliers.salt(filled, limit, gap, samples.seen, samples.ndim)
             impulses = impulses | (is_salt & (sign * y == limit) & samples.usable)
             limit = limit.where(~is_salt, torch.inf)
         if sign < 0 and clip is not True:

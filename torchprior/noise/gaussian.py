@@ -68,6 +68,9 @@ class GaussianNoise(NoiseModel):
         std = against(self.std, y, "std")
         return Stabilizer(lambda values: values / std, lambda values: values * std)
 
+    def averaged(self, count: int) -> Self | None:
+        return self.replace(channel_correlation=None) if self.std is None else None
+
     def described(self) -> list[str]:
         return [f"std={brief(self.std)}", *super().described()]
 

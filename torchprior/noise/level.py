@@ -4,10 +4,19 @@ import torch
 from torch import Tensor
 
 from torchprior.linalg.reads import any_true
-from torchprior.linalg.tensors import abs2, append_axes, last_axes, nonzero_or_one
-from torchprior.noise.blocks import Blocks, block_variance, measure_blocks, quantile, weighted_mean
+from torchprior.linalg.tensors import abs2, append_axes, hann_window, last_axes, nonzero_or_one
+from torchprior.noise.blocks import (
+    FLAT_SHARE,
+    Blocks,
+    block_variance,
+    flatness,
+    measure_blocks,
+    quantile,
+    weighted_mean,
+)
 from torchprior.noise.samples import Samples
 from torchprior.noise.spectrum import spectrum_variance
+from torchprior.operators.records import FEWEST
 
 # Noise-free data still need a level. These shares of their variation and of their size keep the
 # solve within reach of float32.
@@ -15,6 +24,8 @@ _FLOOR_OF_VARIATION, _FLOOR_OF_SIZE = 1e-3, 1e-6
 _MEDIAN_SQUARE = 0.455  # of a standard normal value
 # A radar's noise looks like even clutter, so any level below that of the data gives the same fit.
 _UNDER_CLUTTER = 0.01
+_LEAST_SHARE = 0.1
+_BANDS, _MARGIN = 6, 2.5  # along each axis; on the least of them, which chance lowers
 _SMALL = 0.7  # in powers of 2 of the variance
 
 
@@ -49,7 +60,37 @@ def white_std(samples: Samples, blocks: Blocks | None = None) -> Tensor:
     variation = abs2(y - level * flat).sum(axes, keepdim=True) / count
     size = nonzero_or_one(abs2(y).sum(axes, keepdim=True) / count)
     floor = _FLOOR_OF_VARIATION**2 * variation + _FLOOR_OF_SIZE**2 * size
+    floor = floor + (samples.least_std / unit).square()
     return unit * torch.maximum(variance, floor).sqrt()
+
+
+def noise_share(samples: Samples) -> Tensor | float:
+    """How much of the finest detail of a sharp image is noise, if that is white; like `white_std`.
+
+    White noise has one power in all orders. Where the flattest blocks have more in the middle
+    orders than in the high ones, by half its sampling error, the scene reaches the high ones too.
+    """
+    is_image = samples.output == "grid" and samples.ndim == 2 and min(samples.y.shape[-2:]) > 12
+    if not samples.sharp or not is_image or samples.size < FEWEST:
+        return 1.0
+    blocks = measure_blocks(samples)
+    weight = flatness(blocks.texture, blocks.usable, FLAT_SHARE)
+    middle, high = (nonzero_or_one(weighted_mean(v, weight)) for v in (blocks.upper, blocks.noise))
+    error = (6 / nonzero_or_one((weight * blocks.freedom).sum(-1))).sqrt()
+    share = (-samples.constants.texture * ((middle / high).log() - error / 2).relu()).exp()
+    bound = _MARGIN * _quietest_band(samples) / high
+    return append_axes(torch.minimum(share.clamp_min(_LEAST_SHARE), bound.clamp_min(0.01)), 2)
+
+
+def _quietest_band(samples: Samples) -> Tensor:
+    """White noise has its power in every band, even where stripes fill the others: `(*batch,)`."""
+    y, usable = samples.y / samples.unit(), samples.usable
+    window = hann_window(y, 2).sqrt()
+    power = abs2(torch.fft.fft2((y - y.mean((-2, -1), True)) * window)) / window.square().sum()
+    rows, columns = (size // _BANDS * _BANDS for size in y.shape[-2:])
+    bands = power[..., :rows, :columns].unflatten(-1, (_BANDS, -1)).unflatten(-3, (_BANDS, -1))
+    least = bands.mean((-3, -1)).amin((-2, -1)) / (1 + y.is_complex())
+    return least.where(usable.flatten(-2).all(-1), 1e6)
 
 
 def _on_a_grid(samples: Samples, blocks: Blocks) -> Tensor:

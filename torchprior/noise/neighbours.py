@@ -12,10 +12,13 @@ _WIDE = {1: 64, 2: 16}
 
 
 def over_window(x: Tensor, combine: Combine, axes: Sequence[int], side: int, sign: int) -> Tensor:
-    """Combine the box of `side`, a power of 2, that starts (`sign` -1) or ends at each sample."""
+    """Combine the box that starts (`sign` -1) or ends at each sample. `side` is 2ᵏ or 3 · 2ᵏ."""
     for axis in axes:
-        for step in range(side.bit_length() - 1):
-            x = combine(x, x.roll(sign * 2**step, axis))
+        length = 1
+        if side % 3 == 0:
+            x, length = combine(x, combine(x.roll(sign, axis), x.roll(2 * sign, axis))), 3
+        while length < side:
+            x, length = combine(x, x.roll(sign * length, axis)), 2 * length
     return x
 
 

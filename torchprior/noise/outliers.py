@@ -29,7 +29,8 @@ def salt(y: Tensor, limit: Tensor, gap: Tensor, seen: Tensor, ndim: int) -> Tens
     third = lower.where(lower < second, -torch.inf).amax(axes, keepdim=True)
     step = torch.minimum(gap, (second - third).nan_to_num(0, torch.inf))
     short = far & ~at_limit & (limit - y < torch.maximum(0.1 * span, 1.5 * step))
-    company = sum(at_limit.roll(step, axis).int() for axis in near for step in (1, -1))
+    beside = at_limit | (~seen & (limit - y < 0.3 * span))  # a gap in such a line is filled high
+    company = sum(beside.roll(step, axis).int() for axis in near for step in (1, -1))
     impulses, lonely, short = (
         each.sum(axes, keepdim=True)
         for each in (far & at_limit, far & at_limit & (company == 0), short)

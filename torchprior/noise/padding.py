@@ -41,13 +41,14 @@ def _in_fourier_space(samples: Samples) -> tuple[Tensor, Tensor] | None:
 
 def _on_a_grid(samples: Samples) -> tuple[Tensor, Tensor] | None:
     y, seen, axes = samples.y.detach(), samples.seen, last_axes(samples.ndim)
+    axes = tuple(axis for axis in axes if y.shape[axis] > 1) or axes
     y = y.real + torch.pi * y.imag if y.is_complex() else y
     pairs = [seen & seen.roll(-1, axis) for axis in axes]
     equal = [pair & (y == y.roll(-1, axis)) for pair, axis in zip(pairs, axes, strict=True)]
     if samples.check and not any(any_true(each.sum(axes) >= _SHORTEST_LINE) for each in equal):
         return None
 
-    side = _SIDES.get(samples.ndim, 4)
+    side = _SIDES.get(len(axes), 4)
     high = over_window(y.where(seen, -torch.inf), torch.maximum, axes, side, -1)
     low = over_window(y.where(seen, torch.inf), torch.minimum, axes, side, -1)
     count = over_window(seen.to(y.dtype), torch.add, axes, side, -1)

@@ -6,7 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchprior.linalg.tensors import append_axes, last_axes, safe_sqrt
+from torchprior.linalg.tensors import append_axes, last_axes, nonzero_or_one, safe_sqrt
 from torchprior.noise.base import (
     Limits,
     NoiseModel,
@@ -17,16 +17,17 @@ from torchprior.noise.base import (
     check_number,
     require,
 )
-from torchprior.noise.blocks import quantile
+from torchprior.noise.blocks import quantile, weighted_mean
 from torchprior.noise.lattice import find_lattice
 from torchprior.noise.level import white_std
-from torchprior.noise.profile import Profile, fit_line, measure_profile
+from torchprior.noise.profile import Fit, Profile, fit_line, fit_power, measure_profile
 from torchprior.noise.samples import Samples
 
 # A fit near zero would make one datum infinitely precise. It counts as at least this many photons.
 _LEAST_PHOTONS = 0.1
 # Below this, single photons would stand out of the stabilised noise as if they were features.
 _LEAST_STABLE = 0.35
+_CLEARLY = 1.0  # in the log likelihood, for the one more parameter of a line
 _DARK = 2 * math.sqrt(3 / 8)  # Anscombe's transform of no photons
 
 
@@ -122,6 +123,7 @@ class PoissonNoise(NoiseModel):
         least = y.detach().where(samples.seen, torch.inf).amin(last_axes(ndim), keepdim=True)
         slope = torch.where(blank, unit * (white_std(samples) / unit).square(), slope)
         if gain is None and offset is None:
+            slope, root = _plainest(samples, profile, line, slope, root, blank)
             slope, root = _under_the_data(samples, slope, root)
         slope, root = _whole_photons(samples, slope, torch.where(blank, least - unit, root), blank)
         gain = slope if gain is None else gain
@@ -135,6 +137,15 @@ class PoissonNoise(NoiseModel):
         if read_std is None:
             read_std = gain * safe_sqrt(((offset - root) / gain).clamp_min(0))
         return self.replace(gain=gain, read_std=read_std, offset=offset)
+
+    def averaged(self, count: int) -> Self | None:
+        if any(
+            isinstance(each, Tensor) and each.ndim for each in self._parameters_by_name().values()
+        ):
+            return None
+        gain = None if self.gain is None else self.gain / count
+        read_std = None if self.read_std is None else self.read_std / math.sqrt(count)
+        return self.replace(gain=gain, read_std=read_std, channel_correlation=None)
 
     def described(self) -> list[str]:
         own = [f"{name}={brief(value)}" for name, value in self._parameters_by_name().items()]
@@ -177,6 +188,25 @@ class PoissonNoise(NoiseModel):
             "explains. If a dark frame was subtracted, give PoissonNoise its read_std and offset. "
             "For signed data use GaussianNoise.",
         )
+
+
+def _plainest(
+    samples: Samples, profile: Profile, line: Fit, slope: Tensor, root: Tensor, blank: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Few or flat data fix the variance, but not its line. Plain counts are then the guess."""
+    y, ndim, unit = samples.y.detach(), samples.ndim, samples.unit()
+    low = y.where(samples.usable, torch.inf).amin(samples.axes, keepdim=True)
+    span = y.where(samples.usable, -torch.inf).amax(samples.axes, keepdim=True) - low
+    counts = fit_power(profile, 1)
+    is_plain = append_axes(counts.misfit < line.misfit + _CLEARLY, ndim) & (low >= 0) & ~blank
+    slope = torch.where(
+        is_plain, append_axes(counts.scale, ndim) * unit * samples.variance_factor, slope
+    )
+    root = root.where(~is_plain, 0)
+    # One photon is no more than the data's range. Turn a steeper line about their level.
+    level = append_axes(weighted_mean(profile.level, profile.weight), ndim) * unit
+    turn = (slope / nonzero_or_one(span)).clamp_min(1).where(~blank, 1)
+    return slope / turn, root - (level - root) * (turn - 1)
 
 
 def _under_the_data(samples: Samples, slope: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchprior.linalg.tensors import last_axes, real_dtype, unit_of
+from torchprior.linalg.tensors import last_axes, nonzero_or_one, real_dtype
 from torchprior.noise.constants import FITTED, NoiseConstants
 
 
@@ -24,6 +24,7 @@ class Samples:
         padding: Those that are a constant border or zero filling, or `None`.
         outliers: Those that are left out, or `None`.
         noise_free: Which systems are drawings without noise, with the axes of `y`, or `None`.
+        least_std: The least level of white noise that each system may be given.
         variance_factor: The noise's whole variance over what its finest detail suggests. It is 1
             unless the noise is correlated.
         ndim: How many trailing axes of `y` belong to one system.
@@ -34,6 +35,7 @@ class Samples:
         is_scattered: Whether `y` holds Fourier samples on no grid.
         blurred: Whether the operator is known to pass nothing as thin as one sample; for each
             system, with the axes of `y`.
+        sharp: Whether each datum is one sample of the signal.
         coarse: Whether the data lie on a coarser grid than the signal.
         cropped: Whether they are a blurred crop of a larger scene, as a photograph is; likewise.
         real_signal: Whether the signal is real.
@@ -52,6 +54,7 @@ class Samples:
     padding: Tensor | None = None
     outliers: Tensor | None = None
     noise_free: Tensor | None = None
+    least_std: Tensor | float = 0.0
     variance_factor: Tensor | float = 1.0
     ndim: int
     flat: Tensor
@@ -60,6 +63,7 @@ class Samples:
     is_sinogram: bool = False
     is_scattered: bool = False
     blurred: Tensor | bool = False
+    sharp: bool = False
     coarse: bool = False
     cropped: Tensor | bool = False
     real_signal: bool
@@ -89,4 +93,7 @@ class Samples:
 
     def unit(self) -> Tensor:
         """The peak of each system, with the axes of `y`. In this unit no square overflows."""
-        return unit_of(self.y, self.axes)
+        peak = self.y.detach().abs().amax(self.axes, keepdim=True)
+        if self.y.ndim > self.ndim:  # a channel that is all zero has the unit of the others
+            peak = peak.where(peak > 0, peak.amax(-self.ndim - 1, keepdim=True))
+        return nonzero_or_one(peak)

@@ -149,6 +149,14 @@ class SpeckleNoise(NoiseModel):
         variance = variance * (1 + 0.3 * fine / (3.3 + fine))
         return found.replace(looks=_looks(variance).clamp_min(1))
 
+    def averaged(self, count: int) -> Self | None:
+        if self.looks is None:
+            return self.replace(channel_correlation=None)
+        is_simple = self.amplitude is False and isinstance(self.looks, float)
+        return (
+            self.replace(looks=self.looks * count, channel_correlation=None) if is_simple else None
+        )
+
     def described(self) -> list[str]:
         own = [f"looks={brief(self.looks)}", f"amplitude={brief(self.amplitude)}"]
         return [*own, *super().described()]

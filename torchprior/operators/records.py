@@ -54,6 +54,7 @@ class Log:
         self.measurement = measurement
         self._estimates: list[tuple[str, Tensor, dict[str, Tensor]]] = []
         self._said: list[Record] = []
+        self._warnings: list[list[Record]] = []
 
     def estimate(self, name: str, where: Tensor, **values: Tensor) -> None:
         """Note what the caller left open. It replaces an earlier estimate of that name."""
@@ -67,10 +68,23 @@ class Log:
     def warn(
         self, name: str, where: Tensor | bool, message: str, kind: str = "warning", **values: Tensor
     ) -> None:
-        """Note a fault, and raise a `ModelWarning` if any item has it."""
-        if where is False or (where is not True and not any_true(where)):
-            return
-        self._said += raise_warning(list(self._by_item(name, where, values, kind, message)))
+        """Note a fault, for `raise_warnings`."""
+        if where is True or (where is not False and any_true(where)):
+            self._warnings.append(list(self._by_item(name, where, values, kind, message)))
+            self._said += self._warnings[-1]
+
+    def items(self, like: Tensor, *names: str) -> Tensor:
+        """Booleans shaped `like` the items: those that have a warning of one of these `names`."""
+        marks = torch.zeros(like.shape, dtype=torch.bool, device=like.device)
+        for record in self._said:
+            if record.name in names and "warning" in record.kind:
+                marks[record.item[-like.ndim :] if like.ndim else ()] = True
+        return marks
+
+    def raise_warnings(self) -> None:
+        """Raise a `ModelWarning` for each fault. A hypothesis that was dropped never gets here."""
+        while self._warnings:
+            raise_warning(self._warnings.pop(0))
 
     def __iter__(self) -> Iterator[Record]:
         for name, where, values in self._estimates:

@@ -77,7 +77,7 @@ class Plan:
 
     def states(self) -> Iterator[tuple[Tile, State]]:
         """This process's tiles, each solved as it is asked for."""
-        (m,), team = self.pilot.problem.measurements, self.team
+        (m,), team = self.pilot.problem.sources, self.team
         own = self.tiles if team is None else self.tiles[team.rank :: team.count]
         for done, tile in enumerate(own, 1):
             blur = lone_blur(m.entry.operator)

@@ -30,7 +30,7 @@ class TiledPosterior(Posterior):
 
         def kept(post: Posterior) -> list[Tensor]:
             reports.append((*post.info, *post.diagnostics[:2]))
-            said.append([each for each in post.records if each.name == "misfit"])
+            said.append([each for each in post.records if "times" in each.values])
             return [post.centre, post.std()] if with_std else [post.centre]
 
         self.centre, *rest = self._blended(kept)

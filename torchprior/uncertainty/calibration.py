@@ -7,7 +7,7 @@ from torchprior.inference.coordinates import is_denoising
 from torchprior.inference.measurement import Measurement
 from torchprior.inference.state import State
 from torchprior.inference.step import LayerStep
-from torchprior.linalg.tensors import abs2, nonzero_or_one, total, unit_of
+from torchprior.linalg.tensors import abs2, nonzero_or_one, safe_sqrt, total, unit_of
 from torchprior.noise.base import against
 
 
@@ -25,6 +25,11 @@ def predicted(state: State) -> Tensor | None:
     if std is None or not state.options.hyperprior.scale_invariant:
         return std
     return _unit(state) * std
+
+
+def extra_std(state: State) -> Tensor | None:
+    """The standard deviation of the changes that were put back after the loop, if any were."""
+    return None if state.extra_variance is None else _unit(state) * safe_sqrt(state.extra_variance)
 
 
 def remaining_noise(state: State) -> Tensor | None:

@@ -2,20 +2,25 @@
 
 import math
 from collections.abc import Sequence
-from statistics import NormalDist
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchprior.inference.entries import result_dtype
+from torchprior.inference.measurement import Measurement
 from torchprior.inference.noise_steps import note_noise
 from torchprior.inference.state import State
-from torchprior.linalg.tensors import append_axes, last_axes
+from torchprior.linalg.cg import Map
+from torchprior.linalg.tensors import abs2, append_axes, last_axes, total, unit_of
 from torchprior.noise.base import NoiseModel
+from torchprior.operators.adapters import as_operator
 from torchprior.operators.base import LinearOperator
+from torchprior.operators.blur import lone_blur
+from torchprior.operators.estimation import crop
 from torchprior.operators.records import Record
 from torchprior.uncertainty import calibration, report, variance
+from torchprior.uncertainty.estimate import Estimate, reach_of
 
 T = TypeVar("T")
 
@@ -44,7 +49,7 @@ class Posterior:
 
     def __init__(self, state: State) -> None:
         problem, prior = state.problem, state.gaussian.prior
-        self._state, self._measurements = state, problem.measurements
+        self._state, self._measurements = state, problem.sources
         self._layout, self._coordinates = layout, coordinates = problem.layout, problem.coordinates
         self._whole = coordinates.restore(state.x)
         self.centre = coordinates.crop(self._whole)
@@ -172,12 +177,9 @@ class Posterior:
             level: The probability between the bounds.
             std: A result of `std` to build them from; by default `std()`.
         """
-        if not 0 < level < 1:
-            raise ValueError(f"level is a probability between 0 and 1, such as 0.99; got {level}.")
-        reach, std = NormalDist().inv_cdf((1 + level) / 2), self.std() if std is None else std
+        reach, std = reach_of(level), self.std() if std is None else std
         if self.centre.is_complex():
-            half = reach * torch.complex(*[torch.as_tensor(std)] * 2)
-            return self.mean - half, self.mean + half
+            return Estimate(self.mean, torch.as_tensor(std)).interval(level)
         std = std.expand(self.mean.shape).reshape(self.centre.shape)
         lower, upper = self._bounds(self.centre, self._mean, std, reach)
         if self._coordinates.phase is not None:
@@ -203,12 +205,61 @@ class Posterior:
         signal, noise = (size / unit).square(), (std / unit).square()
         power = signal + 2 * noise
         spread = (4 / 9 * noise * (signal + noise)).sqrt() / power
-        reach = NormalDist().inv_cdf((1 + level) / 2) * spread
+        reach = reach_of(level) * spread
         lower, upper = (
             unit * power.sqrt() * (1 - spread.square() + each).relu() ** 1.5
             for each in (-reach, reach)
         )
         return torch.minimum(lower, size), torch.maximum(upper, size)
+
+    def predict(
+        self,
+        operator: Any,
+        num_samples: int = 32,
+        generator: torch.Generator | None = None,
+        *,
+        signal: int | None = None,
+    ) -> Estimate:
+        """What `operator` would measure, without its noise: `F mean`, and the scatter of `F x`.
+
+        A blur also sees the scene outside the frame, if that was solved for.
+
+        Args:
+            operator: As for a layer. It acts on `mean`.
+            num_samples: The draws that the standard deviation is taken from.
+            generator: Their source. Without one they are fixed, so the result is repeatable.
+            signal: For a list of measurements, the one signal to measure; by default all.
+        """
+        operator, count = as_operator(operator), _checked(num_samples) or 1
+        generator = generator or torch.Generator().manual_seed(0)
+        first, axis = self._measurements[signal or 0], -self._layout.ndim - 1
+        forward, mean = self._on_the_scene(operator, first), self.mean
+        draws = (self.sample((), generator) for _ in range(count))
+        if forward is not None:
+            mean, chunks = self._public(self._whole), variance.draws(self._state, count, generator)
+            draws = (mean + each for _, chunk in chunks for each in self._public(chunk))
+        apply = forward or operator
+
+        def image(x: Tensor) -> Tensor:
+            x = x if signal is None else x.select(axis, signal)
+            if not first.frames:
+                return apply(x)
+            return apply(x.unsqueeze(axis)).squeeze(len(self._layout.batch))  # unless it has coils
+
+        value = image(mean)
+        unit = unit_of(value, last_axes(value.ndim))
+        with torch.no_grad():
+            squares = total([abs2((image(each) - value) / unit) for each in draws])
+        return Estimate(value, unit * (squares / (count * (1 + value.is_complex()))).sqrt())
+
+    def _on_the_scene(self, operator: LinearOperator, m: Measurement) -> Map | None:
+        """`operator` on all that was solved for, if it sees more than `mean` shows."""
+        if self._whole is self.centre:
+            return None
+        if m.window is None or m.cropped is None or lone_blur(operator) is None:
+            return operator if any(hasattr(each, "shown") for each in operator.modules()) else None
+        scene = m.signal.new_zeros(()).expand((*m.data.shape[: -m.ndim], *m.window.whole))
+        return crop.extended(operator, m.window, m.cropped, scene).maps.forward
 
     def _bounds(self, centre: Tensor, mean: Tensor, std: Tensor, reach: float) -> list[Tensor]:
         half = reach * std / self._coordinates.slope(centre)
@@ -220,7 +271,9 @@ class Posterior:
     def _fits(self) -> list[Tensor]:
         """`F x` for each measurement."""
         is_whole = self._whole is self.centre
-        return self._state.problem.forward(self._mean if is_whole else self._whole)
+        return self._state.problem.forward(
+            self._mean if is_whole else self._whole, self._measurements
+        )
 
     def _public(self, x: Tensor) -> Tensor:
         """`(*batch, L, *shape)` in the shape and precision that the caller expects."""

@@ -34,7 +34,12 @@ def draws(state: State, count: int, generator: torch.Generator | None) -> Chunks
 
     factor = _factor(state)
     for chunk, deviations in _deviations(state, count, source, state.options.solver):
-        yield chunk, state.problem.coordinates.unmix(factor * deviations)
+        deviations = factor * deviations
+        if (extra := calibration.extra_std(state)) is not None:
+            deviations = deviations + extra * standard_normal(
+                deviations.shape, deviations, generator
+            )
+        yield chunk, state.problem.coordinates.unmix(deviations)
 
 
 def std(state: State, count: int | None, generator: torch.Generator | None) -> Tensor:
@@ -46,6 +51,8 @@ def std(state: State, count: int | None, generator: torch.Generator | None) -> T
         result = predicted
     else:
         result = calibration.std_factor(state) * _default_variance(state, generator).sqrt()
+    if (extra := calibration.extra_std(state)) is not None:
+        result = torch.hypot(result, extra)
     if coordinates.basis is None:
         return result
     unit, shares = layout.per_sample(coordinates.scale), abs2(coordinates.basis.inverse)
@@ -111,7 +118,7 @@ def _deviations(
 def _loosest(data: DataTerm) -> float:
     """Where data are missing, as in a hole, a loose draw loses variance that its residual hides."""
     if data.observed() is not None:
-        return 0.15
+        return 0.1
     return 5e-2 if data.is_circulant else 1e-2
 
 

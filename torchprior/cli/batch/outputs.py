@@ -59,6 +59,9 @@ def write_all(job: Job, case: Case, solution: Solution, method: Method, record: 
             **{n: arrays[n].max().item() for n in ("iterations", "cg_iterations", "cg_residual")},
             "seconds": round(solution.seconds, 3),
         }
+        if method.validate:
+            names = ("score", "coverage")
+            record["validation"] = {name: round(arrays[name].mean().item(), 3) for name in names}
         # This file comes last, so its presence means that the job is whole.
         with batch.open(job.result) as file:
             write_result(

@@ -40,25 +40,9 @@ SCANS = tuple(_GEOMETRY)
 HELPERS = ("psf", "mask", "trajectory", "angles", "flat", "dark", "frequency", "antenna")
 _LATER = {
     *(name for names in _GEOMETRY.values() for name in names),
-    *(
-        "scan",
-        "size",
-        "pixel_size",
-        "spacing",
-        "channel_axis",
-        "mask_key",
-        "psf_key",
-        "nonnegative",
-    ),
-    "recenter",
-    "refine",
-    "noise",
-    "correlation",
-    "outliers",
-    "clip",
-    "black_level",
-    "saturation",
-    *_PARAMETERS,
+    *("scan", "size", "pixel_size", "spacing", "channel_axis", "mask_key", "psf_key"),
+    *("nonnegative", "validate", "recenter", "refine"),
+    *("noise", "correlation", "outliers", "clip", "black_level", "saturation", *_PARAMETERS),
 } - {"noise_std"}
 STACKS = ("channels", "separate", "volume")
 
@@ -218,6 +202,7 @@ class Method:
     seed: int
     preview: bool
     nonnegative: bool | None = None
+    validate: bool | None = None
 
     def __post_init__(self) -> None:
         for name in ("rate", "max_iter", "samples"):

@@ -6,6 +6,7 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -69,7 +70,7 @@ class Case:
         speckle = [
             s.data.is_complex() and bool(is_single_look(s.data, s.ndim).all()) for s in self.sensors
         ]
-        # A batch is solved on one domain, which a blur may enlarge.
+        # Each file has its own kernel, and a crop beside data that wrap round costs two solves.
         alone = any(s.how.blur is not None or s.how.psf is not None or s.scan for s in self.sensors)
         return self.fused, *each, *speckle, alone and id(self)
 
@@ -211,12 +212,15 @@ class BatchSolver:
             operators = [each.to(self.device) for each in operators]
             levels, models = (list(each) for each in zip(*noises, strict=True))
             with_std = method.uncertainty and method.samples is None
-            if first.fused or len(ys) > 1:
-                post = model.posterior(ys, operators, levels, noise=models)
-            else:
-                post = model.posterior(
-                    ys[0], operators[0], levels[0], noise=models[0], with_std=with_std
-                )
+            given: list[Any] = [ys, operators, levels, models]
+            if not first.fused and len(ys) == 1:
+                given = [each[0] for each in given]
+            post = model.posterior(*given[:3], noise=given[3], with_std=with_std)
+            scores = (
+                model.validate(*given[:3], noise=given[3], seed=method.seed)
+                if method.validate
+                else None
+            )
             caught.clear()  # `info` tells which items missed, and `diagnostics` has the rest
             arrays, diagnostics = {"mean": post.mean}, post.diagnostics
             records = [
@@ -261,6 +265,11 @@ class BatchSolver:
             "cg_iterations": by_item(post.info.cg_iterations).amax(1),
             "cg_residual": by_item(post.info.cg_residual).amax(1),
         }
+        if scores is not None:
+            arrays |= {
+                "score": by_item(scores.score).mean(1),
+                "coverage": by_item(scores.coverage).mean(1),
+            }
         rows = [[entry for part in parts for entry in part] for parts in zip(*columns, strict=True)]
         return {name: array.cpu() for name, array in arrays.items()}, rows, records
 

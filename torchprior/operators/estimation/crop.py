@@ -44,7 +44,7 @@ def is_cropped(y: Tensor, observed: Tensor, blur: Convolution, ndim: int) -> Ten
         peak = line[..., line.shape[-1] // 2] / nonzero_or_one(line.topk(2).values[..., 1])
         near = torch.maximum(steps[..., 1:3].amax(-1), steps[..., -2:].amax(-1))
         usual = torch.maximum(near * peak.square().clamp_min(1), _median(steps))
-        is_steep = steps[..., 0] > (_SEAM + _CHANCE / count) * usual
+        is_steep = steps[..., 0] > _SEAM * usual + _CHANCE / count * _median(steps)
         # A small jump shows better in high differences, which the kernel would have flattened.
         passed = functional.pad(line, (3, 3)).diff(3).square().sum(-1) / line.square().sum(-1)
         allowed = passed * steps.roll(2, -1)[..., :5].sum(-1) + 4 * _median(kinks)

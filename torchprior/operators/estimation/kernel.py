@@ -1,12 +1,23 @@
 """Kernels as people have them: off centre, on a dark level, or too wide."""
 
+import math
+
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from torchprior.linalg.fourier_grid import FourierGrid
 from torchprior.linalg.reads import any_true
-from torchprior.linalg.tensors import abs2, append_axes, last_axes, nonzero_or_one, unit_of
+from torchprior.linalg.tensors import (
+    abs2,
+    append_axes,
+    hann_window,
+    last_axes,
+    nonzero_or_one,
+    smooth,
+    total,
+    unit_of,
+)
 from torchprior.operators import borders
 from torchprior.operators.blur import centre_offset
 
@@ -15,6 +26,10 @@ _WIDTHS, _SLOPES, _BINS, _FEWEST_BINS = 15, 9, 48, 5
 # A kernel is too wide if the data ask for less than this share of its variance, and by this much
 # in the log likelihood. A scene's spectrum is only roughly a power law, so both leave a margin.
 _NARROWER, _EVIDENCE = 0.7, 20.0
+_ALIKE = 1.0  # log likelihoods closer than this do not tell two widths apart
+# A smooth spectrum has lags up to about this, and a real kernel's zeros pass this share of it.
+_LAGS, _FLOOR = 3.0, 0.05
+_CLEAR, _SPARSER = 150.0, 0.04  # a log likelihood, and a share, that right kernels do not reach
 
 
 def is_off_centre(kernel: Tensor, ndim: int) -> Tensor:
@@ -32,7 +47,9 @@ def dark_level(kernel: Tensor, ndim: int) -> Tensor:
         return kernel.new_zeros(kernel.shape[:-ndim])
 
     def ring(depth: int) -> Tensor:
-        rims = [kernel.narrow(axis, end, 1) for axis in axes for end in (depth, -1 - depth)]
+        width = 1 if ndim > 1 else max(1, kernel.shape[-1] // 10)  # a line's rim is two samples
+        ends = (depth * width, -(depth + 1) * width)
+        rims = [kernel.narrow(axis, end, width) for axis in axes for end in ends]
         rim = torch.cat([each.flatten(-ndim) for each in rims], -1).sort(-1).values
         return rim[..., rim.shape[-1] // 2]
 
@@ -53,9 +70,13 @@ def variance_ratio(y: Tensor, kernel: Tensor, ndim: int, refine: bool) -> Tensor
     ratios = torch.linspace(-2, 1.4 * refine, count, device=y.device).exp().to(y.dtype)
     scores = _log_likelihood(y, abs2(response), ratios, ndim)
     best, choice = scores.max(-1)
-    ratio = ratios[choice]
-    if not refine:
-        ratio = ratio.where((ratio < _NARROWER) & (best - scores[..., -1] > _EVIDENCE), 1)
+    # Too wide a kernel does far more harm than too narrow a one, so take the narrowest that fits.
+    narrowest = (scores >= best.unsqueeze(-1) - _ALIKE).int().argmax(-1)
+    own = scores.index_select(-1, ratios.log().abs().argmin().unsqueeze(0))[..., 0]
+    if refine:
+        ratio = torch.where(best - own > _ALIKE, ratios[narrowest], 1)
+    else:
+        ratio = ratios[narrowest].where((ratios[choice] < _NARROWER) & (best - own > _EVIDENCE), 1)
     # Only where the response is positive is a root of it the same kernel, narrower.
     return ratio.where(response.real.amin(last_axes(ndim)) > -0.02, torch.nan)
 
@@ -84,10 +105,7 @@ def _periodogram(y: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
     """Under a window, since the data may not wrap round; and the Laplacian's eigenvalues."""
     axes = last_axes(ndim)
     y = y.detach() - y.detach().mean(axes, keepdim=True)
-    y = y / unit_of(y, axes)
-    for axis in axes:
-        window = torch.hann_window(y.shape[axis] + 2, False, dtype=y.dtype, device=y.device)[1:-1]
-        y = y * append_axes(window, -axis - 1)
+    y = y / unit_of(y, axes) * hann_window(y, ndim)
     return abs2(torch.fft.rfftn(y, dim=axes)), FourierGrid(y, ndim).laplacian()
 
 
@@ -134,3 +152,44 @@ def _log_likelihood(y: Tensor, passed: Tensor, ratios: Tensor, ndim: int) -> Ten
     scores = -(weight * (mean / model + model.log())).sum(-1).amin(-1)
     # Under heavy noise too little of the fall shows to tell its shape.
     return torch.where((strong > 0).sum(-1)[..., 0] >= _FEWEST_BINS, scores, -ratios.log().abs())
+
+
+def misfit(y: Tensor, kernel: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
+    """How clearly the data ask for another kernel, and for this one turned round; 1 is clear.
+
+    A blur leaves no power at the zeros of its response. The first is Whittle's log likelihood of a
+    smooth spectrum, less that of one with those dips. Turning a kernel round keeps its zeros, so
+    the second compares the Wiener filters by `|∇x|₁ / |∇x|₂` (Krishnan, Tay and Fergus 2011).
+    """
+    axes, shape = last_axes(ndim), y.shape[-ndim:]
+    grid, window = FourierGrid(y + 0j, ndim), hann_window(y, ndim)
+    y = (y - (y * window).sum(axes, True) / window.sum()).detach()
+    spectrum = torch.fft.fftn(y * window / unit_of(y, axes), dim=axes)
+    response = torch.fft.fftn(borders.wrap(kernel / kernel.sum(axes, True), shape), dim=axes)
+    power, radius = abs2(spectrum), grid.laplacian()
+    passed, used, slope = smooth(abs2(response), ndim, 1), radius > 0.01, radius + 0.01
+    noise = append_axes(_band(power, radius, 0.7, 1), ndim) + 1e-12
+
+    def envelope(values: Tensor) -> Tensor:
+        lags = torch.exp(-radius * min(shape) ** 2 / (2 * (2 * math.pi * _LAGS) ** 2))
+        return torch.fft.fftn(torch.fft.ifftn(values, dim=axes) * lags, dim=axes).real
+
+    scene = envelope((power - noise) * slope).clamp_min(1e-3 * noise) / slope
+    dips = (passed / envelope(passed).clamp_min(1e-12) + _FLOOR) / (1 + _FLOOR)
+    plain, given = scene + noise, scene * dips + noise
+    gain = ((power / given - power / plain + (given / plain).log()) * used).sum(axes)
+    possible = ((given / plain - 1 - (given / plain).log()) * used).sum(axes)
+
+    size = (power * used).sum(axes, True) / (passed / slope * used).sum(axes, True)
+    damping, spreads = abs2(response) + (3 * noise / nonzero_or_one(size) + 0.003) * slope, []
+    for each in (response.conj(), response):
+        x = torch.fft.ifftn(spectrum * each / damping, dim=axes).real
+        steps = total([(x - x.roll(1, axis)).square() for axis in axes]).sqrt() / window
+        for axis in axes:
+            steps = steps.narrow(axis, shape[axis] // 5, shape[axis] - shape[axis] // 5 * 2)
+        spreads.append(steps.mean(axes) / nonzero_or_one(steps.square().mean(axes).sqrt()))
+    margin = max(_SPARSER, 4 / math.sqrt(shape.numel()))
+    has_zeros = response.real.amin(axes) < -0.02
+    return has_zeros * gain / (0.2 * possible + _CLEAR), (
+        spreads[0] / nonzero_or_one(spreads[1]) - 1
+    ) / margin

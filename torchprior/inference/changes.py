@@ -1,0 +1,129 @@
+"""Features that only some signals have, and that joint recovery has left in the residual."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchprior.inference.gaussian import Gaussian
+from torchprior.inference.state import State
+from torchprior.linalg.reads import any_true
+from torchprior.linalg.tensors import abs2, append_axes, mix, nonzero_or_one, real_part, total
+from torchprior.noise.neighbours import over_window
+
+# Chosen. The sides of the boxes, for signals of 1, 2 and more axes.
+_SIDES = {1: (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48), 2: (1, 2, 3, 4, 6, 8, 12, 16, 24)}
+_SIDES_IN_A_VOLUME = (1, 2, 3, 4, 6, 8)
+# Minus the log of the prior odds that a box holds a change, and how much more for one of a single
+# sample: small boxes give noise more chances.
+_RARITY, _SMALL = 4.8, 4.5
+_SIZE = 25.0  # the prior energy of a change, in noise variances
+_KEPT = 0.5  # of the evidence in the residual, the most that the mean may add
+_PROCESSED = 2.0  # on the variance of a camera's noise, which gathers at edges
+_PASSES = 2
+
+
+def restore(state: State) -> None:
+    """Add them to the mean of `state`, and their uncertainty to its variance.
+
+    Shared edges and uncorrelated components both expect what most of the scene shows, and so erase
+    a rare difference between the signals. Each box `c` is the hypothesis that they differ there by
+    a constant. With `g = Fᴴ W (y - F x)` and `G = Fᴴ W F`, its amplitude in each signal is
+    `cᴴ g / cᴴ G c`, with the variance `1 / cᴴ G c`. Boxes that overlap are averaged by their
+    Bayes factors, as in the single-effect regression of Wang et al. (JRSS B 82, 2020).
+    """
+    gaussian, layout, terms = state.gaussian, state.problem.layout, state.gaussian.data_terms
+    changed = torch.zeros_like(state.x, dtype=torch.bool)
+    for _ in range(_PASSES):
+        parts = zip(terms, layout.split(state.x), strict=True)
+        gradient = layout.join([each.gradient(each.data, part) for each, part in parts])
+        if (found := _boxes(gaussian, state.x, gradient)) is None:
+            return
+        step, spread = found
+        # Behind an operator, boxes that lie apart can explain the same data.
+        image = layout.join([t.gram(p) for t, p in zip(terms, layout.split(step), strict=True)])
+        gain, cost = (
+            real_part(step.conj() * v).sum(terms[0].grid.axes, True) for v in (gradient, image)
+        )
+        state.x = state.x + step * (gain / nonzero_or_one(cost)).clamp(0, 1)
+        state.add_variance(spread)
+        changed = changed | (spread > 0)
+        count = changed.any(-layout.ndim - 1).flatten(-layout.ndim).sum(-1)
+        state.problem.measurements[0].log.estimate("changes", count > 0, count=count)
+
+
+def _boxes(gaussian: Gaussian, x: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor] | None:
+    """The mean and the variance of the change that the boxes ask for."""
+    problem, axes = gaussian.problem, gaussian.problem.transform.grid.axes
+    layout, boxes = problem.layout, []
+    is_processed = layout.join([each.inflation > 1 for each in gaussian.data_terms], 0)
+    tails = torch.where(is_processed, _PROCESSED, 1)
+    for side in _SIDES.get(layout.ndim, _SIDES_IN_A_VOLUME):
+        if 3 * side > min(layout.shape):
+            break
+        score, information = (
+            over_window(gradient, torch.add, axes, side, -1),
+            _information(gaussian, side),
+        )
+        # Correlated noise and a model's error leave more in every box. The median measures that.
+        squares = (abs2(score) / information).flatten(-layout.ndim)
+        squares = squares[..., :: 1 + 2 * (squares.shape[-1] // 4096)].sort(-1).values
+        usual = squares[..., squares.shape[-1] // 2] / (1.386 if score.is_complex() else 0.455)
+        usual = layout.per_sample(usual.clamp_min(1) * tails)
+        # A feature that was only weakened has the rest of its evidence in `x`.
+        mean = over_window(x, torch.add, axes, side, -1) / side**layout.ndim
+        around = total([mean.roll(step, axis) for axis in axes for step in (side, -side)])
+        kept = real_part(score.conj() * (mean - around / (2 * layout.ndim))) * information
+        whole = score * (1 + (kept / (abs2(score) + 1e-20)).clamp(0, _KEPT))
+        odds = _log_odds(gaussian, whole / usual, information / usual) - _SMALL / side
+        if not problem.options.may_sync or any_true(odds > 0):
+            boxes.append((side, odds, score / information, usual / information))
+    if not boxes:
+        return None
+    best = torch.stack(
+        [over_window(odds, torch.maximum, axes, side, 1) for side, odds, *_ in boxes]
+    )
+    sums = [torch.zeros((), device=gradient.device)] * 3
+    for side, odds, amplitude, variance in boxes:
+        rival = over_window(best.amax(0), torch.maximum, axes, side, -1)
+        weight = (odds - rival).exp() * (odds / 2).clamp(0, 1)
+        moments = (weight, weight * amplitude, weight * (abs2(amplitude) + variance))
+        sums = [
+            a + over_window(b, torch.add, axes, side, 1) for a, b in zip(sums, moments, strict=True)
+        ]
+    mean, square = (each / sums[0].clamp_min(1) for each in sums[1:])
+    return mean, (square - abs2(mean)).relu()
+
+
+def _information(gaussian: Gaussian, side: int) -> Tensor:
+    """`cᴴ G c` for the box that starts at each sample."""
+    grid, parts = gaussian.problem.transform.grid, []
+    for term in gaussian.data_terms:
+        if term.is_diagonal and term.diagonal is not None:
+            parts.append(over_window(term.diagonal, torch.add, grid.axes, side, -1))
+        else:
+            box = torch.ones((), dtype=torch.bool, device=term.signal.device)
+            for size in grid.shape:
+                box = append_axes(box, 1) & (torch.arange(size, device=box.device) < side)
+            power = abs2(grid.fft(box.to(term.signal.dtype)))
+            parts.append(grid.mean(power * term.spectrum) * side**term.ndim / grid.mean(power))
+    information = gaussian.problem.layout.join(parts)
+    return information + 1e-6 * information.amax(grid.axes, keepdim=True) + 1e-20
+
+
+def _log_odds(gaussian: Gaussian, score: Tensor, information: Tensor) -> Tensor:
+    """Of a change in any direction among the signals, or in one channel alone."""
+    layout, basis = gaussian.problem.layout, gaussian.problem.coordinates.basis
+    axis, parts = -layout.ndim - 1, 1 + score.is_complex()
+
+    def evidence(squares: Tensor, count: int) -> Tensor:
+        size = _SIZE / count
+        return (squares * size / (1 + size) - count * math.log1p(size)) / 2
+
+    joint = evidence((abs2(score) / information).sum(axis, keepdim=True), layout.count * parts)
+    if basis is not None:
+        score = mix(basis.matrix.mH, score, layout.ndim)
+        information = information.expand(*score.shape[: axis + 1], *information.shape[axis + 1 :])
+        information = mix(abs2(basis.matrix.mH), information, layout.ndim)
+    single = evidence((abs2(score) / information).amax(axis, keepdim=True), parts)
+    return torch.maximum(joint, single - math.log(layout.count)) - _RARITY
