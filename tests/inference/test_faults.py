@@ -123,7 +123,9 @@ def test_a_head_that_folds_over_is_named(folds):
     whole = tp.PartialFourier(torch.ones(96, 96), centered=True)
     line, turn = torch.linspace(-1, 1, 96), torch.arange(6)[:, None, None] * torch.pi / 3
     maps = (line + 1j * line[:, None] - 1.2 * (1j * turn).exp()) ** -2
-    kspace = whole(maps / maps.norm(dim=0) * phantom(96))
+    # Where two flat parts overlap, one smooth map describes their sum. Anatomy has detail.
+    detail = 1 + 0.8 * (60 * line).sin() * (45 * line[:, None] + 1).sin()
+    kspace = whole(maps / maps.norm(dim=0) * phantom(96) * detail)
     kspace = noisy(kspace[:, ::2] if folds else kspace, 0.01)
     assert warned(COILS(), kspace, tp.coil_operator(kspace))[1] == (
         {"fold_over"} if folds else set()
