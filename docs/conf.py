@@ -48,7 +48,8 @@ _CONTENTS = {
     "Start": ["docs/gallery/index", "docs/instruments", "docs/command", "docs/files"],
     "Guide": [
         *("docs/layers", "docs/hyperpriors", "docs/learned", "docs/operators", "docs/noise"),
-        *("docs/uncertainty", "docs/diagnostics", "docs/large", "docs/training", "docs/extending"),
+        *("docs/uncertainty", "docs/regions", "docs/diagnostics", "docs/large"),
+        *("docs/training", "docs/extending"),
     ],
     "Results": ["docs/quality", "docs/speed", "docs/paper", "checkpoints/README"],
     "Project": ["docs/api", "docs/architecture", "CHANGELOG", "CONTRIBUTING"],

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from statistics import NormalDist
 from typing import Any, TypeVar
 
 import torch
@@ -15,6 +16,7 @@ import torchprior as tp
 from benchmarks import scans
 from benchmarks.report import header, percent, row
 from benchmarks.scans import Scan
+from torchprior.linalg.tensors import real_part
 
 T = TypeVar("T")
 _SETS = {
@@ -28,6 +30,7 @@ _SETS = {
         scans.sar,
     )
 }
+_REACH, _DRAWS = NormalDist().inv_cdf(0.95), 12
 _METHODS = ("default", "v1", "v2", "peers")
 
 
@@ -43,7 +46,9 @@ def register(commands: Any) -> None:
 
 @torch.no_grad()
 def run(arguments: argparse.Namespace) -> None:
-    header("Scan", "Method", "PSNR", "In 90 %", "Seconds")
+    header(
+        "Scan", "Method", "PSNR", "In 90 %", "With the reference's error", "Unused data", "Seconds"
+    )
     for name in arguments.sets:
         for scan in _SETS[name](arguments.data):
             for method in arguments.methods:
@@ -68,10 +73,14 @@ def _ours(scan: Scan, method: str, figures: Path | None) -> None:
     post, seconds = _timed(partial(solve, scan, method))
     factor, psnr = score(post.mean, scan)
     bounds = post.magnitude_interval(0.9) if post.mean.is_complex() else post.interval(0.9)
-    held = (factor * bounds[0] <= scan.reference) & (scan.reference <= factor * bounds[1])
+    lower, upper = (factor * each for each in bounds)
+    off, reach = (scan.reference - (lower + upper) / 2).abs(), (upper - lower) / 2
+    wider = reach.hypot(torch.as_tensor(_REACH * scan.reference_std))
     # Air that is exactly zero says nothing about the intervals.
-    held = held[scan.region & (scan.reference > 0.05 * scan.reference.flatten().quantile(0.999))]
-    row(scan.name, method, f"{psnr:.2f}", percent([float(held.float().mean())]), f"{seconds:.1f}")
+    counts = scan.region & (scan.reference > 0.05 * scan.reference.flatten().quantile(0.999))
+    cells = [percent([float((off <= each)[counts].float().mean())]) for each in (reach, wider)]
+    cells += ["" if scan.unused is None else percent([_predicted(post, scan.unused)])]
+    row(scan.name, method, f"{psnr:.2f}", *cells, f"{seconds:.1f}")
     if figures is not None:
         mean, std, truth = (
             each.amax(1) if each.ndim == 3 else each
@@ -81,6 +90,18 @@ def _ours(scan: Scan, method: str, figures: Path | None) -> None:
         tp.plot.images(mean, std=std, truth=truth).savefig(
             figures / f"{scan.name}_{method}.png", dpi=150
         )
+
+
+def _predicted(post: tp.Posterior, unused: scans.Unused) -> float:
+    """The share of the unused data within the 90 % intervals of their prediction plus noise."""
+    value, std = post.predict(unused.operator(post.operator), _DRAWS)
+    noise = torch.as_tensor(post.noise_std)
+    noise = noise.where(noise.isfinite(), torch.nan).square()
+    # That of the lines, shots or views that were used stands for that of the others.
+    axes = (-2,) if unused.chosen is True else (-2, -1)
+    limit = _REACH * (std.square() + noise.nanmean(axes, keepdim=True)).sqrt()
+    held = real_part(unused.y - value).abs() <= limit
+    return float(held[torch.as_tensor(unused.chosen).expand(held.shape)].float().mean())
 
 
 def _peers(scan: Scan) -> None:
@@ -93,7 +114,7 @@ def _peers(scan: Scan) -> None:
         psnr, seconds = max((score(x, scan)[1], seconds) for x, seconds in results)
         # The other peers go on from their last setting, or share work between settings.
         is_whole = name == "SigPy" and "coil" in scan.name
-        row(scan.name, name, f"{psnr:.2f}", "", f"{seconds:.1f}" if is_whole else "")
+        row(scan.name, name, f"{psnr:.2f}", "", "", "", f"{seconds:.1f}" if is_whole else "")
 
 
 def score(x: Tensor, scan: Scan) -> tuple[float, float]:

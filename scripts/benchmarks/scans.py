@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -12,7 +12,9 @@ from scipy import ndimage
 from torch import Tensor
 
 import torchprior as tp
+from torchprior.operators.radon import Projector
 
+T = TypeVar("T")
 Run = Callable[[], Tensor]
 
 
@@ -25,6 +27,37 @@ class Scan(NamedTuple):
     region: Tensor  # where errors count
     peers: Mapping[str, Callable[[], Iterable[Run]]]
     is_relative: bool = False  # whether the reference has an arbitrary scale
+    reference_std: Tensor | float = 0.0  # of the reference's own noise and streaks
+    unused: "Unused | None" = None
+
+
+class Unused(NamedTuple):
+    """Data that the fit did not see. `operator` gives theirs, from that which was used."""
+
+    y: Tensor
+    operator: Callable[[Any], tp.LinearOperator]
+    chosen: Tensor | bool = True
+
+
+def _scatter(even: Tensor, odd: Tensor) -> Tensor:
+    """The local error of a reference, from those of its two halves."""
+    return torch.from_numpy(ndimage.gaussian_filter((even - odd).square().numpy(), 4)).sqrt() / 2
+
+
+def _part(operator: tp.LinearOperator, kind: type[T]) -> T:
+    return next(each for each in operator.modules() if isinstance(each, kind))
+
+
+def _with_its_maps(fourier: tp.LinearOperator, used: Any) -> tp.LinearOperator:
+    return fourier @ _part(used, tp.Diagonal)
+
+
+def _other_shots(points: Tensor, used: Any) -> tp.LinearOperator:
+    maps = _part(used, tp.Diagonal)
+    operator = tp.NonUniformFourier(points, maps.weights.shape[-2:]) @ maps
+    if hasattr(used, "shown"):  # the object reaches past the image
+        operator.shown = used.shown
+    return operator
 
 
 def _arrays(path: Path) -> dict[str, Tensor]:
@@ -54,15 +87,18 @@ def cartesian(data: Path) -> Iterator[Scan]:
     for name in ("brain_16coil", "head_1coil"):
         kspace = _arrays(data / "mri" / f"{name}.npz")["kspace"]
         size = kspace.shape[-1]
-        reference = (
-            tp.PartialFourier(torch.ones(size, size), centered=True).adjoint(kspace).norm(dim=0)
-        )
+        whole = tp.PartialFourier(torch.ones(size, size), centered=True)
+        reference = whole.adjoint(kspace).norm(dim=0)
         odds = torch.rand(size, generator=torch.Generator().manual_seed(0))
         odds[7 * size // 16 : 9 * size // 16] = -1
-        y = kspace * (odds <= odds.kthvalue(size // 3).values) / reference.max()
-        reference = reference / reference.max()
+        is_kept, kspace = odds <= odds.kthvalue(size // 3).values, kspace / reference.max()
+        y, reference = kspace * is_kept, reference / reference.max()
+        corner = kspace[:, : size // 8, : size // 8].real.square().mean().sqrt()
+        unused = Unused(kspace, partial(_with_its_maps, whole), ~is_kept)
         peers = {"SigPy": partial(_sigpy, "l1_espirit", y, size // 8)}
-        yield Scan(name, partial(_coils, y), reference, _head(reference), peers, True)
+        yield Scan(
+            name, partial(_coils, y), reference, _head(reference), peers, True, corner, unused
+        )
 
 
 def non_cartesian(data: Path) -> Iterator[Scan]:
@@ -73,10 +109,16 @@ def non_cartesian(data: Path) -> Iterator[Scan]:
         fourier = tp.NonUniformFourier(points, (size, size))
         reference = fourier.adjoint(scan["kspace"] * density).norm(dim=0)
         gain = fourier.adjoint(fourier(reference) * density).norm() / reference.norm()
-        y, reference = scan["kspace"][:, ::4] * gain / reference.max(), reference / reference.max()
+        turns = [(torch.arange(len(points)) % 2 == each)[:, None] for each in (0, 1)]
+        halves = [
+            fourier.adjoint(2 * each * scan["kspace"] * density).norm(dim=0) for each in turns
+        ]
+        std, kspace = _scatter(*halves) / reference.max(), scan["kspace"] * gain / reference.max()
+        y, reference = kspace[:, ::4], reference / reference.max()
+        unused = Unused(kspace[:, 2::4], partial(_other_shots, points[2::4]))
         solve = partial(_coils, y, points=points[::4], shape=(size, size))
         peers = {"SigPy": partial(_sigpy, "non_cartesian", y, points[::4], density[::4], size)}
-        yield Scan(name, solve, reference, _head(reference), peers, True)
+        yield Scan(name, solve, reference, _head(reference), peers, True, std, unused)
 
 
 def _projections(
@@ -140,7 +182,15 @@ def measured_ct(data: Path) -> Iterator[Scan]:
     centred = torch.from_numpy(ndimage.shift(scan["sinogram"][0].numpy(), shift, mode="nearest"))
     reference = next(iter(_classical(centred, angles)["FBP"]()))().float()
     solve = partial(_projections, y, tp.Radon(angles[::6], size), noise)
-    yield Scan("tooth", solve, reference, _disc(size), _classical(centred[::6], angles[::6]))
+    halves = [
+        next(iter(_classical(centred[k::2], angles[k::2])["FBP"]()))().float() for k in (0, 1)
+    ]
+    unused = Unused(
+        tp.sinogram_from_counts(scan["counts"][0, 3::6], scan["flat"][0], scan["dark"][0])[0],
+        lambda used: tp.Radon(angles[3::6], size, center=_part(used, Projector).center),
+    )
+    peers = _classical(centred[::6], angles[::6])
+    yield Scan("tooth", solve, reference, _disc(size), peers, False, _scatter(*halves), unused)
 
     scan = _arrays(data / "ct" / "htc2022_ta.npz")
     lengths: dict[str, Any] = {
@@ -154,6 +204,12 @@ def measured_ct(data: Path) -> Iterator[Scan]:
         scan["fbp"] / scan["pixel_size"],
         _disc(512),
         {},
+        unused=Unused(
+            scan["sinogram"][3::6],
+            lambda used: tp.FanBeam(
+                scan["angles"][3::6], 512, 560, center=_part(used, Projector).center, **lengths
+            ),
+        ),
     )
 
 
@@ -196,6 +252,14 @@ def sar(data: Path) -> Iterator[Scan]:
     )
     reference = aperture.adjoint(y).abs()
     peers = {"matched filter": lambda: [partial(half.adjoint, y[kept])]}
+    others = torch.tensor(sorted(set(range(len(y))) - set(kept.tolist())))
+    unused = Unused(y[others], lambda _: aperture.pulses(others))
     yield Scan(
-        "Gotcha", lambda _: layer.posterior(y[kept], half), reference, reference >= 0, peers, True
+        "Gotcha",
+        lambda _: layer.posterior(y[kept], half),
+        reference,
+        reference >= 0,
+        peers,
+        True,
+        unused=unused,
     )

@@ -1,4 +1,4 @@
-"""Fit how much wider the default's intervals must be where coils fill the gaps of k-space."""
+"""Fit how much wider the intervals must be where coils fill the gaps of k-space."""
 
 import argparse
 import math
@@ -12,6 +12,7 @@ from training import scenes, tasks
 
 import torchprior as tp
 from torchprior.hyperpriors import adaptive
+from torchprior.uncertainty.calibration import ALIASED
 
 _SIZE = 112
 
@@ -27,14 +28,15 @@ def register(commands: Any) -> None:
 def run(arguments: argparse.Namespace) -> None:
     torch.manual_seed(0)
     images = scenes.read_images(arguments.images)
-    rows = [_trial(images[int(k)]) for k in torch.randint(len(images), (arguments.scans,))]
-    risk, needed = torch.tensor(rows).T
-    weight = float(risk @ needed / (risk @ risk))
-    scatter = (needed - weight * risk).std().exp()
-    print(f"aliased = {weight:.2f}; a scan then needs a factor within about {scatter:.2f}")
+    for name, applied in (("aliased", 0), ("ALIASED", ALIASED)):
+        chosen = torch.randint(len(images), (arguments.scans,))
+        risk, needed = torch.tensor([_trial(images[int(k)], name == "ALIASED") for k in chosen]).T
+        weight = float(risk @ needed / (risk @ risk))
+        scatter = (needed - weight * risk).std().exp()
+        print(f"{name} = {applied + weight:.2f}; a scan is then within about {scatter:.2f}")
 
 
-def _trial(image: Tensor) -> tuple[float, float]:
+def _trial(image: Tensor, is_network: bool) -> tuple[float, float]:
     """A scan's risk, and the logarithm of the factor with which its intervals would hold."""
     truth = torch.nn.functional.interpolate(image[None] / 255, _SIZE, mode="area")
     truth = truth[0].mean(0) / truth.max()
@@ -47,6 +49,7 @@ def _trial(image: Tensor) -> tuple[float, float]:
     hyperprior, risks = tp.AdaptiveHyperprior(), []
     hyperprior.constants = replace(adaptive.CONSTANTS[False, False], aliased=0)
     model = tp.FusedGSBL(tp.LocalDifference(2), hyperprior, complex_signal=True)
+    model = tp.FusedGSBL.pretrained("v2", complex_signal=True) if is_network else model
     model.hyperprior.register_forward_pre_hook(
         lambda _, given: risks.append(given[0].data().folded)
     )

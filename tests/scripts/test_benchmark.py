@@ -116,6 +116,7 @@ def test_instruments_sets_our_prior_beside_its_peers(tmp_path, capsys):
     [
         ("laws", ["--count", "8"], "| all | 8 |"),
         ("ablation", ["--count", "2", "--kinds", "blur"], "| crop | 2 | +"),
+        ("regions", ["--scenes", "1", "--kinds", "mask"], "| mask | v2 |"),
         ("validation", ["--count", "2", "--kinds", "mask"], "| mask |"),
     ],
 )

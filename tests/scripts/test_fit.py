@@ -25,3 +25,8 @@ def test_the_noise_networks_come_out_in_the_shape_of_the_shipped_ones(folder):
 def test_the_hyperpriors_constants_are_printed(folder, capsys):
     fit.main(["hyperpriors", str(folder), "--priors", "T", "--crops", "1", "--size", "24"])
     assert "std_factor=" in capsys.readouterr().out
+
+
+def test_the_constants_of_regions_are_printed(folder, capsys):
+    fit.main(["regions", str(folder), "--scenes", "1", "--kinds", "mask"])
+    assert "WEDGE = (" in capsys.readouterr().out

@@ -15,7 +15,14 @@ from typing import Any
 from torchprior import __version__
 from torchprior.cli import ranks
 from torchprior.cli.batch.jobs import Job, plan
-from torchprior.cli.batch.results import FORMAT_VERSION, Record, read_record, report_path
+from torchprior.cli.batch.regions import write_table
+from torchprior.cli.batch.results import (
+    FORMAT_VERSION,
+    Record,
+    read_record,
+    read_table,
+    report_path,
+)
 from torchprior.cli.batch.runner import Runner, entry_of
 from torchprior.cli.batch.settings import (
     NOISES,
@@ -149,6 +156,12 @@ def register(commands: Any) -> None:
         default=None,
         help="score it on held-out data; four more solves",
     )
+    add(
+        "--regions",
+        type=Path,
+        metavar="FILE",
+        help="a label image; regions.csv measures each label",
+    )
     add("--samples", type=int, metavar="N", help="draws for std (default: a few, then smoothed)")
     add("--seed", type=int, default=0, help="of those draws (default: %(default)s)")
 
@@ -242,8 +255,13 @@ def _report(out: Path, about: Record, entries: list[Record], started: float) -> 
         "seconds": round(time.time() - started, 3),
         "inputs": sorted(entries, key=lambda entry: entry["input"]),
     }
+    if table := write_table(
+        out, sorted(entries, key=lambda entry: entry["input"]), read_table(out)
+    ):
+        report["table"] = table
     with atomic(path := report_path(out)) as file:
         file.write(json.dumps(report, indent=2).encode())
     counts = Counter(entry["status"] for entry in entries)
     summary = ", ".join(f"{count} {status}" for status, count in sorted(counts.items()))
-    print(f"{summary or '0 done'}; see {path}", flush=True)
+    also = f" and {out / table['name']}" if table and any("regions" in e for e in entries) else ""
+    print(f"{summary or '0 done'}; see {path}{also}", flush=True)

@@ -16,7 +16,7 @@ _NO_RISKS = Risks()
 
 @dataclass(frozen=True)
 class Constants:
-    """The step's constants, named as in docs/hyperpriors.md. All are fitted; none has a unit."""
+    """The step's constants, named as in docs/hyperpriors.md. All but one are fitted."""
 
     floor: float  # ν
     power: float  # γ
@@ -29,6 +29,7 @@ class Constants:
     ramps: float = 0.0  # in 1D, the likeness of neighbouring rows from which the energy is smoothed
     aliased: float = 1.25  # and with the square of the aliased fraction; scripts/fit.py coils
     inflation: float = 0.5  # the power of it that weakens the prior; scripts/fit.py thresholds
+    narrowing: float = 0.2  # and that which narrows the intervals; chosen, on measured photographs
 
 
 # By whether the signal is 1D, and whether the prior is of higher order than a first difference.
@@ -119,7 +120,8 @@ class AdaptiveHyperprior(Hyperprior):
         constants, parts = self._constants(step), (step.grid, step.data(), step.prior())
         factor = widening(error_ratio(*parts), measure_risks(*parts, step.x), constants.risks)
         aliased = step.per_sample(constants.aliased * parts[1].folded ** 2)
-        return constants.std_factor * factor * aliased.exp()
+        narrowing = step.per_sample(parts[1].overstated ** -constants.narrowing)
+        return constants.std_factor * factor * aliased.exp() * narrowing
 
     def _constants(self, step: Step) -> Constants:
         return self.constants or CONSTANTS[len(step.grid.shape) == 1, step.high_order]

@@ -13,6 +13,7 @@ from torchprior.linalg.tensors import abs2, append_axes, nonzero_or_one
 _EXPONENTS = (2, 3)
 _LEAST = 0.65
 _RINGS, _GAP, _COARSE = 10, 1000, 0.05
+_WEDGE_RINGS, _WEAK = (5, 6, 7), 0.15
 
 
 def error_ratio(grid: FourierGrid, data: DataSummary, prior: PriorSummary) -> Tensor:
@@ -71,8 +72,7 @@ def measure_risks(grid: FourierGrid, data: DataSummary, prior: PriorSummary, x: 
 
     total, radius = nonzero_or_one(data.spectrum + prior.spectrum), grid.laplacian()
     passed = data.spectrum / total
-    # The rings are half an octave wide.
-    rings = (radius / (4 * len(grid.shape))).clamp_min(2.0**-_RINGS).log2().neg().floor()
+    rings = _rings(grid)
     alike = torch.zeros_like(passed)
     for ring in range(_RINGS + 1):
         inside = (rings == ring).to(passed.dtype)
@@ -82,6 +82,22 @@ def measure_risks(grid: FourierGrid, data: DataSummary, prior: PriorSummary, x: 
     coarse = (radius < _COARSE).to(passed.dtype)
     strongest = (relative * coarse).amax(grid.axes, keepdim=True).clamp(1e-3, 1)
     return Risks(hidden.square(), faint, gaps, 1 - strongest.sqrt())
+
+
+def missing_wedge(grid: FourierGrid, spectrum: Tensor) -> Tensor:
+    """The share of directions that the data lack even at low frequencies, which few views fill."""
+    rings, shares = _rings(grid), []
+    for ring in _WEDGE_RINGS:
+        inside = (rings == ring).to(spectrum.dtype)
+        size = nonzero_or_one(grid.mean(inside))
+        is_weak = spectrum < _WEAK * grid.mean(inside * spectrum) / size
+        shares.append(grid.mean(inside * is_weak) / size)
+    return torch.stack(shares).mean(0)
+
+
+def _rings(grid: FourierGrid) -> Tensor:
+    """Their numbers, from the outermost. Each is half an octave wide."""
+    return (grid.laplacian() / (4 * len(grid.shape))).clamp_min(2.0**-_RINGS).log2().neg().floor()
 
 
 def widening(ratio: Tensor, risks: Risks, weights: Risks) -> Tensor:

@@ -45,8 +45,7 @@ def restore(state: State) -> None:
         gain, cost = (
             real_part(step.conj() * v).sum(terms[0].grid.axes, True) for v in (gradient, image)
         )
-        state.x = state.x + step * (gain / nonzero_or_one(cost)).clamp(0, 1)
-        state.add_variance(spread)
+        state.add_change(step * (gain / nonzero_or_one(cost)).clamp(0, 1), spread)
         changed = changed | (spread > 0)
         count = changed.any(-layout.ndim - 1).flatten(-layout.ndim).sum(-1)
         state.problem.measurements[0].log.estimate("changes", count > 0, count=count)

@@ -63,6 +63,10 @@ class Coordinates:
             return x
         return self._window(x)
 
+    def pad(self, x: Tensor) -> Tensor:
+        """The adjoint of `crop`."""
+        return x if self._window is None else self._window.adjoint(x)
+
     def values(self, z: Tensor) -> Tensor:
         """Clean values, such as draws or bounds."""
         if not self.is_linear:

@@ -55,7 +55,7 @@ def check_residual(state: State) -> None:
             is_wrong = is_wrong | term.measurement.log.items(share, "kernel")
         has_doubt = any_true((share > 0) | is_wrong)
         doubts.append(_doubt(data, x, share, is_wrong) if has_doubt else None)
-    state.add_variance(layout.join_known(doubts, 0))
+    state.doubt = layout.join_known(doubts, 0)
 
 
 def _doubt(data: DataTerm, x: Tensor, share: Tensor, is_wrong: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchprior.inference import preconditioners
 from torchprior.inference.data_term import DataTerm
-from torchprior.linalg.cg import CGResult, System
+from torchprior.linalg.cg import CGResult, Map, System
 from torchprior.linalg.circulant import invert_spectrum
 from torchprior.linalg.implicit import Solver
 from torchprior.linalg.tensors import append_axes, complex_dtype, last_axes, nonzero_or_one
@@ -76,6 +76,17 @@ class Precision:
         x, *status = solver.solve(system, None if x0 is None else transform.to_fourier(x0))
         return CGResult(transform.from_fourier(x), *status)
 
+    def without_data(self, x: Tensor) -> Tensor:
+        """`Q x` but for the data's part."""
+        image = self._prior(x)
+        return image if self.penalty is None else torch.addcmul(image, self.penalty, x)
+
+    def preconditioner(self, is_inexact: bool) -> Map:
+        """Roughly `Q⁻¹`, on the samples."""
+        build = preconditioners.inexact if is_inexact else preconditioners.circulant
+        diagonal = self.prior_diagonal() if self.data.is_diagonal else None
+        return build(self.data, self.prior_spectrum, diagonal, self.penalty)
+
     def freedom(self) -> Tensor:
         """The effective degrees of freedom of each signal, `trace(Q⁻¹ Σ Fᴴ W F) / n`, roughly."""
         data = self.data.spectrum
@@ -99,8 +110,7 @@ class Precision:
             rhs = rhs + linear
 
         def apply(x: Tensor) -> Tensor:
-            image = self.data.gram(x, self._prior(x))
-            return image if penalty is None else torch.addcmul(image, penalty, x)
+            return self.data.gram(x, self.without_data(x))
 
         def residual(x: Tensor) -> Tensor:
             # Subtracting among the data lets the adjoint filter the rounding error, which would
@@ -112,8 +122,6 @@ class Precision:
                 return gradient - self._prior(x)
             return gradient - transform.adjoint(self.theta * transform.forward(x) - rows)
 
-        build = preconditioners.inexact if is_inexact else preconditioners.circulant
-        diagonal = self.prior_diagonal() if self.data.is_diagonal else None
-        inverse = build(self.data, self.prior_spectrum, diagonal, penalty)
+        inverse = self.preconditioner(is_inexact)
         is_exact = self.data.is_diagonal or self.data.is_circulant
         return System(apply, rhs, self.data.system_ndim, inverse, None if is_exact else residual)

@@ -26,7 +26,8 @@ class State:
     Attributes:
         gaussian: That of the last x-step. It holds `θ`, `W` and the penalty.
         x: Its mean, `(*batch, L, *shape)`, in the problem's coordinates.
-        extra_variance: What a step after the loop has added to the Gaussian's, like `x`, if any.
+        change: What the step "changes" has added to that mean, and its variance; or `None`.
+        doubt: The variance that a model which does not fit adds, like `x`; or `None`.
         steps: How many x-steps have been taken.
         active: The items that have not finished.
         iterations: The x-steps of each item.
@@ -43,9 +44,10 @@ class State:
         self._last_cg_steps = self.cg_steps
         self._misfits: list[Tensor] = []
         self._fitted: Tensor | None = None
-        self.extra_variance: Tensor | None = None
-        self._change = self.problem.coordinates.scale.new_full(self.problem.layout.items, torch.inf)
-        self.active = torch.ones_like(self._change, dtype=torch.bool)
+        self.change: tuple[Tensor, Tensor] | None = None
+        self.doubt: Tensor | None = None
+        self._moved = self.problem.coordinates.scale.new_full(self.problem.layout.items, torch.inf)
+        self.active = torch.ones_like(self._moved, dtype=torch.bool)
         self.iterations = self.active.long()
 
     def goes_on(self) -> bool:
@@ -84,9 +86,9 @@ class State:
         if self._is_inexact and self.steps > 2:
             # A solve far shorter than the last moves little, which is no sign of convergence.
             is_short = worst(before) > 2 * worst(step.iterations)
-            change = torch.maximum(change, is_short * self._change)
-        self._change, self.x = self._held(change, self._change), self._held(step.solution, self.x)
-        self.active = self._change > self.options.tol
+            change = torch.maximum(change, is_short * self._moved)
+        self._moved, self.x = self._held(change, self._moved), self._held(step.solution, self.x)
+        self.active = self._moved > self.options.tol
 
     def fitted(self) -> Tensor:
         """The signals that the noise's precision should follow."""
@@ -137,18 +139,17 @@ class State:
                 "rate are in the units of the data, or use float64."
             )
 
-    def add_variance(self, variance: Tensor | None) -> None:
-        """Add to `extra_variance`."""
-        if variance is not None:
-            earlier = 0 if self.extra_variance is None else self.extra_variance
-            self.extra_variance = (earlier + variance).expand(self.x.shape)
+    def add_change(self, step: Tensor, variance: Tensor) -> None:
+        """Move `x` off the Gaussian's mean, by a `step` that has this `variance`."""
+        earlier = self.change or (0, 0)
+        self.x, self.change = self.x + step, (earlier[0] + step, earlier[1] + variance)
 
     def report(self) -> None:
         """Warn of any tolerance that was missed."""
         warn_if_missed(self.solved, self.cg_residual, self.options.solver.tol, "An x-step")
         if self.options.tol == 0 or not any_true(self.active):
             return
-        active, change = readable(self.active), float(readable(self._change).max())
+        active, change = readable(self.active), float(readable(self._moved).max())
         cure = f"max_iter={self.steps} x-steps. Raise max_iter or tol, or pass tol=0 for a fixed "
         cure += "number of steps."
         if self.steps < self.options.max_iter:

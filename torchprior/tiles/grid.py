@@ -15,10 +15,11 @@ _ALIGN = 8  # the period of a camera's blocks, and of the network's
 
 
 class Tile(NamedTuple):
-    """A slice for each of the signal's axes, and the tile's share of each sample along them."""
+    """For each of the signal's axes: a slice, its share of each sample, and its core."""
 
     place: tuple[slice, ...]
     ramps: tuple[Tensor, ...]
+    owned: tuple[Tensor, ...] = ()
 
     @property
     def size(self) -> int:
@@ -38,6 +39,13 @@ class Tile(NamedTuple):
         for ramp in self.ramps:
             share = append_axes(share, 1) * ramp.to(share)
         return share
+
+    def core(self, device: torch.device) -> Tensor:
+        """Booleans. Each sample lies in the core of just one tile."""
+        core = torch.ones((), dtype=torch.bool, device=device)
+        for each in self.owned:
+            core = append_axes(core, 1) & each.to(device)
+        return core
 
 
 def lay_tiles(shape: Sequence[int], samples: int, margins: Sequence[int]) -> list[Tile]:
@@ -61,7 +69,7 @@ def _side(size: int, count: int, margin: int) -> int:
     return min(size, _ALIGN * fast_length(math.ceil(wanted / _ALIGN)))
 
 
-def _along(size: int, count: int, side: int, margin: int) -> list[tuple[slice, Tensor]]:
+def _along(size: int, count: int, side: int, margin: int) -> list[tuple[slice, Tensor, Tensor]]:
     starts = [(size - side) * k // (count - 1) // _ALIGN * _ALIGN for k in range(count - 1)]
     starts = sorted({*starts, size - side})
     # What lies within half a margin of a cut is not used at all.
@@ -72,4 +80,8 @@ def _along(size: int, count: int, side: int, margin: int) -> list[tuple[slice, T
         ramps.append(ramp * rising.flip(0) if start + side < size else ramp)
         total[start : start + side] += ramps[-1]
     places = [slice(start, start + side) for start in starts]
-    return [(place, ramp / total[place]) for place, ramp in zip(places, ramps, strict=True)]
+    nearest = (torch.arange(size) - torch.tensor(starts)[:, None] - side // 2).abs().argmin(0)
+    return [
+        (place, ramp / total[place], nearest[place] == index)
+        for index, (place, ramp) in enumerate(zip(places, ramps, strict=True))
+    ]

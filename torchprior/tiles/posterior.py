@@ -1,21 +1,27 @@
 """The posterior of a signal that was solved in tiles."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from torchprior.linalg.tensors import is_uniform
+from torchprior.linalg.reads import any_true
+from torchprior.linalg.tensors import is_uniform, last_axes, unit_of
 from torchprior.noise.base import standard_deviation_of
 from torchprior.operators.algebra import replace_factor
 from torchprior.operators.base import LinearOperator
 from torchprior.operators.blur import lone_blur
 from torchprior.operators.records import Record, raise_warning
+from torchprior.tiles.grid import Tile
 from torchprior.tiles.plan import Plan
 from torchprior.uncertainty import report
 from torchprior.uncertainty.posterior import Posterior
+from torchprior.uncertainty.regions import Sums
+from torchprior.uncertainty.weights import Cut, Weights
 
+_AT_ONCE = 4  # draws that are held, for each time that the tiles are solved
 _STRIP = 2**20  # samples that pointwise work takes at once
 
 
@@ -108,6 +114,50 @@ class TiledPosterior(Posterior):
             (self._std,) = self._blended(lambda post: [post.std()])
         return self._std.clone()
 
+    @property
+    def _is_linear(self) -> bool:
+        return False
+
+    def _rough_draws(self, count: int, generator: torch.Generator) -> Iterator[Tensor]:
+        for start in range(0, count, _AT_ONCE):
+            yield from self.sample(min(_AT_ONCE, count - start), generator)
+
+    def _sums(self, weights: Weights, magnitude: bool) -> Sums:
+        """Each sample is measured in the tile that has most of it, so the parts are independent."""
+        count, device = math.prod(weights.shape), self._mean.device
+        value, variance, unseen = (
+            self._mean.new_zeros((count, *self._layout.batch)) for _ in range(3)
+        )
+        unit = self._coordinates.scale[..., 0]  # so that no square underflows
+        if not self._coordinates.is_linear:
+            unit = unit_of(self._mean, last_axes(self._layout.ndim + 1)).reshape(unit.shape)
+
+        def add(tile: Tile, post: Posterior) -> None:
+            def cut(whole: Tensor) -> Tensor:
+                return tile.cut(whole) * tile.core(device)
+
+            rows = [k for k in range(count) if any_true(weights.take(range(k, k + 1), cut) != 0)]
+
+            def take(chunk: range, _: Cut) -> Tensor:
+                return torch.cat([weights.take(range(rows[k], rows[k] + 1), cut) for k in chunk])
+
+            part = post._sums(Weights((len(rows),), take), magnitude)
+            if part.value.is_complex():
+                raise ValueError("A signal that was solved in tiles needs real weights.")
+            value[rows] += part.value
+            variance[rows] += (part.std / unit).square()
+            unseen[rows] += part.is_unseen
+
+        self._visit(add)
+        value, variance, unseen = map(self._added_up, (value, variance, unseen))
+        return Sums(value, unit * variance.sqrt(), unseen > 0)
+
+    def _difference(self, i: int, j: int, size: float) -> list[Tensor]:
+        return self._blended(lambda post: post._difference(i, j, size))
+
+    def _disc_std(self, size: float) -> Tensor:
+        return self._blended(lambda post: [post._disc_std(size)])[0]
+
     def _bounds(self, centre: Tensor, mean: Tensor, std: Tensor, reach: float) -> list[Tensor]:
         return self._by_strips(partial(super()._bounds, reach=reach), centre, mean, std)
 
@@ -118,32 +168,38 @@ class TiledPosterior(Posterior):
     def _blended(self, take: Callable[[Posterior], list[Tensor]], power: float = 1) -> list[Tensor]:
         """Join what `take` gives for each tile."""
         sums: list[Tensor] = []
-        team, failure = self._plan.team, None
-        try:
-            self._add_tiles(sums, take, power)
-        except Exception as error:
-            if team is None:
-                raise
-            failure = str(error) or repr(error)
-        if team is None:
-            return sums
-        # The others would wait for ever for a process that has given up.
-        if failures := [each for each in team.gather(failure) if each is not None]:
-            raise ValueError(failures[0])
-        return [team.add_up(each) for each in sums]
 
-    def _add_tiles(
-        self, sums: list[Tensor], take: Callable[[Posterior], list[Tensor]], power: float
-    ) -> None:
-        for tile, state in self._plan.states():
-            with torch.no_grad():
-                parts = take(Posterior(state))
+        def add(tile: Tile, post: Posterior) -> None:
+            parts = take(post)
             sums[:] = sums or [
                 each.new_zeros((*each.shape[: -len(self._shape)], *self._shape)) for each in parts
             ]
             for whole, part in zip(sums, parts, strict=True):
                 tile.cut(whole).addcmul_(part, tile.share(part) ** power)
-            del state, parts  # before the next tile is solved
+
+        self._visit(add)
+        return [self._added_up(each) for each in sums]
+
+    @torch.no_grad()
+    def _visit(self, function: Callable[[Tile, Posterior], None]) -> None:
+        """Solve each tile of this process, and hand it to `function`."""
+        team, failure = self._plan.team, None
+        try:
+            for tile, state in self._plan.states():
+                function(tile, Posterior(state))
+                del state  # before the next tile is solved
+        except Exception as error:
+            if team is None:
+                raise
+            failure = str(error) or repr(error)
+        # The others would wait for ever for a process that has given up.
+        if team is not None and (
+            failures := [each for each in team.gather(failure) if each is not None]
+        ):
+            raise ValueError(failures[0])
+
+    def _added_up(self, own: Tensor) -> Tensor:
+        return own if self._plan.team is None else self._plan.team.add_up(own)
 
     def _gathered(self, values: Sequence[Tensor]) -> Tensor:
         """One row for each tile of every process."""

@@ -1,7 +1,7 @@
 """A batch whose items lie on two domains: some are crops of a larger scene, and some wrap round."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import torch
@@ -16,7 +16,9 @@ from torchprior.linalg.tensors import append_axes, real_part, select
 from torchprior.operators.blur import lone_blur
 from torchprior.operators.records import ModelWarning
 from torchprior.uncertainty.posterior import Posterior
+from torchprior.uncertainty.regions import Sums
 from torchprior.uncertainty.report import Info
+from torchprior.uncertainty.weights import Weights
 
 
 def posterior_of(state: State, entries: list[Entry]) -> Posterior:
@@ -70,6 +72,26 @@ class _TwoDomains(Posterior):
         chosen = append_axes(self._cropped, self.mean.ndim - self._cropped.ndim)
         own = super().rsample(sample_shape, generator)
         return own.where(chosen, self._other.rsample(sample_shape, generator))
+
+    @property
+    def _is_linear(self) -> bool:
+        return False
+
+    def _rough_draws(self, count: int, generator: torch.Generator) -> Iterator[Tensor]:
+        return iter(self.sample(count, generator))
+
+    def _sums(self, weights: Weights, magnitude: bool) -> Sums:
+        own, other = super()._sums(weights, magnitude), self._other._sums(weights, magnitude)
+        return Sums(*[torch.where(self._cropped, own[k], other[k]) for k in range(3)])  # type: ignore[arg-type]
+
+    def _difference(self, i: int, j: int, size: float) -> list[Tensor]:
+        pairs = zip(
+            super()._difference(i, j, size), self._other._difference(i, j, size), strict=True
+        )
+        return [select(self._cropped, *pair) for pair in pairs]
+
+    def _disc_std(self, size: float) -> Tensor:
+        return select(self._cropped, super()._disc_std(size), self._other._disc_std(size))
 
     def _estimate_std(self, num_samples: int | None, generator: torch.Generator | None) -> Tensor:
         own = super()._estimate_std(num_samples, generator)

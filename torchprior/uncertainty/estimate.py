@@ -6,12 +6,33 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchprior.linalg.tensors import nonzero_or_one, real_part
 
-class Estimate(NamedTuple):
-    """A `value`, and its standard deviation `std`; for complex values, that of each part."""
+_MOST_SHARED = 0.98  # of the variance of a difference, so that rounding cannot take it all
 
+
+class _Pair(NamedTuple):
     value: Tensor
     std: Tensor
+
+
+class Estimate(_Pair):
+    """A `value`, and its standard deviation `std`; for complex values, that of each part.
+
+    Estimates from data with independent noise can be added and subtracted, and their variances add.
+    Two results of `measure` know one exception: if the operators mix the same surroundings into
+    both, that error cancels in their difference.
+    """
+
+    # `(*value.shape, L, 2, K)`: short projections of how the error depends on the scene's detail,
+    # in units of `std`, and of that detail, with a norm of 1.
+    _sketch: Tensor | None = None
+
+    def __add__(self, other: "Estimate") -> "Estimate":  # type: ignore[override]
+        return self._combined(other, 1)
+
+    def __sub__(self, other: "Estimate") -> "Estimate":
+        return self._combined(other, -1)
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """Central Gaussian bounds `(lower, upper)`; for complex values, on each part."""
@@ -19,6 +40,17 @@ class Estimate(NamedTuple):
         if self.value.is_complex():
             half = torch.complex(half, half)
         return self.value - half, self.value + half
+
+    def _combined(self, other: "Estimate", sign: int) -> "Estimate":
+        if not isinstance(other, Estimate):
+            raise TypeError(f"An Estimate adds only to another, not to a {type(other).__name__}.")
+        std, ours, theirs = torch.hypot(self.std, other.std), self._sketch, other._sketch
+        if ours is not None and theirs is not None and ours.shape == theirs.shape:
+            errors, scenes = (ours.conj() * theirs).sum(-1).unbind(-1)
+            share = 2 * self.std / nonzero_or_one(std) * other.std / nonzero_or_one(std)
+            share = share * real_part(errors * scenes.conj()).sum(-1).to(std.dtype)
+            std = std * (1 + sign * share.clamp(-_MOST_SHARED, _MOST_SHARED)).sqrt()
+        return Estimate(self.value + sign * other.value, std)
 
 
 def reach_of(level: float) -> float:

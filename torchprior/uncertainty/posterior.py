@@ -1,7 +1,9 @@
 """The result of a reconstruction: a mean, and how sure it is."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from statistics import NormalDist
 from typing import Any, TypeVar
 
 import torch
@@ -15,14 +17,19 @@ from torchprior.linalg.cg import Map
 from torchprior.linalg.tensors import abs2, append_axes, last_axes, total, unit_of
 from torchprior.noise.base import NoiseModel
 from torchprior.operators.adapters import as_operator
-from torchprior.operators.base import LinearOperator
+from torchprior.operators.base import LinearOperator, describe
 from torchprior.operators.blur import lone_blur
 from torchprior.operators.estimation import crop
-from torchprior.operators.records import Record
-from torchprior.uncertainty import calibration, report, variance
+from torchprior.operators.records import Log, Record
+from torchprior.uncertainty import calibration, regions, report, variance
 from torchprior.uncertainty.estimate import Estimate, reach_of
+from torchprior.uncertainty.maps import Discs
+from torchprior.uncertainty.refit import Refit, refit_of
+from torchprior.uncertainty.regions import Sums
+from torchprior.uncertainty.weights import Weights, from_array, from_labels
 
 T = TypeVar("T")
+_SUMS = ("fourier", "centered", "scattered", "sinogram")  # outputs that sum over a whole signal
 
 
 class Posterior:
@@ -125,12 +132,7 @@ class Posterior:
 
         draws = self.mean.new_empty((math.prod(shape), *self.mean.shape))
         for chunk, deviations in variance.draws(self._state, len(draws), generator):
-            deviations = self._coordinates.crop(deviations)
-            if self._remaining is not None:
-                noise = variance.standard_normal(deviations.shape, deviations, generator)
-                deviations = deviations + self._remaining * noise
-            values = self._coordinates.values(self.centre + deviations)
-            draws[chunk.start : chunk.stop] = self._public(self._coordinates.phased(values))
+            draws[chunk.start : chunk.stop] = self._drawn(deviations, generator)
         return draws.reshape((*shape, *self.mean.shape))
 
     def sample(
@@ -233,24 +235,162 @@ class Posterior:
         operator, count = as_operator(operator), _checked(num_samples) or 1
         generator = generator or torch.Generator().manual_seed(0)
         first, axis = self._measurements[signal or 0], -self._layout.ndim - 1
-        forward, mean = self._on_the_scene(operator, first), self.mean
-        draws = (self.sample((), generator) for _ in range(count))
-        if forward is not None:
-            mean, chunks = self._public(self._whole), variance.draws(self._state, count, generator)
-            draws = (mean + each for _, chunk in chunks for each in self._public(chunk))
-        apply = forward or operator
+        forward = self._on_the_scene(operator, first)
+        mean, apply = (
+            (self.mean, operator) if forward is None else (self._public(self._whole), forward)
+        )
+        cut = self._coordinates.crop if forward is None else lambda whole: whole
+
+        def as_seen(x: Tensor) -> Tensor:
+            x = x if signal is None else x.select(axis, signal)
+            return x.unsqueeze(axis) if first.frames else x
 
         def image(x: Tensor) -> Tensor:
-            x = x if signal is None else x.select(axis, signal)
-            if not first.frames:
-                return apply(x)
-            return apply(x.unsqueeze(axis)).squeeze(len(self._layout.batch))  # unless it has coils
+            values = apply(as_seen(x))
+            return (
+                values.squeeze(len(self._layout.batch)) if first.frames else values
+            )  # if no coils
 
         value = image(mean)
+        is_sum = self._is_linear and lone_blur(operator) is None
+        if is_sum := is_sum and describe(operator, as_seen(mean.detach())).output in _SUMS:
+            chunks = variance.smooth_draws(self._state, count, generator)
+        else:
+            chunks = variance.draws(self._state, count, generator, True)
+        draws = self._rough_draws(count, generator)
+        if forward is not None or is_sum:
+            draws = (mean + each for _, chunk in chunks for each in self._public(cut(chunk)))
         unit = unit_of(value, last_axes(value.ndim))
         with torch.no_grad():
             squares = total([abs2((image(each) - value) / unit) for each in draws])
         return Estimate(value, unit * (squares / (count * (1 + value.is_complex()))).sqrt())
+
+    def measure(self, weights: Any, *, magnitude: bool = False) -> Estimate:
+        """`Σ weights · x`, with an error bar that holds for a faint feature of that shape.
+
+        The prior does not shrink such a feature here, so the value is not that of `mean`. Each
+        region is at most one short solve. If no data see one, a `ModelWarning` says so.
+
+        Args:
+            weights: Shaped like one item's mean, after any axes for several regions. Booleans give
+                the mean over a region. If `mean` has an axis for signals, the weights span it, and
+                can form a difference.
+            magnitude: Measure `|x|` in place of `x`. That needs a signal above the noise.
+
+        Returns:
+            An `Estimate` of shape `(*regions, *batch)`.
+        """
+        item, may_sync = self._item, self._state.options.may_sync
+        return self._estimate(
+            from_array(weights, item, self._layout.ndim, self._mean, may_sync), magnitude
+        )
+
+    def regions(self, labels: Any, *, magnitude: bool = False) -> Estimate:
+        """`measure` for the mean of each region of a label image, in each signal.
+
+        Args:
+            labels: Whole numbers, shaped like one signal. Zero is the background.
+            magnitude: As for `measure`.
+
+        Returns:
+            `(regions, *batch)`, or `(regions, *batch, L)`, in the order of the labels that occur.
+        """
+        weights = from_labels(labels, self._item, self._layout.ndim, self._mean)
+        return self._estimate(weights, magnitude, by_signal=len(weights.shape) > 1)
+
+    def difference(self, i: int, j: int, size: float = 5) -> Estimate:
+        """Signal `j` less signal `i`, for each sample: a map of change, `(*batch, *shape)`.
+
+        It is the difference of their means, and what the prior has left of a change in the
+        residual, within a disc `size` samples across. So the intervals hold for a faint change that
+        is at least so wide. A larger `size` finds fainter ones.
+        """
+        count = self._layout.count
+        if not self._layout.shows_axis:
+            raise ValueError(
+                "difference needs several signals: a list of measurements, or MMVGSBL. For two "
+                "posteriors, subtract what their measure gives."
+            )
+        if not all(isinstance(each, int) and -count <= each < count for each in (i, j)):
+            raise IndexError(f"There are {count} signals, so {i!r} and {j!r} are not both indices.")
+        return Estimate(
+            *[self._like_mean(each) for each in self._difference(i % count, j % count, size)]
+        )
+
+    def detection_limit(self, size: float, level: float = 0.95, power: float = 0.9) -> Tensor:
+        """The least contrast that the data could have shown at each place, shaped like `mean`.
+
+        A disc `size` samples across with that contrast would, with the probability `power`, move
+        the `level` interval of `measure` off the value without it (Currie, Anal. Chem. 40, 1968).
+        A smooth area of `mean` does not rule out a fainter one.
+        """
+        if not 0.5 <= power < 1:
+            raise ValueError(f"power is a probability from 0.5 to below 1, got {power}.")
+        return (reach_of(level) + NormalDist().inv_cdf(power)) * self._disc_std(size)
+
+    @property
+    def _is_linear(self) -> bool:
+        """Whether the one run's draws need only be added to the mean."""
+        return self._coordinates.is_linear and self._coordinates.phase is None
+
+    @property
+    def _item(self) -> tuple[int, ...]:
+        return tuple(self.mean.shape[len(self._layout.batch) :])
+
+    @cached_property
+    def _refit(self) -> Refit:
+        with torch.autocast(self._mean.device.type, enabled=False):
+            return refit_of(self._state)
+
+    def _estimate(self, weights: Weights, magnitude: bool, by_signal: bool = False) -> Estimate:
+        with torch.autocast(self._mean.device.type, enabled=False):
+            sums = self._sums(weights, magnitude)
+        shape = (*weights.shape, *self._layout.batch)
+        if self._state.options.may_sync:
+            log = Log("y")
+            message = (
+                "No data see a region that was to be measured, so its value is the prior's guess, "
+                "and its error bar the spread of the whole signal."
+            )
+            log.warn("unseen", sums.is_unseen.reshape(shape), message)
+            log.raise_warnings()
+
+        def shaped(values: Tensor) -> Tensor:
+            values = values.reshape((*shape, *values.shape[sums.value.ndim :]))
+            return values.movedim(1, len(shape) - 1) if by_signal else values
+
+        result = Estimate(self._like_mean(shaped(sums.value)), self._like_mean(shaped(sums.std)))
+        result._sketch = None if sums.sketch is None else shaped(sums.sketch)
+        return result
+
+    def _sums(self, weights: Weights, magnitude: bool) -> Sums:
+        """`(count, *batch)`."""
+        factor = self._coordinates.phase
+        if magnitude:  # with the phase of speckle, what was solved for is the magnitude
+            factor = regions.phase_of(self._mean, self._layout.ndim).conj()
+        return regions.sums(self._refit, weights, factor, magnitude)
+
+    def _difference(self, i: int, j: int, size: float) -> list[Tensor]:
+        with torch.autocast(self._mean.device.type, enabled=False):
+            change = Discs(self._refit, size).difference(self._state, i, j)
+        return [self._coordinates.crop(each) for each in change]
+
+    def _disc_std(self, size: float) -> Tensor:
+        with torch.autocast(self._mean.device.type, enabled=False):
+            return self._public(self._coordinates.crop(Discs(self._refit, size).std()))
+
+    def _drawn(self, deviations: Tensor, generator: torch.Generator | None) -> Tensor:
+        deviations = self._coordinates.crop(deviations)
+        if self._remaining is not None:
+            noise = variance.standard_normal(deviations.shape, deviations, generator)
+            deviations = deviations + self._remaining * noise
+        values = self._coordinates.values(self.centre + deviations)
+        return self._public(self._coordinates.phased(values))
+
+    def _rough_draws(self, count: int, generator: torch.Generator) -> Iterator[Tensor]:
+        """One by one, and only good for a variance."""
+        for _, deviations in variance.draws(self._state, count, generator, True):
+            yield from self._drawn(deviations, generator)
 
     def _on_the_scene(self, operator: LinearOperator, m: Measurement) -> Map | None:
         """`operator` on all that was solved for, if it sees more than `mean` shows."""
@@ -277,7 +417,9 @@ class Posterior:
 
     def _public(self, x: Tensor) -> Tensor:
         """`(*batch, L, *shape)` in the shape and precision that the caller expects."""
-        x = self._layout.show_signals(x)
+        return self._like_mean(self._layout.show_signals(x))
+
+    def _like_mean(self, x: Tensor) -> Tensor:
         return x if x.is_complex() else x.to(result_dtype([m.entry for m in self._measurements]))
 
     def _as_given(self, values: list[T]) -> T | list[T]:

@@ -51,7 +51,7 @@ def smoothed(q: Precision, rough: Tensor) -> Tensor:
 def _features(q: Precision) -> list[Tensor]:
     """Logarithms of the precisions at each sample and around it."""
     term, ndim = q.data, q.data.ndim
-    theta = prepend_axes(q.theta, ndim + 1)
+    theta = prepend_axes(q.theta, len(q.transform.rows))
     extra = last_axes(len(q.transform.rows))[:-ndim]
     stiff, slack = theta, (theta + 1e-30).rsqrt()
     if extra:

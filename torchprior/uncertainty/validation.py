@@ -57,7 +57,6 @@ def validate(entries: list[Entry], options: Options, folds: int, seed: int) -> V
         rest = [m.entry._replace(operator=Mask(~out) @ m.entry.operator) for m, out in pairs]
         with warnings.catch_warnings(action="ignore", category=ModelWarning):
             state = solve(rest, options)
-        state.options = replace(options, solver=options.solver.relaxed())  # for the draws
         post = Posterior(state)
         for index, (m, out) in enumerate(pairs):
             signal = index if options.is_list and not options.fused else None

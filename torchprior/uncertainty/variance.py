@@ -22,24 +22,59 @@ from torchprior.uncertainty.smoothing import smoothed
 CPU_CHUNK, DEVICE_CHUNK = 2**18, 2**24
 _EXACT_UP_TO = 1024  # real unknowns in one system
 _DEFAULT_SAMPLES, _FEW_SAMPLES = 64, 4
+_DRAW_TOL = 2e-3
 _FITTED_FROM = 4096  # samples of an image or a volume
 Chunks = Iterator[tuple[range, Tensor]]
 
 
-def draws(state: State, count: int, generator: torch.Generator | None) -> Chunks:
-    """Chunks of calibrated draws with mean zero, `(draws, *batch, L, *shape)`."""
+def draws(
+    state: State,
+    count: int,
+    generator: torch.Generator | None,
+    is_loose: bool = False,
+    coherent: float = calibration.COHERENT,
+) -> Chunks:
+    """Chunks of calibrated draws with mean zero, `(draws, *batch, L, *shape)`.
 
-    def source(chunk: range) -> WhiteNoise:
-        return lambda like, batch: standard_normal((len(chunk), *like.shape), like, generator)
-
-    factor = _factor(state)
-    for chunk, deviations in _deviations(state, count, source, state.options.solver):
+    With `is_loose` they are only good for a variance.
+    """
+    solver = loose_solver(state) if is_loose else state.options.solver
+    if state.options.is_adaptive:  # their calibration is far rougher than this
+        solver = solver.relaxed(_DRAW_TOL)
+    factor, grid = _factor(state), state.problem.transform.grid
+    alike, extra = calibration.coherent(state, coherent), calibration.extra_std(state)
+    for chunk, deviations in _deviations(state, count, _white(generator), solver):
         deviations = factor * deviations
-        if (extra := calibration.extra_std(state)) is not None:
+        if alike is not None:  # this keeps the variance of each sample
+            share, response = alike
+            field = grid.ifft(
+                response * grid.fft(standard_normal(deviations.shape, deviations, generator))
+            )
+            field = field * deviations.abs() / math.sqrt(1 + grid.is_complex)
+            deviations = (1 - share).sqrt() * deviations + share.sqrt() * field
+        if extra is not None:
             deviations = deviations + extra * standard_normal(
                 deviations.shape, deviations, generator
             )
         yield chunk, state.problem.coordinates.unmix(deviations)
+
+
+def smooth_draws(state: State, count: int, generator: torch.Generator | None) -> Chunks:
+    """Like `draws`, for the variance of sums over a whole signal, such as projections.
+
+    A factor that varied from sample to sample would let errors into what the data have fixed. And
+    part of a factor above 1 is for the heavy tails at edges, which such sums do not have.
+    """
+    unit = state.problem.layout.per_sample(state.problem.coordinates.scale)
+    factor = (_factor(state) / unit).square().expand(state.x.shape)
+    factor = factor.mean(state.problem.transform.grid.axes, keepdim=True).sqrt()
+    wedge = (calibration.WEDGE[1] * calibration.wedge(state).square()).exp()
+    factor = unit * wedge * torch.minimum(factor, factor.sqrt())
+    for chunk, deviations in _deviations(state, count, _white(generator), loose_solver(state)):
+        if state.doubt is not None:
+            noise = standard_normal(deviations.shape, deviations, generator)
+            deviations = deviations + state.doubt.sqrt() * noise
+        yield chunk, state.problem.coordinates.unmix(factor * deviations)
 
 
 def std(state: State, count: int | None, generator: torch.Generator | None) -> Tensor:
@@ -63,6 +98,17 @@ def default_count(state: State) -> int:
     """How many draws an estimate of the variance takes; 0 where dense algebra is as quick."""
     is_small = all(each.unknowns <= _EXACT_UP_TO for each in state.gaussian.data_terms)
     return 0 if is_small else _DEFAULT_SAMPLES
+
+
+def chunks(count: int, x: Tensor) -> list[range]:
+    """`range(count)`, in pieces of as many signals like `x` as are best solved at once."""
+    size = max(1, (CPU_CHUNK if x.device.type == "cpu" else DEVICE_CHUNK) // x.numel())
+    return [range(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def loose_solver(state: State) -> Solver:
+    """For draws that only give a variance."""
+    return state.options.solver.relaxed(min(map(_loosest, state.gaussian.data_terms)))
 
 
 def _factor(state: State) -> Tensor:
@@ -95,7 +141,7 @@ def _variance(state: State, count: int, generator: torch.Generator | None) -> Te
                 "operator and the prior. Measure more, or use float64."
             )
         return variance
-    solver = state.options.solver.relaxed(min(map(_loosest, state.gaussian.data_terms)))
+    solver = loose_solver(state)
     variance = torch.zeros_like(state.x, dtype=real_dtype(state.x))
     for _, part in _deviations(state, count, _ScatteredNoise(count, generator), solver):
         variance = variance + abs2(part).sum(0) / (count * (1 + part.is_complex()))
@@ -105,14 +151,18 @@ def _variance(state: State, count: int, generator: torch.Generator | None) -> Te
 def _deviations(
     state: State, count: int, source: Callable[[range], WhiteNoise], solver: Solver
 ) -> Chunks:
-    device = state.x.device.type
-    size = max(1, (CPU_CHUNK if device == "cpu" else DEVICE_CHUNK) // state.x.numel())
-    for start in range(0, count, size):
-        chunk = range(start, min(start + size, count))
-        with torch.autocast(device, enabled=False):
+    for chunk in chunks(count, state.x):
+        with torch.autocast(state.x.device.type, enabled=False):
             result = state.gaussian.deviations(source(chunk), solver)
         warn_if_missed(result.converged, result.residual, solver.tol, "A posterior draw")
         yield chunk, result.solution
+
+
+def _white(generator: torch.Generator | None) -> Callable[[range], WhiteNoise]:
+    def source(chunk: range) -> WhiteNoise:
+        return lambda like, batch: standard_normal((len(chunk), *like.shape), like, generator)
+
+    return source
 
 
 def _loosest(data: DataTerm) -> float:

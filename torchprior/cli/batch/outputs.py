@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from torch import Tensor
 
-from torchprior.cli.batch import preview
+from torchprior.cli.batch import preview, regions
 from torchprior.cli.batch.jobs import Job
 from torchprior.cli.batch.results import Record, digest, write_result
 from torchprior.cli.batch.sensor import Sensor
@@ -62,6 +62,10 @@ def write_all(job: Job, case: Case, solution: Solution, method: Method, record: 
         if method.validate:
             names = ("score", "coverage")
             record["validation"] = {name: round(arrays[name].mean().item(), 3) for name in names}
+        if case.labels is not None:
+            record["regions"] = regions.rows_of(
+                arrays, case.labels, sensors[0].content.names, method.level
+            )
         # This file comes last, so its presence means that the job is whole.
         with batch.open(job.result) as file:
             write_result(

@@ -48,6 +48,14 @@ def read_report(out: Path) -> list[Record]:
     return _entries(report_path(out)) or []
 
 
+def read_table(out: Path) -> Record | None:
+    """What the last run's report says of its table of regions."""
+    try:
+        return dict(json.loads(report_path(out).read_bytes())["table"])
+    except (OSError, KeyError, TypeError, ValueError):
+        return None
+
+
 def _entries(path: Path) -> list[Record] | None:
     try:
         report = json.loads(path.read_bytes())

@@ -11,6 +11,7 @@ from torchprior import __version__
 from torchprior.cli.batch.jobs import Job
 from torchprior.cli.batch.noise import in_words
 from torchprior.cli.batch.outputs import write_all
+from torchprior.cli.batch.regions import Labels
 from torchprior.cli.batch.results import Record, digest, input_digest, read_record
 from torchprior.cli.batch.sensor import read_sensor
 from torchprior.cli.batch.settings import HELPERS, as_json
@@ -137,7 +138,11 @@ class Runner:
             "notes": notes,
             "device": str(self.solver.device),
         }
-        return _Loaded(job, Case(sensors, job.scene.fused), record)
+        paths = {how.regions for _, how in job.scene.measurements if how.regions is not None}
+        if len(paths) > 1:
+            raise ValueError("its measurements name different files as their regions.")
+        labels = Labels.read(paths.pop(), self.max_pixels) if paths else None
+        return _Loaded(job, Case(sensors, job.scene.fused, labels), record)
 
     def _process(self, batch: list[_Loaded], writes: bool = True) -> None:
         self.solver.progress = partial(self._show_progress, batch[0].job)

@@ -37,11 +37,11 @@ _GEOMETRY = {
     "sar": ("frequency", "antenna", "subapertures"),
 }
 SCANS = tuple(_GEOMETRY)
-HELPERS = ("psf", "mask", "trajectory", "angles", "flat", "dark", "frequency", "antenna")
+HELPERS = ("psf", "mask", "trajectory", "angles", "flat", "dark", "frequency", "antenna", "regions")
 _LATER = {
     *(name for names in _GEOMETRY.values() for name in names),
     *("scan", "size", "pixel_size", "spacing", "channel_axis", "mask_key", "psf_key"),
-    *("nonnegative", "validate", "recenter", "refine"),
+    *("nonnegative", "validate", "recenter", "refine", "regions"),
     *("noise", "correlation", "outliers", "clip", "black_level", "saturation", *_PARAMETERS),
 } - {"noise_std"}
 STACKS = ("channels", "separate", "volume")
@@ -97,6 +97,7 @@ class Acquisition:
     frequency: Path | None = None
     antenna: Path | None = None
     subapertures: int | None = None
+    regions: Path | None = None
 
     def __post_init__(self) -> None:
         for name in (
@@ -183,7 +184,7 @@ class Acquisition:
 
     @property
     def files(self) -> list[Path]:
-        """The files that describe the operator."""
+        """The files that describe the operator, or what to measure."""
         return [path for name in HELPERS if (path := getattr(self, name)) is not None]
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchprior.cli.batch import regions
 from torchprior.cli.batch.layer import build_layer
 from torchprior.cli.batch.noise import Findings, findings, noise_arguments
 from torchprior.cli.batch.results import digest
@@ -42,6 +43,7 @@ class Case:
 
     sensors: list[Sensor]
     fused: bool
+    labels: regions.Labels | None = None
 
     def __post_init__(self) -> None:
         counts = {(s.ndim, *s.data.shape[: 2 if self.fused else 1]) for s in self.sensors}
@@ -113,8 +115,8 @@ class BatchSolver:
 
     def capacity(self, case: Case) -> int:
         """How many items like those of `case` make a batch."""
-        if case.sensors[0].scan is not None or self.max_memory is not None:
-            return 1  # each item of a scan has its own operator or weights
+        if case.sensors[0].scan is not None or self.max_memory is not None or case.labels:
+            return 1  # each item has its own operator, weights or labels
         wanted = self.batch_size or max(1, min(_MOST_ITEMS, self.budget // case.samples))
         return self._fits.get(case.kind, wanted)
 
@@ -245,6 +247,15 @@ class BatchSolver:
                 std = post.std(method.samples, torch.Generator().manual_seed(method.seed))
                 lower, upper = post.interval(method.level, std)
                 arrays |= {"std": std, "lower": lower, "upper": upper}
+            measured: dict[str, Tensor] = {}
+            if first.labels is not None:
+                leading = sensor.axes.leading[sensor.axes.channel_axes :]
+                labels = first.labels.of_item(items[0][1], leading, post.mean.shape[-sensor.ndim :])
+                measured = regions.measure(post, labels, len(first.labels.names))
+                said = [getattr(each.message, "records", ()) for each in caught]
+                records += [
+                    each._replace(item=()) for own in said for each in own if each.name == "unseen"
+                ]
             if method.uncertainty and has_magnitude:
                 lower, upper = post.magnitude_interval(method.level, std)
                 arrays |= {"magnitude_lower": lower, "magnitude_upper": upper}
@@ -256,7 +267,7 @@ class BatchSolver:
             return tensor.reshape(len(items), -1)
 
         columns = [findings(each, y, ndim) for each, y in zip(found, ys, strict=True)]
-        arrays |= {
+        arrays |= measured | {
             "noise_std": torch.cat(noise, 1),
             "misfit": by_item(diagnostics.misfit).amax(1),
             "whiteness": by_item(diagnostics.whiteness).amin(1),

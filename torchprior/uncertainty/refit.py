@@ -1,0 +1,124 @@
+"""What it takes to set a feature free of the prior, and to fit it to the data again."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchprior.hyperpriors.adaptive import AdaptiveHyperprior
+from torchprior.inference import loop
+from torchprior.inference.coordinates import is_denoising
+from torchprior.inference.measurement import Measurement
+from torchprior.inference.problem import Problem
+from torchprior.inference.state import State
+from torchprior.linalg.implicit import Solver
+from torchprior.linalg.tensors import abs2, mix, nonzero_or_one, real_part
+from torchprior.priors.edges import LocalDifference
+from torchprior.uncertainty import calibration
+
+_BROAD = 4.0  # the prior variance of an amplitude that no data see, over that of the signal
+_TOL, _SOLVER, _STEPS = 5e-3, Solver(2000, 1e-4, unrolled=False, last=1e-3), 200
+
+
+class Refit:
+    """A sparse prior shrinks a faint feature, and leaves the rest of it in the residual.
+
+    Tensors are like the loop's signals, `(*batch, L, *shape)`, unless they say otherwise.
+
+    Attributes:
+        state: The run, and `gaussian` its last x-step.
+        unit: The size of the loop's 1 in the working data.
+        least_precision: The least that is known of an amplitude, for each signal.
+        prior_factor: The calibration of the error that the prior adds, for each signal.
+        detail: `(*batch, L, rows)`: `Φ x`, with a norm of 1.
+        likeness: `(*batch, L, L)`: how alike the signals' detail is, and so what is lost of it.
+    """
+
+    def __init__(self, state: State) -> None:
+        self.state, self.gaussian, problem = state, state.gaussian, state.problem
+        self.layout, self.coordinates = layout, coordinates = problem.layout, problem.coordinates
+        self.unit = layout.per_sample(coordinates.scale)
+        with torch.no_grad():
+            variance = layout.join([each.signal_variance() for each in self.gaussian.data_terms], 0)
+            self.least_precision = layout.per_sample(1 / (_BROAD * variance))
+            features = calibration.region_features(state)
+            self.prior_factor = calibration.RegionConstants().factor(*features)
+            rows = problem.transform.forward(state.x).flatten(len(layout.batch) + 1)
+            self.detail = rows = rows / nonzero_or_one(rows.norm(dim=-1, keepdim=True))
+            eye = torch.eye(layout.count, dtype=rows.dtype, device=rows.device)
+            self.likeness = eye + (1 - eye) * (rows @ rows.mH)
+
+    def about(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The problem made linear about the loop's signals `x`, in the caller's channels.
+
+        Returns:
+            The clean values; their slope in the stabilised ones; the true noise over that of the
+            linear problem; and, in the loop's coordinates, the gradient `Fᴴ W (y - F x)`.
+        """
+        layout, coordinates, terms = self.layout, self.coordinates, self.gaussian.data_terms
+        z, parts = coordinates.restore(x), layout.split(x)
+        gradients = [
+            each.gradient(each.data, part) for each, part in zip(terms, parts, strict=True)
+        ]
+        if coordinates.is_linear:
+            return z, torch.ones_like(self.unit), torch.ones_like(self.unit), layout.join(gradients)
+        # The mean of stabilised data is not that of the data, so the residual is taken anew.
+        values, slope = coordinates.values(z), torch.as_tensor(coordinates.slope(z))
+        groups = layout.group(self.state.problem.measurements)
+        columns = zip(groups, *map(layout.split, (z, values, slope)), strict=True)
+        left, noise = zip(
+            *[_unstabilized(group[0], *rest) for group, *rest in columns], strict=True
+        )
+        residual = layout.join(left) / self.unit
+        if coordinates.basis is not None:
+            residual = mix(coordinates.basis.matrix, residual, layout.ndim)
+        for index, part in enumerate(layout.split(residual)):
+            if is_denoising(groups[index]):
+                gradients[index] = terms[index].gram(part)
+        return values, slope, layout.join(noise), layout.join(gradients)
+
+    def in_channels(self, variance: Tensor) -> Tensor:
+        """From the variances of independent components to those of the channels."""
+        basis = self.coordinates.basis
+        variance = variance.expand(
+            *self.layout.batch, self.layout.count, *variance.shape[-self.layout.ndim :]
+        )
+        return variance if basis is None else mix(abs2(basis.inverse), variance, self.layout.ndim)
+
+
+def refit_of(state: State) -> Refit:
+    """That of `state`, if its mean is linear in the data, given `θ`.
+
+    A network's is not: its Gaussian does not say what it loses. The default prior then describes
+    the scene round a feature, on the same data, operator and noise.
+    """
+    if calibration.predicted(state) is None:
+        return Refit(state)
+    problem = state.problem
+    options = replace(
+        problem.options,
+        prior=LocalDifference(problem.layout.ndim),
+        hyperprior=AdaptiveHyperprior(),
+    )
+    if options.may_sync:
+        options = replace(options, max_iter=_STEPS, tol=_TOL, solver=_SOLVER)
+    with torch.no_grad():
+        other = loop.run(Problem(problem.measurements, options, problem), options)
+    other.doubt = state.doubt  # the same data give the same coordinates
+    return Refit(other)
+
+
+def _unstabilized(
+    m: Measurement, z: Tensor, values: Tensor, slope: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The residual of a denoised signal in stabilised units, and its noise over theirs."""
+    working, samples = m.working, m.working.samples
+    if not is_denoising([m]):
+        return torch.zeros_like(z), torch.ones_like(slope)
+    data, std, _ = working.at(z)
+    ratio = working.model.mean_ratio(m.data)
+    ratio = torch.ones_like(slope) if ratio is None else ratio
+    usable = samples.usable if samples.clipped is None else samples.usable & ~samples.clipped
+    left = torch.where(usable, (m.data / ratio - values) / slope, data - z)
+    noise = real_part(working.standard_deviation(values.detach()) / (ratio * slope * std))
+    return left, noise.where(usable & noise.isfinite(), 1).detach()

@@ -1,0 +1,210 @@
+"""Weighted sums of a signal, with error bars that hold for a faint feature of their shape."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torchprior.inference.precision import Precision
+from torchprior.linalg import probes
+from torchprior.linalg.cg import System, warn_if_missed
+from torchprior.linalg.implicit import Solver
+from torchprior.linalg.tensors import (
+    abs2,
+    append_axes,
+    last_axes,
+    mix,
+    nonzero_or_one,
+    real_dtype,
+    real_part,
+    smooth,
+    unit_of,
+)
+from torchprior.uncertainty.refit import Refit
+from torchprior.uncertainty.variance import chunks
+from torchprior.uncertainty.weights import Weights
+
+_REDUCTION = 0.2  # of the residual; a variance converges like its square
+_NEGLIGIBLE = 1e-4  # of the weights, in a right-hand side that is only rounding
+_SKETCH = 509  # a prime, so that no column of an image falls into one sum
+_SMOOTH, _PASSES = 0.7, 2  # the coherence of neighbours; of the filter on a smooth phase
+_UNSEEN = 0.3  # of the least precision
+
+
+class Sums(NamedTuple):
+    """Each field starts with `(regions, *batch)`.
+
+    `is_unseen` marks those that no data see. `sketch` is that of an `Estimate`, if it is known.
+    """
+
+    value: Tensor
+    std: Tensor
+    is_unseen: Tensor
+    sketch: Tensor | None = None
+
+
+def phase_of(mean: Tensor, ndim: int) -> Tensor:
+    """That of a signal. A smooth one is averaged, or its noise would raise the magnitude."""
+    mean, axes = mean.detach(), last_axes(ndim)
+    if mean.is_complex():
+        mean = mean / unit_of(mean, axes)
+        pairs = mean.conj() * mean.roll(1, -1)
+        is_smooth = pairs.sum(axes, True).abs() > _SMOOTH * pairs.abs().sum(axes, True)
+        mean = torch.where(is_smooth, smooth(mean, ndim, _PASSES), mean)
+    return torch.polar(torch.ones_like(mean.abs()), mean.angle())
+
+
+def sums(refit: Refit, weights: Weights, factor: Tensor | None, is_real: bool) -> Sums:
+    """`Σ weights · factor · x` for each item, or its real part. `factor` is like the signals."""
+    meter, layout, x = Meter(refit), refit.layout, refit.state.x
+    parts = []
+    for chunk in chunks(math.prod(weights.shape), x):
+        own = weights.take(chunk, lambda whole: whole)
+        own = own.reshape(
+            len(own), *(1,) * len(layout.batch), layout.count, *own.shape[-layout.ndim :]
+        )
+        own = own if factor is None else own * factor
+        if x.is_complex() or not own.is_complex():
+            part = meter.by_item(own)
+        elif is_real:
+            part = meter.by_item(own.real)
+        else:
+            a, b = meter.by_item(own.real), meter.by_item(own.imag)
+            std = torch.hypot(a.std, b.std) / math.sqrt(2)
+            part = Sums(torch.complex(a.value, b.value), std, a.is_unseen | b.is_unseen)
+        parts.append(part._replace(value=real_part(part.value)) if is_real else part)
+    if not parts:
+        empty = x.new_zeros((0, *layout.batch), dtype=real_dtype(x))
+        return Sums(empty, empty, empty > 0)
+    columns = [[each for each in column if each is not None] for column in zip(*parts, strict=True)]
+    return Sums(*[torch.cat(each) for each in columns if each])
+
+
+class _Solution(NamedTuple):
+    step: Tensor  # k c
+    rows: Tensor  # θ^½ Φ e
+    variance: Tensor  # but for that of `rows`
+    is_unseen: Tensor
+
+
+class Meter:
+    """Measures `wᴴ x` with a flat prior on the amplitude of the shape `c = w`.
+
+    That removes the prior's pull along `c`, as in the debiased lasso (Zhang and Zhang, JRSS B 76,
+    2014). With `G = Fᴴ W F` and `P = Φᴴ θ Φ`, let `v = k c + e` minimise
+    `vᴴ G v + eᴴ P e - 2 wᴴ v`, which is one solve. Then
+
+        value = wᴴ x + k cᴴ Fᴴ W (y - F x)        variance = vᴴ G v + s² eᴴ P e
+
+    The first part of the variance is the noise. The second is the detail round the feature that the
+    operator mixes into it, and `s` is the hyperprior's calibration. Under plain noise `e` is zero,
+    and the value is the weighted sum of the data.
+    """
+
+    def __init__(self, refit: Refit) -> None:
+        self._refit, state = refit, refit.state
+        x = state.x if state.change is None else state.x - state.change[0]
+        self._values, self._slope, self._noise, self._gradient = refit.about(x)
+        scene = _projected(refit.detail)
+        self._scene = scene / nonzero_or_one(scene.norm(dim=-1, keepdim=True))
+
+    def by_item(self, weights: Tensor) -> Sums:
+        """`Σ weights · x`, for weights that broadcast to `(regions, *batch, L, *shape)`."""
+        layout = self._refit.layout
+        if not layout.linked:
+            return self._measure(weights)
+        # The items of one system have to be set free one at a time.
+        eye = torch.eye(layout.batch[-1], dtype=torch.bool, device=weights.device)
+        parts = [self._measure(weights * append_axes(row, layout.ndim + 1))[:3] for row in eye]
+        value, std, is_unseen = (torch.stack(each, -1) for each in zip(*parts, strict=True))
+        return Sums(value.sum(-2), std.norm(dim=-2), is_unseen.any(-2))
+
+    def _measure(self, weights: Tensor) -> Sums:
+        refit, layout, state = self._refit, self._refit.layout, self._refit.state
+        axes = last_axes(layout.ndim + 1)
+        weights = refit.coordinates.pad(weights).expand(len(weights), *state.x.shape)
+        with torch.no_grad():
+            scaled = weights.conj() * self._slope
+            peak = layout.link(scaled.abs().flatten(axes[0]).amax(-1, keepdim=True))
+            size = layout.per_sample(nonzero_or_one(peak))
+            scaled = scaled / size
+            noise = (abs2(scaled) * self._noise.square()).sum(axes)
+            noise = noise / nonzero_or_one(abs2(scaled).sum(axes))
+            if (basis := refit.coordinates.basis) is not None:
+                scaled = mix(basis.inverse.mH, scaled, layout.ndim)
+            solver = state.options.solver.inexact(_REDUCTION)
+            columns = map(layout.split, (scaled.to(state.x.dtype), refit.least_precision))
+            pairs = zip(refit.gaussian.precisions, zip(*columns, strict=True), strict=True)
+            parts = [_solve(q, own, least, solver) for q, (own, least) in pairs]
+            step, _, own, is_unseen = zip(*parts, strict=True)
+            rows = layout.join([each.rows for each in parts], 1) * refit.prior_factor.flatten(
+                -layout.ndim
+            )
+            variance = real_part(rows.conj() * mix(refit.likeness, rows, 1)).sum((-2, -1)).relu()
+            errors = _projected(rows)
+            errors = (
+                errors
+                * (variance / nonzero_or_one(abs2(errors).sum((-2, -1)))).sqrt()[..., None, None]
+            )
+            variance = variance + noise * layout.join(own).sum(axes)
+            if state.doubt is not None:  # it need not average out
+                variance = variance + (scaled.abs() * state.doubt.sqrt()).sum(axes).square()
+            errors = errors * append_axes(nonzero_or_one(variance).rsqrt(), 2)
+            sketch = torch.stack([errors, self._scene.expand_as(errors)], -2)
+            size = (size * refit.unit).flatten(axes[0])[..., 0]
+        lost = (layout.join(step).conj() * self._gradient).sum(axes)
+        value = (weights * self._values).sum(axes) + size * lost
+        unseen = layout.join(is_unseen).flatten(axes[0]).any(-1)
+        return Sums(value, size * variance.sqrt(), unseen, sketch)
+
+
+def _projected(rows: Tensor) -> Tensor:
+    """A count sketch of the last axis, which keeps inner products (Charikar et al. 2002)."""
+    rows = rows * probes.white(rows.shape[-1:], 0, real_part(rows))
+    return functional.pad(rows, (0, -rows.shape[-1] % _SKETCH)).unflatten(-1, (-1, _SKETCH)).sum(-2)
+
+
+def _solve(q: Precision, weights: Tensor, least: Tensor, solver: Solver) -> _Solution:
+    data, own = q.data, q.grid.axes
+    axes = last_axes(data.system_ndim)
+
+    def dot(a: Tensor, b: Tensor) -> Tensor:
+        return (a.conj() * b).sum(axes, keepdim=True)
+
+    c = weights / unit_of(weights, axes)
+    seen = data.gram(c)
+    known = real_part(dot(c, seen))
+    # Where the data know less than the signal's own spread says, that is the prior.
+    least = least.amin(axes, keepdim=True)
+    total = torch.maximum(known, least)
+    is_unseen = (known < _UNSEEN * least) & (c != 0).any(axes, keepdim=True)
+
+    # The best `k` for any `e` is `(cᴴ w - (G c)ᴴ e) / total`, which leaves a system in `e`.
+    def reduced(e: Tensor) -> Tensor:
+        return data.gram(e, q.without_data(e)) - seen * (dot(seen, e) / total)
+
+    k = dot(c, weights) / total
+    rhs = weights - k * seen
+    rhs = rhs * (real_part(dot(rhs, rhs)) > _NEGLIGIBLE**2 * real_part(dot(weights, weights)))
+    # Within edges `c` is a slow direction of that system, so it is solved for exactly (deflation).
+    image = q.without_data(c) + seen * (1 - known / total)
+    curvature = real_part(dot(c, image)) + _NEGLIGIBLE * total
+
+    def apply(e: Tensor) -> Tensor:
+        return reduced(e) - image * (dot(image, e) / curvature)
+
+    rest = rhs - image * (dot(c, rhs) / curvature)
+    result = solver.solve(System(apply, rest, data.system_ndim, q.preconditioner(False)), None)
+    is_solved = result.iterations < solver.max_iter
+    warn_if_missed(is_solved, result.residual, solver.tol, "The solve for a region")
+    e = result.solution + c * (dot(c, rhs) - dot(image, result.solution)) / curvature
+    k = k - dot(seen, e) / total
+    v = k * c + e
+    variance = real_part(v.conj() * (k * seen + data.gram(e)))
+    variance = variance if q.penalty is None else variance + q.penalty * abs2(e)
+    share = abs2(c) / nonzero_or_one(real_part(dot(c, c)))
+    variance = (variance + share * (total - known) * abs2(k)).sum(own, keepdim=True)
+    rows = (q.theta.sqrt() * q.transform.forward(e)).flatten(-len(q.transform.rows))
+    return _Solution(k * c, rows, variance, is_unseen.expand(variance.shape))

@@ -1,0 +1,79 @@
+"""What a user asks to have measured, checked, and in pieces of bounded memory."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchprior.linalg.reads import all_true, any_true
+from torchprior.linalg.tensors import append_axes, as_tensor, last_axes, match, real_dtype
+
+Cut = Callable[[Tensor], Tensor]
+
+
+class Weights(NamedTuple):
+    """Weights for `math.prod(shape)` sums.
+
+    Attributes:
+        shape: Their leading axes.
+        take: Gives some of them, `(len(chunk), *item)`, with each array passed through a cut.
+    """
+
+    shape: tuple[int, ...]
+    take: Callable[[range, Cut], Tensor]
+
+
+def from_array(
+    given: Any, item: tuple[int, ...], ndim: int, like: Tensor, may_sync: bool
+) -> Weights:
+    """From an array that ends in the shape of one `item`. Booleans ask for a mean."""
+    array = as_tensor(given).to(like.device)
+    if tuple(array.shape[max(array.ndim - len(item), 0) :]) != item:
+        hint = " For a region in each signal, use regions(labels)." * (len(item) > ndim)
+        raise ValueError(
+            f"weights must end in the shape of one item's mean, {item}, after any axes for "
+            f"several regions; got {tuple(array.shape)}.{hint}"
+        )
+    shape, array = tuple(array.shape[: -len(item)]), array.reshape(-1, *item)
+    sizes = torch.ones(len(array), dtype=real_dtype(like), device=like.device)
+    if array.dtype == torch.bool:
+        sizes = array.sum(last_axes(len(item))).to(sizes)
+        if may_sync and any_true(sizes == 0):
+            first = int((sizes == 0).nonzero()[0])
+            raise ValueError(f"Region {first} of weights is empty, so it has no mean.")
+    elif may_sync and not all_true(array.isfinite()):
+        raise ValueError("weights holds NaN or infinity.")
+
+    def take(chunk: range, cut: Cut) -> Tensor:
+        rows = slice(chunk.start, chunk.stop)
+        return match(cut(array[rows]), like) / append_axes(sizes[rows], len(item))
+
+    return Weights(shape, take)
+
+
+def from_labels(given: Any, item: tuple[int, ...], ndim: int, like: Tensor) -> Weights:
+    """The mean of each label above zero, in each signal: `(labels, *item[:-ndim])`."""
+    labels = as_tensor(given).to(like.device)
+    if labels.is_floating_point() or labels.is_complex():
+        raise TypeError(
+            f"labels must be whole numbers, got {labels.dtype}. For weights use measure."
+        )
+    if labels.shape != item[-ndim:]:
+        raise ValueError(f"labels must have the shape {item[-ndim:]}, got {tuple(labels.shape)}.")
+    labels = labels.long()
+    names, sizes = labels[labels != 0].unique(return_counts=True)
+    if any_true(names < 0):
+        raise ValueError(f"labels must be zero or more, but hold {int(names[0])}.")
+    signals = item[0] if len(item) > ndim else 1
+
+    def take(chunk: range, cut: Cut) -> Tensor:
+        index = torch.arange(chunk.start, chunk.stop, device=like.device)
+        inside = cut(labels) == append_axes(names[index // signals], ndim)
+        means = match(inside, like) / append_axes(sizes[index // signals], ndim)
+        if len(item) == ndim:
+            return means
+        is_own = index[:, None] % signals == torch.arange(signals, device=like.device)
+        return means.unsqueeze(1) * append_axes(is_own, ndim)
+
+    return Weights((len(names), *item[:-ndim]), take)
