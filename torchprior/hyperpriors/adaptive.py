@@ -58,7 +58,7 @@ class AdaptiveHyperprior(Hyperprior):
     puts the signals on one scale. `θ` then falls where their weighted energy `Σ_l w_l |Φ x_l|²` is
     large. The posterior's standard deviations and draws are calibrated. It takes no arguments.
 
-    With `d` the degrees of freedom that the data determine, and `v` a row's posterior variance,
+    With `d` the degrees of freedom that the data determine, and `v` a row's posterior variance::
 
         w_l = τ d_l / Σ_k θ_k |Φ x_l|²_k        θ = a ((ν + Σ_l w_l |Φ x_l|² + κ v) / (ν + L)) ** -γ
 
