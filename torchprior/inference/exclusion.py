@@ -72,6 +72,9 @@ def second_look(state: State) -> list[Tensor | None]:
         is_far = left > _FAR * append_axes(usual, len(m.data_axes))
         is_far = is_far & (left * model_error.overall(m) > _FAR**2)
         is_far = is_far & ((y - fit).abs() > _HARMLESS * _peak(y, m.observed))
+        # A crack that is seen edge-on stands out too, but over several bins.
+        beside = torch.maximum(left.roll(1, -1), left.roll(-1, -1))
+        is_far = is_far & (2 * beside < left)
         verdict = is_far | (~m.observed & ((y - fit).abs() < 0.7 * height.abs()))
         verdicts[index] = verdict if any_true(verdict) else None
     return verdicts
