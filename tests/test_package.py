@@ -8,6 +8,7 @@ import torchprior as tp
 ROOT = Path(tp.__file__).parent
 # A part may import from itself and from those before it.
 PARTS = [
+    "kernels",
     "linalg",
     "operators",
     "priors",
@@ -26,7 +27,7 @@ PARTS = [
 ]
 # What torch and named tuples offer under such names.
 FOREIGN = {"_apply", "_buffers", "_modules", "_parameters", "_replace", "_version", "_C"}
-FOREIGN |= {"_fields", "_local_scalar_dense", "_python_dispatch"}
+FOREIGN |= {"_fields", "_local_scalar_dense", "_python_dispatch", "_current_level"}
 
 
 def nodes(*folders):

@@ -1,6 +1,7 @@
 """The layers: from a user's call to a problem, and through the loop."""
 
 from collections.abc import Callable, Sequence
+from numbers import Real
 from os import PathLike
 from typing import Any, Literal, Self
 
@@ -8,13 +9,13 @@ from torch import Tensor, nn
 
 from torchprior.hyperpriors.adaptive import AdaptiveHyperprior
 from torchprior.hyperpriors.base import Hyperprior
-from torchprior.inference.entries import as_entries
+from torchprior.inference.entries import Entry, as_entries
 from torchprior.inference.options import Auto, Options, choose_steps
 from torchprior.inference.solve import solve
 from torchprior.learned import weights
 from torchprior.linalg.cg import check_limits
 from torchprior.linalg.implicit import Solver
-from torchprior.operators.base import LinearOperator
+from torchprior.operators.base import LinearOperator, store
 from torchprior.tiles.plan import Plan, Team, tiles_for
 from torchprior.tiles.posterior import TiledPosterior
 from torchprior.uncertainty.domains import posterior_of
@@ -56,6 +57,8 @@ class Layer(nn.Module):
         max_memory: float | None = None,
         progress: Callable[[int, int], None] | None = None,
         auto: Auto = None,
+        noise_std: float | Tensor | None = None,
+        noise: Any = None,
     ) -> None:
         super().__init__()
         if not isinstance(prior, LinearOperator) or not prior.ndim:
@@ -83,6 +86,13 @@ class Layer(nn.Module):
         self.complex_signal, self.backward = complex_signal, backward
         self.decorrelate, self.nonnegative, self.auto = decorrelate, nonnegative, auto
         options_of(self, None)  # checks `auto`
+        if noise_std is not None and noise is not None:
+            raise ValueError("Give noise_std or noise, not both.")
+        self.given_noise = noise
+        if noise_std is None or isinstance(noise_std, Real):
+            self.given_noise_std = noise_std
+        else:
+            store(self, "given_noise_std", noise_std)
 
     @classmethod
     def pretrained(
@@ -115,7 +125,8 @@ class Layer(nn.Module):
                 each part. A number, or a tensor that broadcasts against `y`. For a list, a list
                 too, or one for all.
             noise: Instead, a `NoiseModel` or one of deepinv's; what it leaves open is estimated.
-                With neither, the layer finds out what the noise is. For a list, as above.
+                With neither here nor in the constructor, the layer finds out what the noise is.
+                For a list, as above.
         """
         return Layer.posterior(self, y, operator, noise_std, noise=noise, with_std=False).mean
 
@@ -132,7 +143,7 @@ class Layer(nn.Module):
 
         A signal that is solved in tiles gets its error bars in the same pass, if `with_std`.
         """
-        entries, options = as_entries(y, operator, noise_std, noise), options_of(self, y)
+        entries, options = self._entries(y, operator, noise_std, noise), options_of(self, y)
         if (tiles := tiles_for(entries, options, self.max_memory)) is None:
             return posterior_of(solve(entries, options), entries)
         plan = Plan(entries[0], options, tiles, self.max_memory, self.progress, self.team)
@@ -154,12 +165,19 @@ class Layer(nn.Module):
         solve, in one piece. The same `seed` holds out the same data from every model. It checks
         `F x` alone, so it cannot see an error that the operator hides.
         """
-        return validate(as_entries(y, operator, noise_std, noise), options_of(self, y), folds, seed)
+        return validate(
+            self._entries(y, operator, noise_std, noise), options_of(self, y), folds, seed
+        )
 
     def count_tiles(self, y: Data, operator: Any = None) -> int:
         """How many tiles a call on these data would be solved in; 1 if it is not cut."""
         entries = as_entries(y, operator, None, None)
         return len(tiles_for(entries, options_of(self, y), self.max_memory) or ()) or 1
+
+    def _entries(self, y: Data, operator: Any, noise_std: NoiseLevel, noise: Any) -> list[Entry]:
+        if noise_std is None and noise is None:  # pickles of earlier versions have neither
+            noise_std, noise = (getattr(self, f"given_{v}", None) for v in ("noise_std", "noise"))
+        return as_entries(y, operator, noise_std, noise)
 
     def extra_repr(self) -> str:
         names = ("max_iter", "tol", "cg_max_iter", "cg_tol", "complex_signal", "backward")
@@ -223,6 +241,8 @@ class GSBL(Layer):
             `{"crop", "outliers"}`. By default, all that suit the hyperprior and the tolerances.
             What the caller asks for by name, such as `outliers=True`, is done in any case, and
             so is the estimate of a noise level that is not given.
+        noise_std: That of a call that names no noise, as in `nn.Sequential`.
+        noise: Likewise. A tensor or a model that is given here moves and is saved with the layer.
     """
 
 

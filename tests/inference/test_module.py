@@ -144,3 +144,22 @@ def ddp_worker(rank, store):
 
 def test_distributed_data_parallel(tmp_path):
     torch.multiprocessing.spawn(ddp_worker, ((tmp_path / "store").as_uri(),), nprocs=2)
+
+
+@pytest.mark.parametrize(
+    "told", [{"noise_std": 0.3}, {"noise_std": torch.tensor(0.3)}, {"noise": tp.GaussianNoise(0.3)}]
+)
+def test_a_layer_in_a_sequence_can_be_told_its_noise(told):
+    y, prior = noisy(scene(12, 12), 0.1), tp.LocalDifference(2)
+    layer, plain = tp.GSBL(prior, **told), tp.GSBL(prior)
+    close(torch.nn.Sequential(layer)(y), plain(y, **told))
+    close(layer(y, noise_std=0.05), plain(y, noise_std=0.05))
+    assert not plain.state_dict()
+
+
+def test_the_noise_that_a_layer_is_told_can_be_trained():
+    layer = tp.GSBL(tp.LocalDifference(2), noise_std=torch.nn.Parameter(torch.tensor(0.1)))
+    layer(noisy(scene(12, 12), 0.1)).square().sum().backward()
+    assert next(layer.parameters()).grad != 0
+    with pytest.raises(ValueError, match="not both"):
+        tp.GSBL(layer.prior, noise_std=0.1, noise=tp.GaussianNoise())

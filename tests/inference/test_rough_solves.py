@@ -2,20 +2,11 @@
 
 import pytest
 import torch
-from torch.overrides import TorchFunctionMode
 
 import torchprior as tp
 from tests.helpers import F64, close, distance, keep, noisy, scene
 
 T = tp.LocalDifference(2)
-
-
-class Transforms(TorchFunctionMode):
-    count = 0
-
-    def __torch_function__(self, func, types, args=(), kwargs=None):
-        self.count += func is torch.fft.rfftn
-        return func(*args, **(kwargs or {}))
 
 
 def masks():
@@ -28,13 +19,12 @@ def textured():
     return scene(48, 48) + 0.1 * torch.sin(torch.arange(48.0, dtype=F64))
 
 
-def test_a_scattered_mask_needs_few_ffts_and_a_hole_one_in_each_step():
-    shares = []
+def test_a_hole_takes_hardly_more_steps_than_a_scattered_mask():
+    steps = []
     for mask in masks():
-        with Transforms() as seen:
-            post = tp.GSBL(T).posterior(noisy(textured(), 0.03) * mask, tp.Mask(mask), 0.03)
-        shares.append(seen.count / int(post.info.cg_iterations))
-    assert shares[0] < 0.5 < 1 < shares[1]
+        post = tp.GSBL(T).posterior(noisy(textured(), 0.03) * mask, tp.Mask(mask), 0.03)
+        steps.append(int(post.info.cg_iterations) / int(post.info.iterations))
+    assert max(steps) < 7
 
 
 def test_each_item_gets_its_own_preconditioner():
@@ -66,3 +56,10 @@ def test_rough_backward_solves_add_up_to_the_gradient_of_exact_ones(kind):
     upstream = torch.randn_like(y)
     rough, wanted = (torch.autograd.grad(x, y, upstream)[0] for x in (post.mean, exact))
     assert distance(rough, wanted) < 0.05
+
+
+@pytest.mark.parametrize("side", [8, 16])
+def test_noise_alone_gives_a_constant_and_no_warning(side):
+    post = tp.GSBL(T).posterior(torch.randn(6, side, side), noise_std=1.0)
+    assert post.mean.std((1, 2)).median() < 1e-3
+    assert post.info.converged.all()

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchprior import kernels
 from torchprior.hyperpriors.base import Hyperprior, Update
 from torchprior.hyperpriors.calibration import Risks, error_ratio, measure_risks, widening
 from torchprior.hyperpriors.step import Step
-from torchprior.linalg.tensors import abs2, last_axes, smooth
+from torchprior.linalg.tensors import smooth
 
 _NO_RISKS = Risks()
 
@@ -86,14 +87,15 @@ class AdaptiveHyperprior(Hyperprior):
         assert step.weights is not None
         constants, data, prior = self._constants(step), step.data(), step.prior()
         shape, parts = step.grid.shape, 1 + step.grid.is_complex
-        energy = abs2(step.transform(step.x))
+        energy = step.energies(step.x)
+        flat, theta = (each.flatten(-len(step.rows)) for each in (energy, step.theta))
 
         # MacKay's update: the evidence peaks where the prior's energy equals the degrees of
         # freedom that the data determine.
         determined = prior.freedom * data.unpadded * math.prod(shape) + 0.5
         # Where the variance is inflated, the fine detail is smoother than the evidence expects.
         determined = determined * data.overstated**-constants.inflation
-        total = (step.theta * energy).sum(last_axes(len(step.rows)))
+        total = kernels.dot(flat, theta)[..., 0]
         weights = constants.strength * parts * determined / (total + _LEAST_ENERGY / data.precision)
         weights = weights if step.strength is None else step.strength
 
@@ -101,9 +103,9 @@ class AdaptiveHyperprior(Hyperprior):
         # The trace of Q⁻¹ Q fixes the latter, taken as the same for all rows, without a solve.
         redundancy = math.prod(step.rows) / math.prod(shape)
         others = prior.typical * (redundancy / (1.001 - prior.freedom) - 1).clamp_min(1e-3)
-        precision = step.theta + step.per_row(others / step.weights)
-        variance = constants.variance_share * parts / precision
-        pooled = step.pool(torch.addcmul(variance, step.per_row(weights), energy))
+        others, share = others / step.weights, constants.variance_share * parts
+        flat = kernels.expected(flat, theta, weights[..., None], others[..., None], share)
+        pooled = step.pool(flat.unflatten(-1, step.rows))
         if step.rows[-len(shape) :] == shape:  # an edge stands out from noise by its length
             pooled = smooth(pooled, len(shape), constants.smoothing)
         if step.rows[-1:] == shape and constants.ramps:
@@ -113,8 +115,8 @@ class AdaptiveHyperprior(Hyperprior):
             pooled = pooled.lerp(
                 smooth(pooled, 1, 1), ((alike - constants.ramps) / _RAMP).clamp(0, 1)
             )
-        ratio = (constants.floor + pooled) / (constants.floor + step.count)
-        return Update(constants.gain * torch.exp(-constants.power * ratio.log()), weights)
+        floor, unit = constants.floor, constants.floor + step.count
+        return Update(kernels.power(pooled, floor, unit, -constants.power, constants.gain), weights)
 
     def std_factor(self, step: Step) -> Tensor:
         constants, parts = self._constants(step), (step.grid, step.data(), step.prior())

@@ -72,11 +72,7 @@ def measure_risks(grid: FourierGrid, data: DataSummary, prior: PriorSummary, x: 
 
     total, radius = nonzero_or_one(data.spectrum + prior.spectrum), grid.laplacian()
     passed = data.spectrum / total
-    rings = _rings(grid)
-    alike = torch.zeros_like(passed)
-    for ring in range(_RINGS + 1):
-        inside = (rings == ring).to(passed.dtype)
-        alike = alike + inside * grid.mean(inside * passed) / nonzero_or_one(grid.mean(inside))
+    alike = _ring_means(grid, passed)
     gaps = grid.mean((alike - _GAP * passed).clamp_min(0) / total) / grid.mean(1 / total)
 
     coarse = (radius < _COARSE).to(passed.dtype)
@@ -93,6 +89,18 @@ def missing_wedge(grid: FourierGrid, spectrum: Tensor) -> Tensor:
         is_weak = spectrum < _WEAK * grid.mean(inside * spectrum) / size
         shares.append(grid.mean(inside * is_weak) / size)
     return torch.stack(shares).mean(0)
+
+
+def _ring_means(grid: FourierGrid, values: Tensor) -> Tensor:
+    """At each frequency, the mean of `values` over its ring."""
+    ndim, radius = len(grid.shape), grid.laplacian()
+    weights = grid.gain.square().expand_as(radius).flatten()
+    numbers = torch.arange(_RINGS + 1, dtype=radius.dtype, device=radius.device)
+    inside = (1 - (_rings(grid).flatten() - numbers[:, None]).abs()).relu()
+    sums = (
+        values.expand(*values.shape[:-ndim], *radius.shape).flatten(-ndim) * weights
+    ) @ inside.mT
+    return (sums / nonzero_or_one(inside @ weights) @ inside).unflatten(-1, radius.shape)
 
 
 def _rings(grid: FourierGrid) -> Tensor:

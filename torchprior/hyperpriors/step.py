@@ -82,7 +82,7 @@ class Step:
     @property
     def energy(self) -> Tensor:
         """`Σ_l |Φ x_l|²` over the signals that share `θ`, shaped like `theta`."""
-        return self.pool(abs2(self.transform(self.x)))
+        return self.pool(self.energies(self.x))
 
     @property
     def rows(self) -> tuple[int, ...]:
@@ -92,6 +92,10 @@ class Step:
     def transform(self, x: Tensor) -> Tensor:
         """`Φ x`: `(*batch, L, *shape)` to `(*batch, L, *rows)`."""
         raise NotImplementedError
+
+    def energies(self, x: Tensor) -> Tensor:
+        """`|Φ x|²`, shaped like `transform(x)`."""
+        return abs2(self.transform(x))
 
     def pool(self, values: Tensor) -> Tensor:
         """Sum `(*batch, L, ...)` over the signals that share `θ`, and keep that axis."""

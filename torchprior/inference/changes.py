@@ -34,7 +34,7 @@ def restore(state: State) -> None:
     """
     gaussian, layout, terms = state.gaussian, state.problem.layout, state.gaussian.data_terms
     changed = torch.zeros_like(state.x, dtype=torch.bool)
-    for _ in range(_PASSES):
+    for _ in range(_PASSES if state.options.may_sync else 1):
         parts = zip(terms, layout.split(state.x), strict=True)
         gradient = layout.join([each.gradient(each.data, part) for each, part in parts])
         if (found := _boxes(gaussian, state.x, gradient)) is None:
@@ -81,10 +81,10 @@ def _boxes(gaussian: Gaussian, x: Tensor, gradient: Tensor) -> tuple[Tensor, Ten
         return None
     best = torch.stack(
         [over_window(odds, torch.maximum, axes, side, 1) for side, odds, *_ in boxes]
-    )
+    ).amax(0)
     sums = [torch.zeros((), device=gradient.device)] * 3
     for side, odds, amplitude, variance in boxes:
-        rival = over_window(best.amax(0), torch.maximum, axes, side, -1)
+        rival = over_window(best, torch.maximum, axes, side, -1)
         weight = (odds - rival).exp() * (odds / 2).clamp(0, 1)
         moments = (weight, weight * amplitude, weight * (abs2(amplitude) + variance))
         sums = [

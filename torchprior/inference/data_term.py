@@ -10,6 +10,7 @@ from torchprior.inference.term import Term
 from torchprior.linalg import probes
 from torchprior.linalg.circulant import probe_spectrum
 from torchprior.linalg.fourier_grid import FourierGrid
+from torchprior.linalg.memory import Memo
 from torchprior.linalg.tensors import (
     abs2,
     append_axes,
@@ -73,6 +74,8 @@ class DataTerm:
         self._mixing = [term for term in terms if not _is_diagonal(term)]
         self.is_diagonal = not self._mixing
         self._support: Tensor | None = None
+        self._memo = Memo()
+        self.data: list[Tensor] = []
 
         self._probed: dict[int, Tensor] = {} if earlier is None else earlier._probed
         spectra = [self._spectrum(index, each) for index, each in enumerate(diagonals)]
@@ -98,7 +101,19 @@ class DataTerm:
 
     def back(self, values: Sequence[Tensor]) -> Tensor:
         """`Σ Fᴴ Aᴴ v`."""
-        return total([term.back(v) for term, v in zip(self.terms, values, strict=True)])
+
+        def work() -> Tensor:
+            return total([term.back(v) for term, v in zip(self.terms, values, strict=True)])
+
+        return self._memo.get("back", (), work) if values is self.data else work()
+
+    def coefficients(self, values: Sequence[Tensor]) -> Tensor:
+        """Those of `back`, without what rounding has leaked into unmeasured frequencies."""
+
+        def work() -> Tensor:
+            return torch.where(self.spectrum > 0, self.grid.fft(self.back(values), True), 0)
+
+        return self._memo.get("coefficients", (), work) if values is self.data else work()
 
     def gradient(self, data: Sequence[Tensor], x: Tensor) -> Tensor:
         """`Σ Fᴴ Aᴴ (data - A F x)`."""
@@ -115,6 +130,10 @@ class DataTerm:
         if self.diagonal is None:
             return total(parts)
         return torch.addcmul(total(parts), self.diagonal, x) if parts else self.diagonal * x
+
+    def mixing_gram(self, x: Tensor) -> Tensor | None:
+        """The part of `gram` that is not in `diagonal`, if there is any."""
+        return total([term.gram(x) for term in self._mixing]) if self._mixing else None
 
     def support(self) -> Tensor:
         """The mean of `diagonal` for each signal, with its axes; zero if the data have a hole."""

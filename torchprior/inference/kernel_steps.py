@@ -71,6 +71,10 @@ def correct_kernel(m: Measurement, operator: LinearOperator, options: Options) -
 
 def without_gaps(m: Measurement, options: Options) -> Tensor:
     """The data, with what its neighbours suggest for each sample that is missing or hot."""
+    return m.memo.get("without_gaps", (m.data, m.observed), lambda: _without_gaps(m, options))
+
+
+def _without_gaps(m: Measurement, options: Options) -> Tensor:
     y, good = m.data.detach(), m.observed
     if not y.is_complex():
         z = y / white_std(samples_of(m, options.solver)).detach()

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchprior.inference.entries import Entry
 from torchprior.linalg import probes
+from torchprior.linalg.memory import Memo
 from torchprior.linalg.reads import all_true, any_true, is_transformed, readable
 from torchprior.linalg.tensors import (
     abs2,
@@ -39,6 +40,7 @@ class Measurement:
         signal: Zeros with the shape and type of `x`.
         ndim: How many axes a signal has.
         system_ndim: How many trailing axes of `signal` make up one linear system.
+        memo: What several automatic steps need.
         frames: If not zero, the operator sees this many copies of the signal.
         window: If the domain was enlarged, the part of it that the data cover.
         cropped: Then, the items whose blur sees past that part.
@@ -57,6 +59,7 @@ class Measurement:
     signal: Tensor
     ndim: int
     system_ndim: int
+    memo: Memo
     frames: int = 0
     window: Window | None = None
     cropped: Tensor | None = None
@@ -209,7 +212,7 @@ def measure(
                 stacklevel=2,
             )
         y = y.real
-    return Measurement(entry, log, structure, y, observed, first, signal, ndim, system_ndim)
+    return Measurement(entry, log, structure, y, observed, first, signal, ndim, system_ndim, Memo())
 
 
 def _changes_nothing(structure: Structure, signal: Tensor) -> bool:

@@ -5,12 +5,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchprior import kernels
 from torchprior.inference import preconditioners
 from torchprior.inference.data_term import DataTerm
 from torchprior.linalg.cg import CGResult, Map, System
 from torchprior.linalg.circulant import invert_spectrum
 from torchprior.linalg.implicit import Solver
-from torchprior.linalg.tensors import append_axes, complex_dtype, last_axes, nonzero_or_one
+from torchprior.linalg.stencil import Stencil
+from torchprior.linalg.tensors import append_axes, last_axes, nonzero_or_one, total
 from torchprior.priors.transform import Transform
 
 
@@ -31,18 +33,20 @@ class Precision:
         on_samples = (data.is_diagonal and not transform.is_spectral) or penalty is not None
         self._on_coefficients = data.is_circulant and not on_samples
         # θ spans many decades, and the geometric mean follows most of its entries.
-        logs, rows, ndim = theta.log(), last_axes(len(transform.rows)), data.ndim
+        rows, ndim = last_axes(len(transform.rows)), data.ndim
         if data.scene is not None and transform.rows[-ndim:] == grid.shape:
-            share = data.scene.to(logs.dtype) + 1e-6
+            share = data.scene.to(theta.dtype) + 1e-6
             share = share / share.mean(grid.axes, keepdim=True)
-            extra = (1,) * (len(rows) - ndim)
-            logs = logs * share.reshape(*share.shape[:-ndim], *extra, *grid.shape)
-        typical = logs.mean(rows).exp()
+            share = share.reshape(*share.shape[:-ndim], *(1,) * (len(rows) - ndim), *grid.shape)
+            typical = (theta.log() * share).mean(rows).exp()
+        else:
+            typical = kernels.mean_log(theta.flatten(rows[0]))[..., 0].exp()
         self.typical = typical.expand(data.signal.shape[:-ndim])
         self._prior, spectrum, self.prior_diagonal = transform.weighted(theta)
         if spectrum is None:
             spectrum = append_axes(typical, ndim) * transform.spectrum
         self.prior_spectrum = spectrum
+        self._cycle: Map | None = None
 
     def solve(
         self,
@@ -54,25 +58,28 @@ class Precision:
     ) -> CGResult:
         """Solve `Q x = Σ Gᴴ data + Φᴴ rows + linear`; `G = W^½ F`, and `data` are whitened too."""
         if not self._on_coefficients:
-            return solver.solve(self._on_samples(data, rows, linear, solver.reduction > 0), x0)
+            return solver.solve(self._on_samples(data, rows, linear, solver), x0)
         transform = self.transform
-        # Clear what rounding has leaked into frequencies that were not measured.
-        rhs = torch.where(self.data.spectrum > 0, transform.to_fourier(self.data.back(data)), 0)
+        rhs = self.data.coefficients(data)
         if rows is not None:
             rhs = rhs + transform.adjoint_fourier(rows)
         if linear is not None:
             rhs = rhs + transform.to_fourier(linear)
-        spectrum = self.data.spectrum.to(complex_dtype(self.theta))
-        inverse = invert_spectrum(self.data.spectrum + self.prior_spectrum)
+        spectrum, grid = self.data.spectrum, self.grid
+        inverse, ndim = invert_spectrum(spectrum + self.prior_spectrum), self.data.ndim
 
         def apply(x: Tensor) -> Tensor:
             if transform.is_spectral:
-                return transform.add_weighted(spectrum * x, self.theta, x)
+                return transform.add_weighted(
+                    kernels.multiply(x, spectrum, ndim, None), self.theta, x
+                )
             prior = transform.to_fourier(self._prior(transform.from_fourier(x)))
-            return torch.addcmul(prior, spectrum, x)
+            return kernels.multiply(x, spectrum, ndim, prior)
 
-        ndim, grid = self.data.system_ndim, self.grid
-        system = System(apply, rhs, ndim, lambda r: grid.symmetrize_(inverse * r))
+        def precondition(r: Tensor) -> Tensor:
+            return grid.symmetrize_(kernels.multiply(r, inverse, ndim, None))
+
+        system = System(apply, rhs, self.data.system_ndim, precondition)
         x, *status = solver.solve(system, None if x0 is None else transform.to_fourier(x0))
         return CGResult(transform.from_fourier(x), *status)
 
@@ -81,17 +88,25 @@ class Precision:
         image = self._prior(x)
         return image if self.penalty is None else torch.addcmul(image, self.penalty, x)
 
-    def preconditioner(self, is_inexact: bool) -> Map:
-        """Roughly `Q⁻¹`, on the samples."""
-        build = preconditioners.inexact if is_inexact else preconditioners.circulant
-        diagonal = self.prior_diagonal() if self.data.is_diagonal else None
-        return build(self.data, self.prior_spectrum, diagonal, self.penalty)
+    def preconditioner(self, is_inexact: bool, is_fixed: bool = False) -> Map:
+        """Roughly `Q⁻¹`, on the samples. `is_fixed` says that the number of steps is."""
+        data, prior = self.data, self._prior
+        diagonal = self.prior_diagonal() if data.is_diagonal else None
+        if diagonal is None or data.diagonal is None or data.outside is not None:
+            return preconditioners.circulant(data, self.prior_spectrum, diagonal, self.penalty)
+        own = data.diagonal if self.penalty is None else data.diagonal + self.penalty
+
+        def far() -> Map:
+            if isinstance(prior, Stencil) and not is_fixed:
+                self._cycle = self._cycle or prior.multigrid(own)
+                return self._cycle
+            return preconditioners.circulant(data, self.prior_spectrum, diagonal, self.penalty)
+
+        return preconditioners.inexact(data, diagonal, own, far) if is_inexact else far()
 
     def freedom(self) -> Tensor:
         """The effective degrees of freedom of each signal, `trace(Q⁻¹ Σ Fᴴ W F) / n`, roughly."""
-        data = self.data.spectrum
-        share = self.grid.mean(data / nonzero_or_one(data + self.prior_spectrum))
-        share = share.flatten(-self.data.ndim)[..., 0]
+        share = self.grid.mean_share(self.data.spectrum, self.prior_spectrum)
         # The circulant stand-in measures every sample a little, and so could pass the share that
         # is measured at all. This is exact for a random mask and a flat spectrum.
         return (share / (1 + share * (1 / self.data.sampled - 1))).expand_as(self.typical)
@@ -101,7 +116,7 @@ class Precision:
         return self.grid.mean(1 / nonzero_or_one(self.data.spectrum + self.prior_spectrum))
 
     def _on_samples(
-        self, data: Sequence[Tensor], rows: Tensor | None, linear: Tensor | None, is_inexact: bool
+        self, data: Sequence[Tensor], rows: Tensor | None, linear: Tensor | None, solver: Solver
     ) -> System:
         transform, penalty, rhs = self.transform, self.penalty, self.data.back(data)
         if rows is not None:
@@ -109,7 +124,12 @@ class Precision:
         if linear is not None:
             rhs = rhs + linear
 
+        known = [each for each in (self.data.diagonal, penalty) if each is not None]
+        diagonal = total(known) if known else None
+
         def apply(x: Tensor) -> Tensor:
+            if isinstance(self._prior, Stencil):
+                return self._prior(x, diagonal, self.data.mixing_gram(x))
             return self.data.gram(x, self.without_data(x))
 
         def residual(x: Tensor) -> Tensor:
@@ -122,6 +142,6 @@ class Precision:
                 return gradient - self._prior(x)
             return gradient - transform.adjoint(self.theta * transform.forward(x) - rows)
 
-        inverse = self.preconditioner(is_inexact)
+        inverse = self.preconditioner(solver.reduction > 0, solver.tol == 0)
         is_exact = self.data.is_diagonal or self.data.is_circulant
         return System(apply, rhs, self.data.system_ndim, inverse, None if is_exact else residual)

@@ -3,6 +3,8 @@
 In each, `penalty` is a diagonal that the matrix has besides those of the data and of the prior.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -31,12 +33,12 @@ def circulant(
     inverse = invert_spectrum(spectrum)
 
     def solve(r: Tensor) -> Tensor:
-        return grid.ifft(inverse * grid.fft(r))
+        return grid.filter(r, inverse)
 
     if (outside := data.outside) is not None:
         # Past the frame only the prior holds the signal, and it gets a solve of its own.
         beyond = invert_spectrum(prior + _MARGIN * grid.mean(prior))
-        return lambda r: solve(r) + outside * grid.ifft(beyond * grid.fft(outside * r))
+        return lambda r: solve(r) + outside * grid.filter(outside * r, beyond)
     if not data.is_diagonal or data.diagonal is None:
         return solve
     # One circulant matrix suits measured and missing samples, and both sides of an edge, only
@@ -47,20 +49,18 @@ def circulant(
     return lambda r: rescale * solve(rescale * r)
 
 
-def inexact(data: DataTerm, prior: Tensor, diagonal: Tensor | None, penalty: Tensor | None) -> Map:
-    """Jacobi's for each signal whose data pin every neighbourhood. This reads from the device.
+def inexact(data: DataTerm, prior: Tensor, own: Tensor, far: Callable[[], Map]) -> Map:
+    """Jacobi's for each signal whose data pin every neighbourhood, and `far` for the others.
 
-    It hides the error at low frequencies, so it cannot judge whether a solve is exact.
+    `prior` is the prior's diagonal, and `own` the rest. It hides the error at low frequencies, so
+    it cannot judge whether a solve is exact. This reads from the device.
     """
-    if diagonal is None or data.diagonal is None or data.outside is not None:
-        return circulant(data, prior, diagonal, penalty)
-    is_local = diagonal.mean(data.grid.axes, keepdim=True) < _LOCAL * data.support()
+    is_local = prior.mean(data.grid.axes, keepdim=True) < _LOCAL * data.support()
     is_all_local = all_true(is_local)
     if not is_all_local and not any_true(is_local):
-        return circulant(data, prior, diagonal, penalty)
-    whole = diagonal + data.diagonal
-    jacobi = (whole if penalty is None else whole + penalty).reciprocal()
+        return far()
+    jacobi = (prior + own).reciprocal()
     if is_all_local:
         return lambda r: jacobi * r
-    other = circulant(data, prior, diagonal, penalty)
+    other = far()
     return lambda r: torch.where(is_local, jacobi * r, other(r))

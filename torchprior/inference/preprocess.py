@@ -51,6 +51,8 @@ def preprocess(
         with_noise(m, flags, len(entries), options)
         for m, flags in zip(measurements, cropped, strict=True)
     ]
+    for m in measurements:
+        m.memo.close()
     return measurements if is_linked else _extended(measurements, cropped)
 
 

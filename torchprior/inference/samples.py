@@ -84,7 +84,9 @@ def samples_of(m: Measurement, solver: Solver, may_sync: bool = True) -> Samples
         seen=m.observed,
         usable=m.observed,
         ndim=len(m.data_axes),
-        flat=m.forward(torch.ones_like(m.signal)),
+        flat=m.memo.get(
+            "flat", (m.structure, m.signal), lambda: m.forward(torch.ones_like(m.signal))
+        ),
         output=output if is_gridded and len(m.data_axes) == m.ndim else None,
         frequency=m.structure.frequency if output == "scattered" else None,
         is_sinogram=output == "sinogram",
@@ -92,12 +94,14 @@ def samples_of(m: Measurement, solver: Solver, may_sync: bool = True) -> Samples
         blurred=may_sync and passes_finest(m) < _BLURRED,
         sharp=m.structure.diagonal,
         coarse=2 * m.data.numel() <= m.signal.numel(),
+        even=m.structure.circulant and output == "grid",
         real_signal=not m.signal.is_complex(),
         channels=False,
         check=may_sync,
         name=m.entry.name,
         misfit=misfit,
         constants=constants,
+        memo=m.memo,
     )
 
 

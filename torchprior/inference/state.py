@@ -1,5 +1,6 @@
 """All that the loop changes, and when each item stops."""
 
+import math
 import warnings
 
 import torch
@@ -13,7 +14,7 @@ from torchprior.linalg import penalty
 from torchprior.linalg.cg import ConvergenceWarning, warn_if_missed
 from torchprior.linalg.implicit import Solver
 from torchprior.linalg.reads import all_true, any_true, is_transformed, readable
-from torchprior.linalg.tensors import abs2, last_axes, nonzero_or_one, select
+from torchprior.linalg.tensors import inner, nonzero_or_one, select
 
 _PATIENCE = 2  # times cg_max_iter, for all inexact solves together
 _LONG = 150  # CG steps
@@ -132,7 +133,7 @@ class State:
         if self._is_inexact:
             last = self.gaussian.mean(self.x, self.options.solver.finishing())
             self.x, steps, self.cg_residual, self.solved = last
-            self.cg_steps = self.cg_steps + steps
+            self.cg_steps, self.solved = self.cg_steps + steps, self.solved | self._is_rounding()
         if may_sync and not all_true(self.x.isfinite()):
             raise FloatingPointError(
                 "The reconstruction overflowed. Check that the noise level and the hyperprior's "
@@ -164,6 +165,13 @@ class State:
             stacklevel=2,
         )
 
+    def _is_rounding(self) -> Tensor:
+        """Whether the last solve's error is below the data's rounding, as for a constant signal."""
+        layout, x = self.problem.layout, self.x.detach()
+        variance = layout.join([each.signal_variance() for each in self.gaussian.data_terms], 0)
+        error = self.cg_residual.square() * inner(x, x, layout.ndim) / math.prod(layout.shape)
+        return error < min(self.options.solver.tol, torch.finfo(error.dtype).eps) ** 2 * variance
+
     def _solver(self, reduction: float) -> Solver:
         solver = self.options.solver
         return solver.inexact(reduction) if self._is_inexact else solver
@@ -177,11 +185,11 @@ class State:
 
     def _relative_change(self, new: Tensor) -> Tensor:
         """For each item, that of the signal that moved most, so faint signals count too."""
-        coordinates, axes = self.problem.coordinates, last_axes(self.problem.layout.ndim)
+        coordinates, ndim = self.problem.coordinates, self.problem.layout.ndim
         old, new = (coordinates.unmix(each.detach()).detach() for each in (self.x, new))
         if (outside := self.problem.data_terms[0].outside) is not None:  # no one sees that part
             old, new = old * (1 - outside), new * (1 - outside)
-        change = abs2(new - old).sum(axes) / nonzero_or_one(abs2(new).sum(axes))
+        change = inner(step := new - old, step, ndim) / nonzero_or_one(inner(new, new, ndim))
         return self.problem.layout.worst(change.sqrt())
 
     def _has_stalled(self) -> bool:

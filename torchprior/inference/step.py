@@ -52,6 +52,9 @@ class LayerStep(Step):
     def transform(self, x: Tensor) -> Tensor:
         return self._transform.forward(x)
 
+    def energies(self, x: Tensor) -> Tensor:
+        return self._transform.energy(x)
+
     def pool(self, values: Tensor) -> Tensor:
         return self._layout.pool(values)
 

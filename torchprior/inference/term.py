@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchprior.inference.measurement import Measurement
 from torchprior.linalg.circulant import through_gains
+from torchprior.linalg.filter import Filter
 from torchprior.linalg.fourier_grid import FourierGrid
 from torchprior.linalg.reads import all_true
 from torchprior.linalg.tensors import (
@@ -106,10 +107,11 @@ class Term:
             spectrum = spectrum if known is None else known
         gains = append_axes(sizes, m.ndim) * gains
         gains = gains if self.mixing is None else mix(self.mixing, gains, m.ndim)
-        conjugate = gains.conj().resolve_conj()
 
         def apply(x: Tensor) -> Tensor:
-            return (conjugate * gram(gains * x.unsqueeze(axis))).sum(axis)
+            if isinstance(gram, Filter):
+                return gram(x, gains)
+            return (gains.conj() * gram(gains * x.unsqueeze(axis))).sum(axis)
 
         # Probes find the spectrum of samples on a grid, but would smear a crowded centre.
         is_scattered = m.structure.output == "scattered"
@@ -125,4 +127,4 @@ class Term:
         if self.response is None:
             return values
         grid = FourierGrid(values, self.measurement.ndim)
-        return grid.ifft(torch.pow(grid.crop(self.response), power) * grid.fft(values))
+        return grid.filter(values, torch.pow(grid.crop(self.response), power))

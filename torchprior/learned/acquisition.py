@@ -79,4 +79,4 @@ def pixel_precision(step: Step, unit: Tensor) -> Tensor:
 def unshrink(step: Step, unit: Tensor) -> Tensor:
     """`x` with what the prior took from the data put back. For denoising, the data themselves."""
     gain = 2 / (step.data().spectrum + 1 / step.per_sample(unit))
-    return step.x + step.grid.ifft(gain * step.grid.fft(step.gradient(step.x)))
+    return step.x + step.grid.filter(step.gradient(step.x), gain)

@@ -54,7 +54,7 @@ def correction(image: Tensor, maps: Tensor, waves: Tensor) -> Tensor:
         lambda x: _adjoint(weight * _slopes(x)),
         -_adjoint(weight * 2 * torch.sigmoid(share) * slopes),
         2,
-        lambda r: grid.ifft(inverse * grid.fft(r)),  # which also keeps the steps among the waves
+        lambda r: grid.filter(r, inverse),  # which also keeps the steps among the waves
     )
     change = torch.fft.rfft2(_SOLVER.solve(system, None).solution, norm="forward")
     shape = image.shape[-2:]

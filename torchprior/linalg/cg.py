@@ -3,11 +3,13 @@
 import math
 import warnings
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchprior import kernels
 from torchprior.linalg.reads import all_true, any_true, may_overwrite, readable
 from torchprior.linalg.tensors import inexact, nonzero_or_one
 
@@ -132,8 +134,8 @@ def run_cg(system: System, x0: Tensor | None, stop: Stop) -> CGResult:
 
     def shaped(v: Tensor) -> Tensor:
         if is_complex:
-            return torch.view_as_complex(v.unflatten(-1, (*shape, 2)))
-        return v.unflatten(-1, shape)
+            return torch.view_as_complex(torch.unflatten(v, -1, (*shape, 2)))
+        return torch.unflatten(v, -1, shape)
 
     def lift(function: Map) -> Map:
         return lambda v: flat(function(shaped(v)))
@@ -150,53 +152,40 @@ def run_cg(system: System, x0: Tensor | None, stop: Stop) -> CGResult:
     return CGResult(shaped(x), steps[..., 0], residual[..., 0], converged[..., 0])
 
 
-def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum(-1, keepdim=True)
-
-
 def _norm(v: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(v.detach(), dim=-1, keepdim=True)
+    return kernels.dot(own := v.detach(), own).sqrt()
 
 
 def _peak(v: Tensor) -> Tensor:
-    return v.detach().abs().amax(-1, keepdim=True)
+    return kernels.peak(v.detach())
 
 
-def _ratio(top: Tensor, bottom: Tensor, active: Tensor, zero: Tensor) -> Tensor:
-    if torch.is_grad_enabled():  # masking the quotient alone would leave NaN in its gradient
-        bottom = torch.where(active, bottom, 1)
-    return torch.where(active, top / bottom, zero)
+def _scaled(system: System) -> tuple[Tensor, Tensor, tuple[Tensor, ...]]:
+    """`b` and `P b` over two units that bring the solution to a size near 1.
 
-
-def _update(
-    old: Tensor | None, base: Tensor, factor: Tensor, direction: Tensor, sign: int = 1
-) -> Tensor:
-    """`base ± factor * direction`, in the memory of `old` unless autograd needs that."""
-    if old is None or not may_overwrite():
-        return torch.addcmul(base, factor, direction, value=sign)
-    return torch.addcmul(base, factor, direction, value=sign, out=old)
+    Then no square overflows or underflows, and no absolute epsilon is needed.
+    """
+    first = nonzero_or_one(_peak(system.rhs))
+    b = system.rhs / first
+    z = b if system.preconditioner is None else system.preconditioner(b)
+    second = nonzero_or_one(_peak(z))
+    return b / second, z / second, (second, first)
 
 
 def _solve_flat(system: System, x0: Tensor | None, stop: Stop) -> tuple[Tensor, Tensor, Tensor]:
     max_iter, tol, margin, reduction, stride = stop
     matvec, precondition = system.matvec, system.preconditioner or (lambda r: r)
-    # Bring each solution to a size near 1, so that no square overflows or underflows and no
-    # absolute epsilon is needed.
-    peak = _peak(system.rhs)
-    rhs_unit = nonzero_or_one(peak)
-    b = system.rhs / rhs_unit
-    x0 = None if x0 is None else x0 / rhs_unit * (peak != 0)
     # A rough solve takes its size from its start, which spares it a pass of the preconditioner.
+    # It belongs to a loop, whose problem has been scaled.
     sizing_start = x0 if reduction > 0 else None
-    z = precondition(b) if sizing_start is None else sizing_start
-    unit = nonzero_or_one(_peak(z))
-    b, z = b / unit, z / unit
+    b, z, units = (system.rhs, x0, ()) if sizing_start is not None else _scaled(system)
+    assert z is not None
     reference = nonzero_or_one(_norm(z))
 
     def true_residual(x: Tensor) -> Tensor:
         if system.residual is None:
             return b - matvec(x)
-        return system.residual(x * unit * rhs_unit) / rhs_unit / unit
+        return reduce(torch.div, units[::-1], system.residual(reduce(torch.mul, units, x)))
 
     def relative(z: Tensor, x: Tensor) -> Tensor:
         if system.preconditioner is None or sizing_start is not None:
@@ -208,37 +197,33 @@ def _solve_flat(system: System, x0: Tensor | None, stop: Stop) -> tuple[Tensor, 
     if x0 is None:
         x, r = torch.zeros_like(b), b
     else:
-        x = x0 / unit if sizing_start is None else z
+        x = x0 if sizing_start is not None else x0 / units[1] / units[0] * (_peak(b) != 0)
         r = true_residual(x)
         z = precondition(r)
 
     # Past the rounding level a step divides noise by noise.
-    eps, zero = torch.finfo(b.dtype).eps, unit.new_zeros(())
+    eps, zero = torch.finfo(b.dtype).eps, b.new_zeros(())
     residual = verdict = relative(z, x)
     target = (reduction * residual).clamp_min(max(margin * tol, eps))
     steps = torch.zeros_like(residual, dtype=torch.long)
     pending, before = residual > target, torch.full_like(residual, torch.inf)
     is_single = tol == 0 or reduction > 0
     while is_single or any_true(pending):
-        active, start, p, rz = pending, x, z, _dot(r, z)
+        active, start, p, rz = pending, x, z, kernels.dot(r, z)
         least = zero if stride == 1 else eps**2 * rz.detach()  # for the steps between checks
         for count in range(1, max_iter + 1):
-            q = matvec(p)
-            curvature = _dot(p, q)
-            active = active & (curvature > 0) & (rz > least)
-            step = _ratio(rz, curvature, active, zero)
-            x = _update(None if count == 1 else x, x, step, p)
-            r = _update(None if count == 1 else r, r, step, q, -1)
+            reuse = count > 1 and may_overwrite()
+            x, r, active, steps = kernels.descend(
+                x, r, p, matvec(p), rz, least, active, steps, reuse
+            )
             z = precondition(r)
-            steps = steps + active
             if count % stride == 0 or count == max_iter:
                 residual = relative(z, x)
                 active = active & (residual > target)
                 active = active if is_single else active & (steps < max_iter)
                 if count == max_iter or (tol > 0 and not any_true(active)):
                     break
-            previous, rz = rz, _dot(r, z)
-            p = _update(None if count == 1 else p, z, _ratio(rz, previous, active, zero), p)
+            p, rz = kernels.turn(p, r, z, rz, active, reuse)
         if is_single:
             verdict = residual
             break
@@ -255,4 +240,4 @@ def _solve_flat(system: System, x0: Tensor | None, stop: Stop) -> tuple[Tensor, 
         verdict = torch.where(pending, residual, verdict)
         pending = pending & (residual > tol) & (residual < 0.9 * before) & (steps < max_iter)
         before = residual
-    return x * unit * rhs_unit, steps, verdict
+    return reduce(torch.mul, units, x), steps, verdict

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchprior.linalg import probes
 from torchprior.linalg.cg import Map
 from torchprior.linalg.fourier_grid import FourierGrid
-from torchprior.linalg.tensors import abs2, complex_dtype, last_axes, nonzero_or_one, safe_sqrt
+from torchprior.linalg.tensors import abs2, last_axes, safe_sqrt
 
 _PROBES = 8
 
@@ -38,5 +38,5 @@ def through_gains(spectrum: Tensor, gains: Tensor, ndim: int) -> Tensor:
 
 
 def invert_spectrum(spectrum: Tensor) -> Tensor:
-    """The pseudo-inverse, as a complex tensor so that no step has to convert it."""
-    return torch.where(spectrum > 0, 1 / nonzero_or_one(spectrum), 0).to(complex_dtype(spectrum))
+    """The pseudo-inverse."""
+    return spectrum.masked_fill(spectrum <= 0, torch.inf).reciprocal()

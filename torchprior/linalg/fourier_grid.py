@@ -5,7 +5,15 @@ import math
 import torch
 from torch import Tensor
 
-from torchprior.linalg.tensors import append_axes, last_axes, prepend_axes, real_dtype
+from torchprior import kernels
+from torchprior.linalg.memory import constant
+from torchprior.linalg.tensors import (
+    append_axes,
+    complex_dtype,
+    last_axes,
+    prepend_axes,
+    real_dtype,
+)
 
 
 class FourierGrid:
@@ -21,16 +29,29 @@ class FourierGrid:
         index = torch.arange(self._kept, device=like.device)
         paired = (index > 0) & (2 * index != size) & (not self.is_complex)
         self.gain = 1 + (math.sqrt(2) - 1) * paired.to(real_dtype(like))
+        self._share = self.gain.square() / math.prod(self.shape)  # of each frequency in a mean
 
-    def fft(self, x: Tensor) -> Tensor:
-        """The unitary FFT, without `gain`."""
-        transform = torch.fft.fftn if self.is_complex else torch.fft.rfftn
-        return transform(x, dim=self.axes, norm="ortho")
+    def fft(self, x: Tensor, with_gain: bool = False) -> Tensor:
+        """The unitary FFT; `with_gain`, the coefficients in an orthonormal basis."""
+        if self.is_complex:
+            return self._dft(x, False)
+        return kernels.rfft(x, len(self.shape), math.sqrt(2) if with_gain else 1.0)
 
-    def ifft(self, coefficients: Tensor) -> Tensor:
+    def ifft(self, coefficients: Tensor, with_gain: bool = False) -> Tensor:
         """The inverse of `fft`."""
-        transform = torch.fft.ifftn if self.is_complex else torch.fft.irfftn
-        return transform(coefficients, self.shape, self.axes, norm="ortho")
+        if self.is_complex:
+            return self._dft(coefficients, True)
+        return kernels.irfft(coefficients, self.shape, math.sqrt(0.5) if with_gain else 1.0)
+
+    def filter(self, x: Tensor, response: Tensor) -> Tensor:
+        """`ifft(response * fft(x))`."""
+        response = prepend_axes(response, len(self.shape))
+        x = x.to(complex_dtype(x)) if self.is_complex else x
+        return kernels.convolve(x, response, self.shape, self.shape, None)
+
+    def _dft(self, x: Tensor, inverse: bool) -> Tensor:
+        axes = tuple(kernels.Axis(size, size) for size in self.shape)
+        return kernels.dft(x.to(complex_dtype(x)), axes, inverse, math.prod(self.shape) ** -0.5)
 
     def crop(self, response: Tensor) -> Tensor:
         """Cut a real filter's response, given on the full grid, to this one."""
@@ -48,13 +69,16 @@ class FourierGrid:
         share = self.gain.square() / self.shape[-1]
         return (spectrum * share).sum(-1, keepdim=True).mean(self.axes, keepdim=True)
 
+    def mean_share(self, own: Tensor, other: Tensor) -> Tensor:
+        """The mean of `own / (own + other)` over all frequencies, `(*batch,)`."""
+        return kernels.mean_share(own, other, self._share.expand((*self.shape[:-1], self._kept)))
+
     def laplacian(self) -> Tensor:
         """The eigenvalues of `Tᴴ T`, which grow like `|ω|²`."""
-        total = self.gain.new_zeros(())
-        for size in self.shape:
-            cycles = torch.fft.fftfreq(size, dtype=total.dtype, device=total.device)
-            total = append_axes(total, 1) + 4 * torch.sin(math.pi * cycles).square()
-        return self.crop(total)
+        total = _bends(self.gain, self.shape[-1])[: self._kept]
+        for axis, size in enumerate(self.shape[-2::-1], 1):
+            total = total + append_axes(_bends(self.gain, size), axis)
+        return total
 
     def symmetrize_(self, coefficients: Tensor) -> Tensor:
         """Remove, in place, the rounding noise that no real signal has in its half spectrum.
@@ -63,11 +87,13 @@ class FourierGrid:
         """
         if self.is_complex or len(self.axes) == 1:
             return coefficients
-        size = self.shape[-1]
-        stride = size if size % 2 else size // 2
-        own = coefficients[..., ::stride]
-        coefficients[..., ::stride] = (own + mirror(own, self.axes[:-1]).conj()) / 2
-        return coefficients
+        return kernels.symmetrize(coefficients, self.shape)
+
+
+@constant
+def _bends(like: Tensor, size: int) -> Tensor:
+    cycles = torch.fft.fftfreq(size, dtype=like.dtype, device=like.device)
+    return 4 * torch.sin(math.pi * cycles).square()
 
 
 def mirror(values: Tensor, axes: tuple[int, ...]) -> Tensor:

@@ -5,14 +5,13 @@ The window is Kaiser and Bessel's, with the shape that Beatty, Nishimura and Pau
 
 import itertools
 import math
-from functools import partial
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
-from torchprior.linalg.cg import Map
-from torchprior.linalg.fourier_grid import fast_length
+from torchprior import kernels
+from torchprior.linalg.filter import Filter
+from torchprior.linalg.fourier_grid import FourierGrid, fast_length
 from torchprior.linalg.table import Table
 from torchprior.linalg.tensors import append_axes, complex_dtype, last_axes, wide_dtype
 
@@ -51,23 +50,17 @@ class Gridding:
     def forward(self, x: Tensor) -> Tensor:
         """`(*batch, *shape)` to `(*batch, M)`."""
         x = (x * self._scale).to(complex_dtype(self._scale))
-        for axis, size, fine in zip(self._axes, self.shape, self._fine, strict=True):
-            # The origin moves to index 0, and the padding lies opposite to it.
-            before, after = x.split([size // 2, size - size // 2], axis)
-            gap = x.new_zeros(()).expand(_resized(x, axis, fine - size))
-            x = torch.cat([after, gap, before], axis)
-        return self._table.apply(torch.fft.fftn(x, dim=self._axes).flatten(-len(self.shape)))
+        # The origin moves to index 0, and the padding lies opposite to it.
+        pairs = zip(self.shape, self._fine, strict=True)
+        axes = tuple(kernels.Axis(fine, fine, before=size // 2) for size, fine in pairs)
+        return self._table.apply(kernels.dft(x, axes, False, 1.0).flatten(-len(self.shape)))
 
     def adjoint(self, y: Tensor) -> Tensor:
         """`(*batch, M)` to `(*batch, *shape)`."""
         x = self._table.apply(y.to(complex_dtype(self._scale)), transpose=True)
-        x = torch.fft.ifftn(
-            x.unflatten(-1, self._fine).contiguous(), dim=self._axes, norm="forward"
-        )
-        for axis, size, fine in zip(self._axes, self.shape, self._fine, strict=True):
-            after, _, before = x.split([size - size // 2, fine - size, size // 2], axis)
-            x = torch.cat([before, after], axis)
-        return x * self._scale
+        pairs = zip(self.shape, self._fine, strict=True)
+        axes = tuple(kernels.Axis(fine, size, after=size // 2) for size, fine in pairs)
+        return kernels.dft(x.unflatten(-1, self._fine), axes, True, 1.0) * self._scale
 
     def density_weights(self) -> Tensor:
         """`(M,)`: about the share of a grid cell that each point has to itself (Pipe and Menon)."""
@@ -100,21 +93,7 @@ def nearest_circulant(lags: Tensor, ndim: int) -> Tensor:
     return torch.maximum(spectrum, 1e-6 * spectrum.mean(axes, keepdim=True))  # the window's error
 
 
-def convolution(lags: Tensor, ndim: int) -> Map:
+def convolution(lags: Tensor, ndim: int) -> Filter:
     """Filters a signal, padded with zeros to the grid of `lags`, and cuts the result to size."""
-    axes = last_axes(ndim)
-    return partial(_convolve, torch.fft.fftn(lags, dim=axes).real, axes)
-
-
-def _convolve(response: Tensor, axes: tuple[int, ...], x: Tensor) -> Tensor:
-    margins = [each for axis in axes[::-1] for each in (0, response.shape[axis] - x.shape[axis])]
-    wide = torch.fft.ifftn(
-        torch.fft.fftn(functional.pad(x, margins), dim=axes) * response, dim=axes
-    )
-    return wide[(..., *[slice(x.shape[axis]) for axis in axes])]
-
-
-def _resized(x: Tensor, axis: int, size: int) -> list[int]:
-    shape = list(x.shape)
-    shape[axis] = size
-    return shape
+    sizes = tuple(lags.shape[-ndim:])
+    return Filter(math.prod(sizes) ** 0.5 * FourierGrid(lags, ndim).fft(lags).real, sizes)

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchprior import kernels
 from torchprior.linalg.tensors import append_axes, real_dtype
 
 _WORD = 2**32 - 1
@@ -20,13 +21,12 @@ _STEPS = (0.569840291, 0.754877666, 0.414213562, 0.318309886, 0.236067977)
 
 def uniform(shape: Sequence[int], seed: int, like: Tensor) -> Tensor:
     """Real values spread evenly over (0, 1), with the device and precision of `like`."""
-    state = torch.arange(math.prod(shape), device=like.device)
-    # The multipliers are odd and below 2³¹, so that no product leaves int64.
+    keys: list[int] = []
     for multiplier in (0x2C1B3C6D, 0x297A2D39, 0x45D9F3B1):
         seed = (seed * 0x9E3779B1 + 0x7F4A7C15) & _WORD
-        state = (((state + seed) & _WORD) * multiplier) & _WORD
-        state = state ^ (state >> 15)
-    return (((state >> 9).to(real_dtype(like)) + 0.5) / 2**23).reshape(tuple(shape))
+        keys += [seed, multiplier]
+    like = like.new_empty((), dtype=real_dtype(like))
+    return kernels.uniform(like, math.prod(shape), tuple(keys)).reshape(tuple(shape))
 
 
 def white(shape: Sequence[int], seed: int, like: Tensor) -> Tensor:

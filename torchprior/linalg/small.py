@@ -7,6 +7,7 @@ These do neither.
 import torch
 from torch import Tensor
 
+from torchprior import kernels
 from torchprior.linalg.tensors import (
     abs2,
     nonzero_or_one,
@@ -20,17 +21,14 @@ _SWEEPS = 5  # Jacobi's method converges quadratically
 _NEW = 10  # times the floor; a row that adds nothing also inherits the floors of those before it
 
 
-def orthonormalize(rows: Tensor) -> Tensor:
-    """Gram-Schmidt on the rows of real `(..., k, n)`. A row that adds nothing becomes zero."""
-    # One Cholesky factor does all rows at once. It squares the condition number, hence the type.
-    wide = rows.to(wide_dtype(rows))
-    gram = wide @ wide.mT
-    share = max((30 * torch.finfo(rows.dtype).eps) ** 2, 30 * torch.finfo(wide.dtype).eps)
-    floor = nonzero_or_one(share * gram.detach().diagonal(0, -2, -1))
-    factor = torch.linalg.cholesky_ex(gram + floor.diag_embed()).L
-    is_new = factor.diagonal(0, -2, -1).square() > _NEW * floor
-    result = torch.linalg.solve_triangular(factor, wide, upper=False)
-    return result.to(rows.dtype) * is_new[..., None]
+def orthonormalize(rows: Tensor, gains: Tensor | None = None) -> Tensor:
+    """Gram-Schmidt on the rows of real `(..., k, n)`, times `gains`, `(..., n)`.
+
+    A row that adds nothing becomes zero.
+    """
+    share = max((30 * torch.finfo(rows.dtype).eps) ** 2, 30 * torch.finfo(wide_dtype(rows)).eps)
+    gains = rows.new_ones(rows.shape[-1]) if gains is None else gains
+    return kernels.orthonormal_rows(rows, gains, share, _NEW)
 
 
 def eigenvectors(matrix: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""A sparse matrix for interpolation, kept in both directions so that neither has to scatter."""
+"""A sparse matrix for interpolation."""
 
 from typing import Any
 
@@ -6,32 +6,33 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from torchprior import kernels
+from torchprior.kernels.dispatch import is_compiled
+
 
 class Table:
     """Row `i` sums `weights[i]` times the entries `index[i]` of a vector of length `size`.
 
-    Both are `(rows, taps)`, and the weights are real. It takes about 16 bytes a tap.
+    Both are `(rows, taps)`, and the weights are real. It takes 8 bytes a tap. PyTorch's form
+    also keeps the transpose, so that neither direction has to scatter.
     """
 
     def __init__(self, index: Tensor, weights: Tensor, size: int) -> None:
-        rows, taps = index.shape
-        kind = torch.int32 if max(size, rows * taps) < 2**31 else torch.int64
-        index, weights = index.flatten().to(kind), weights.flatten()
-        starts = torch.arange(rows, dtype=kind, device=index.device) * taps
-        columns, order = index.sort(stable=True)
-        firsts = torch.searchsorted(columns, torch.arange(size, dtype=kind, device=index.device))
-        self._ways = [
-            (index, starts, weights),
-            ((order // taps).to(kind), firsts.to(kind), weights[order]),
-        ]
+        kind = torch.int32 if max(size, index.numel()) < 2**31 else torch.int64
+        self._index, self._weights, self._size = index.to(kind), weights, size
+        self._ways: dict[bool, tuple[Tensor, Tensor, Tensor]] = {}
 
     def apply(self, x: Tensor, transpose: bool = False) -> Tensor:
         """Multiply the last axis of `x`, which may be complex."""
+        if is_compiled("interpolate", x, self._weights):
+            return kernels.interpolate(x, self._index, self._weights, self._size, transpose)
+        if not self._ways:
+            with torch.enable_grad():  # the first call may be one of a solve
+                self._ways = self._bags()
         parts = torch.view_as_real(x.resolve_conj()) if x.is_complex() else x.unsqueeze(-1)
         columns = parts.movedim(-2, 0)
         flat = columns.reshape(len(columns), -1)
-        is_trained = self._ways[0][2].requires_grad
-        if is_trained:
+        if self._weights.requires_grad:
             result = self.gather(flat, transpose)
         else:
             result = _Product.apply(flat, self, transpose)
@@ -45,6 +46,20 @@ class Table:
         return functional.embedding_bag(
             index, columns.contiguous(), starts, mode="sum", per_sample_weights=weights
         )
+
+    def _bags(self) -> dict[bool, tuple[Tensor, Tensor, Tensor]]:
+        (rows, taps), index, weights = (
+            self._index.shape,
+            self._index.flatten(),
+            self._weights.flatten(),
+        )
+        columns, order = index.sort(stable=True)
+        starts, places = (
+            torch.arange(n, dtype=index.dtype, device=index.device) for n in (rows, self._size)
+        )
+        firsts = torch.searchsorted(columns, places).to(index.dtype)
+        back = (order // taps).to(index.dtype), firsts, weights[order]
+        return {False: (index, starts * taps, weights), True: back}
 
 
 class _Product(torch.autograd.Function):

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchprior import kernels
+
 
 def as_tensor(value: Any) -> Tensor:
     """Return `value` as a tensor, also when it is a NumPy view that torch cannot share."""
@@ -52,6 +54,17 @@ def total(parts: Sequence[Tensor]) -> Tensor:
     return sum(parts[1:], parts[0])
 
 
+def inner(a: Tensor, b: Tensor, ndim: int) -> Tensor:
+    """The real part of `Σ conj(a) b` over the last `ndim` axes. Both are real, or both complex."""
+    if a.is_complex():
+        a, b, ndim = (
+            torch.view_as_real(a.resolve_conj()),
+            torch.view_as_real(b.resolve_conj()),
+            ndim + 1,
+        )
+    return kernels.dot(a.flatten(-ndim), b.flatten(-ndim)).squeeze(-1)
+
+
 def last_axes(count: int) -> tuple[int, ...]:
     """Indices of the last `count` axes."""
     return tuple(range(-count, 0))
@@ -69,7 +82,7 @@ def prepend_axes(x: Tensor, ndim: int) -> Tensor:
 
 def nonzero_or_one(x: Tensor) -> Tensor:
     """A safe divisor: masking a quotient afterwards would still leave NaN in its gradient."""
-    return torch.where(x == 0, 1, x)
+    return x.masked_fill(x == 0, 1)
 
 
 def unit_of(y: Tensor, axes: tuple[int, ...]) -> Tensor:
@@ -100,9 +113,9 @@ def select(chosen: Tensor, new: Tensor, old: Tensor) -> Tensor:
 
 def smooth(x: Tensor, ndim: int, passes: int) -> Tensor:
     """Filter the last `ndim` axes with `[1, 2, 1] / 4`, periodically, `passes` times."""
-    for axis in last_axes(ndim) * passes:
-        x = torch.add(x.roll(1, axis) + x.roll(-1, axis), x, alpha=2)
-    return x / 4 ** (ndim * passes)
+    for _ in range(passes):
+        x = kernels.smooth(x, ndim)
+    return x
 
 
 def wide_dtype(x: Tensor) -> torch.dtype:

@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from torchprior.linalg import probes
-from torchprior.linalg.reads import all_true
+from torchprior.linalg.memory import constant
+from torchprior.linalg.reads import all_true, can_read
 from torchprior.linalg.small import orthonormalize
 from torchprior.linalg.tensors import abs2, append_axes, nonzero_or_one, real_dtype
 from torchprior.noise.constants import NoiseConstants
@@ -42,12 +43,21 @@ class Blocks(NamedTuple):
 
 def measure_blocks(samples: Samples) -> Blocks:
     """Measure blocks of the usable samples."""
+    sources = samples.y, samples.usable, samples.flat, samples.clipped, samples.check
+    return samples.memo.get("blocks", sources, lambda: _measure(samples))
+
+
+def _measure(samples: Samples) -> Blocks:
     y, ndim = samples.y, samples.ndim
     sides = [min(_SIDES.get(ndim, 2), size) for size in y.shape[-ndim:]]
     stride = block_stride(y.shape[-ndim:], sides, _MOST_BLOCKS)
     unit = samples.unit().flatten(-ndim)
     values = cut(y, sides, stride) / unit.unsqueeze(-1)
     used = cut(samples.usable, sides, stride)
+    # Orthonormalising each block is the slow part, and blocks that are alike share it. Where that
+    # cannot be read from the device, the few that differ are left out.
+    is_shared = samples.even and not samples.check
+    used = used.all(-1, keepdim=True).expand_as(used) if is_shared else used
     # A soft mask or a gain multiplies the signal, and so must multiply the polynomials.
     gains = cut(samples.flat, sides, stride)
     if gains.is_complex():
@@ -61,7 +71,9 @@ def measure_blocks(samples: Samples) -> Blocks:
     size = (abs2(values.detach()) * used).amax(-1)
     # Taking the level out first keeps a large offset from leaking in as rounding error.
     values = used * (values - gains * (gains * values).sum(-1, keepdim=True) / power)
-    rows = _orthonormal(_polynomials(sides, y), gains, samples.check).to(values.dtype)
+    basis = _polynomials(y, tuple(sides))
+    is_shared = is_shared or (samples.check and all_true((gains - 1).abs() < 1e-4))
+    rows = orthonormalize(basis, None if is_shared else gains).to(values.dtype)
     index = torch.arange(rows.shape[-2], device=y.device)
     fitted = 2 * index < count
     coefficients = (values.unsqueeze(-2) @ rows.mT).squeeze(-2) * fitted
@@ -73,8 +85,8 @@ def measure_blocks(samples: Samples) -> Blocks:
     noise = abs2(rest).sum(-1) / nonzero_or_one(count // 2) / parts
 
     usable = count >= 4
-    constant = usable & (texture + noise <= size * (4 * torch.finfo(size.dtype).eps) ** 2)
-    usable = usable & ~constant
+    is_constant = usable & (texture + noise <= size * (4 * torch.finfo(size.dtype).eps) ** 2)
+    usable = usable & ~is_constant
     if samples.clipped is not None:
         whole = usable & (cut(samples.clipped, sides, stride).sum(-1) <= _MOST_CLIPPED * count)
         usable = torch.where(10 * whole.sum(-1, True) > usable.sum(-1, True), whole, usable)
@@ -89,7 +101,7 @@ def measure_blocks(samples: Samples) -> Blocks:
         real.square().sum(-1) / nonzero_or_one(count),
         (real.square() * real).sum(-1) / nonzero_or_one(count),
         usable,
-        constant,
+        is_constant,
     )
 
 
@@ -136,21 +148,20 @@ def block_stride(shape: Sequence[int], sides: Sequence[int], most: int) -> int:
 def cut(x: Tensor, sides: Sequence[int], stride: int) -> Tensor:
     """`(*batch, *shape)` to `(*batch, blocks, samples)`."""
     ndim = len(sides)
-    # Unfolding `x` itself would have a backward pass that `vmap` cannot batch.
-    index = torch.arange(math.prod(x.shape[-ndim:]), device=x.device).view(x.shape[-ndim:])
+    # Unfolding `x` itself has a backward pass that is slow, and that `vmap` cannot batch.
+    is_direct = can_read(x) and not x.requires_grad
+    index = x
+    if not is_direct:
+        index = torch.arange(math.prod(x.shape[-ndim:]), device=x.device).view(x.shape[-ndim:])
     for side in sides:
         index = index.unfold(-ndim, side, stride)  # each call moves the next axis to that place
+    if is_direct:
+        return index.reshape(*x.shape[:-ndim], -1, math.prod(sides))
     return x.flatten(-ndim).index_select(-1, index.flatten()).unflatten(-1, (-1, math.prod(sides)))
 
 
-def _orthonormal(basis: Tensor, gains: Tensor, check: bool) -> Tensor:
-    # Orthonormalising each block is the slow part, and blocks that are alike share it.
-    if check and all_true((gains - 1).abs() < 1e-4):
-        return orthonormalize(basis)
-    return orthonormalize(basis * gains.unsqueeze(-2))
-
-
-def _polynomials(sides: list[int], like: Tensor) -> Tensor:
+@constant
+def _polynomials(like: Tensor, sides: tuple[int, ...]) -> Tensor:
     """`(samples / 2, samples)`: products of Chebyshev polynomials, by rising total degree."""
     dtype, device = real_dtype(like), like.device
     basis = torch.ones((1, 1), dtype=dtype, device=device)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchprior.linalg.memory import constant
 from torchprior.linalg.small import eigenvectors
 from torchprior.linalg.tensors import (
     abs2,
@@ -70,7 +71,7 @@ def features(cosines: Cosines, blurred: Tensor, rounded: Tensor) -> tuple[Tensor
     `rounded`, `(*batch,)`, says whether the data have few bits.
     """
     power, usable = abs2(cosines.values), cosines.usable.unsqueeze(-2).unsqueeze(-2)
-    radius, odd = _frequencies(cosines)
+    radius, odd = _frequencies(cosines.values, cosines.sides)
     bands = band_weights(cosines)
     # Blocks are chosen by one half of the coefficients and measured by the other, or the choice
     # would favour those in which the noise happens to be low.
@@ -117,7 +118,11 @@ def cross_spectrum(cosines: Cosines, power: Tensor, weight: Tensor) -> Tensor:
         cross = power.unsqueeze(-2)
     else:
         # One number for each pair of components, from above the scene's frequencies.
-        white = values * (_frequencies(cosines)[0] > 5) / nonzero_or_one(power).sqrt().unsqueeze(-2)
+        white = (
+            values
+            * (_frequencies(cosines.values, cosines.sides)[0] > 5)
+            / nonzero_or_one(power).sqrt().unsqueeze(-2)
+        )
         flat = (white * (weight.amin(-2, keepdim=True) + 1e-12).sqrt().unsqueeze(-1)).flatten(-2)
         coherence = normalised(flat @ flat.mH)
         columns = basis.unsqueeze(-3) * (power + 1e-20).sqrt().mT.unsqueeze(-2)
@@ -128,7 +133,7 @@ def cross_spectrum(cosines: Cosines, power: Tensor, weight: Tensor) -> Tensor:
 def finest_correlation(cosines: Cosines, weight: Tensor) -> Tensor:
     """That between the channels in the finest detail of flat blocks, `(*batch, C, C)`."""
     assert cosines.basis is not None
-    fine = cosines.values * (_frequencies(cosines)[0] > 0.7 * SIDE)
+    fine = cosines.values * (_frequencies(cosines.values, cosines.sides)[0] > 0.7 * SIDE)
     flat = (fine * (weight[..., :1, :, None] + 1e-12).sqrt()).flatten(-2)
     return normalised(cosines.basis @ (flat @ flat.mH) @ cosines.basis.mH)
 
@@ -151,7 +156,12 @@ def autocovariance(cross: Tensor, ndim: int) -> Tensor:
 
 def band_weights(cosines: Cosines) -> Tensor:
     """`(bands, frequencies)`, whose rows take the mean over each band."""
-    radius = _frequencies(cosines)[0]
+    return _band_weights(cosines.values, cosines.sides)
+
+
+@constant
+def _band_weights(like: Tensor, sides: tuple[int, ...]) -> Tensor:
+    radius = _frequencies(like, sides)[0]
     inside = torch.stack([(low < radius) & (radius <= high) for low, high in pairwise(_EDGES)])
     return inside.to(radius.dtype) / nonzero_or_one(inside.sum(-1, keepdim=True))
 
@@ -168,11 +178,11 @@ def _waves(like: Tensor) -> Tensor:
     return torch.nn.functional.normalize(waves, dim=-1).to(like.dtype)
 
 
-def _frequencies(cosines: Cosines) -> tuple[Tensor, Tensor]:
+@constant
+def _frequencies(like: Tensor, sides: tuple[int, ...]) -> tuple[Tensor, Tensor]:
     """The radius of each coefficient, and which of them lie on the odd squares of a chessboard."""
-    like = cosines.values
     squares = sums = torch.zeros((), dtype=torch.long, device=like.device)
-    for side in cosines.sides:
+    for side in sides:
         index = torch.arange(side, device=like.device)
         squares, sums = append_axes(squares, 1) + index**2, append_axes(sums, 1) + index
     return squares.flatten().to(real_dtype(like)).sqrt(), sums.flatten() % 2 == 1

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchprior.linalg.fourier_grid import FourierGrid
 from torchprior.linalg.reads import any_true
 from torchprior.linalg.tensors import abs2, append_axes, hann_window, last_axes, nonzero_or_one
 from torchprior.noise.blocks import (
@@ -86,7 +87,8 @@ def _quietest_band(samples: Samples) -> Tensor:
     """White noise has its power in every band, even where stripes fill the others: `(*batch,)`."""
     y, usable = samples.y / samples.unit(), samples.usable
     window = hann_window(y, 2).sqrt()
-    power = abs2(torch.fft.fft2((y - y.mean((-2, -1), True)) * window)) / window.square().sum()
+    power = abs2(FourierGrid(y + 0j, 2).fft((y - y.mean((-2, -1), True)) * window))
+    power = power / window.square().mean()
     rows, columns = (size // _BANDS * _BANDS for size in y.shape[-2:])
     bands = power[..., :rows, :columns].unflatten(-1, (_BANDS, -1)).unflatten(-3, (_BANDS, -1))
     least = bands.mean((-3, -1)).amin((-2, -1)) / (1 + y.is_complex())

@@ -113,6 +113,10 @@ def _plane(ndim: int) -> tuple[int, ...]:
 
 def _largest(z: Tensor, axes: tuple[int, ...], count: int) -> list[Tensor]:
     """The `count` largest neighbours of each sample."""
+    if count == 1 and len(axes) == 2:  # the rows above and below share their work
+        beside = torch.maximum(z.roll(1, -1), z.roll(-1, -1))
+        row = torch.maximum(beside, z)
+        return [torch.maximum(beside, torch.maximum(row.roll(1, -2), row.roll(-1, -2)))]
     best = [torch.full_like(z, -torch.inf)] * count
     for shifts in itertools.product((-1, 0, 1), repeat=len(axes)):
         if any(shifts):

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torchprior.linalg.memory import Memo
 from torchprior.linalg.tensors import last_axes, nonzero_or_one, real_dtype
 from torchprior.noise.constants import FITTED, NoiseConstants
 
@@ -37,6 +38,7 @@ class Samples:
             system, with the axes of `y`.
         sharp: Whether each datum is one sample of the signal.
         coarse: Whether the data lie on a coarser grid than the signal.
+        even: Whether the operator is known to measure all samples alike.
         cropped: Whether they are a blurred crop of a larger scene, as a photograph is; likewise.
         real_signal: Whether the signal is real.
         channels: Whether the last batch axis holds colours, coils or frames of one scene.
@@ -44,6 +46,7 @@ class Samples:
         name: What to call the data in a message.
         misfit: Gives a rough fit to `y` and an estimate of each sample's squared noise, both
             in units of `unit()`. It solves, so it is for data that lie on no grid.
+        memo: Keeps what several estimates need.
         constants: The fitted numbers that the estimates use.
     """
 
@@ -65,6 +68,7 @@ class Samples:
     blurred: Tensor | bool = False
     sharp: bool = False
     coarse: bool = False
+    even: bool = False
     cropped: Tensor | bool = False
     real_signal: bool
     channels: bool
@@ -72,6 +76,7 @@ class Samples:
     name: str
     misfit: Callable[[], tuple[Tensor, Tensor]]
     constants: NoiseConstants = FITTED
+    memo: Memo
 
     @property
     def axes(self) -> tuple[int, ...]:

@@ -7,8 +7,17 @@ from numbers import Real
 import torch
 from torch import Tensor
 
+from torchprior import kernels
 from torchprior.linalg.fourier_grid import fast_length
-from torchprior.linalg.tensors import abs2, append_axes, inexact, last_axes, match, real_dtype
+from torchprior.linalg.tensors import (
+    abs2,
+    append_axes,
+    complex_dtype,
+    inexact,
+    last_axes,
+    match,
+    real_dtype,
+)
 from torchprior.operators import borders
 from torchprior.operators.algebra import factors
 from torchprior.operators.base import LinearOperator, as_signal, check_fit, check_ndim, store
@@ -74,7 +83,7 @@ class Convolution(LinearOperator):
         check_fit(kernel.shape[: -self.ndim], shape[: -self.ndim], "kernel's batch axes")
         sizes = tuple(shape[-self.ndim :])
         if self.boundary == "periodic":
-            return _circular(borders.wrap(kernel, sizes), sizes)
+            return _circular(borders.wrap(kernel, sizes), sizes, sizes)
         return (_valid if self.boundary == "valid" else _reflected)(kernel, sizes)
 
 
@@ -200,19 +209,19 @@ def centre_offset(kernel: Tensor, ndim: int) -> Tensor:
     return torch.stack(offsets, -1)
 
 
-def _circular(taps: Tensor, sizes: tuple[int, ...]) -> Maps:
-    """Periodic convolution on a grid of `sizes`. Shorter inputs are padded with zeros."""
-    axes = last_axes(len(sizes))
-    response = torch.fft.fftn(taps, sizes, axes)
-    conjugate = response.conj().resolve_conj()
+def _circular(taps: Tensor, given: tuple[int, ...], kept: tuple[int, ...]) -> Maps:
+    """Periodic convolution on the grid of `taps`, from its first `given` samples to its `kept`."""
+    sizes = tuple(taps.shape[-len(given) :])
+    response = torch.fft.fftn(taps, dim=last_axes(len(sizes)))
+    whole = response, response.conj().resolve_conj()
+    halves = [each[..., : sizes[-1] // 2 + 1].contiguous() for each in whole]
 
-    def apply(x: Tensor, factor: Tensor) -> Tensor:
+    def apply(x: Tensor, way: int, lengths: tuple[int, ...]) -> Tensor:
         if x.is_complex() or taps.is_complex():
-            return torch.fft.ifftn(torch.fft.fftn(x, sizes, axes) * factor, sizes, axes)
-        half = factor[..., : sizes[-1] // 2 + 1]
-        return torch.fft.irfftn(torch.fft.rfftn(x, sizes, axes) * half, sizes, axes)
+            return kernels.convolve(x.to(complex_dtype(x)), whole[way], sizes, lengths, None)
+        return kernels.convolve(x, halves[way], sizes, lengths, None)
 
-    return Maps(lambda x: apply(x, response), lambda y: apply(y, conjugate))
+    return Maps(lambda x: apply(x, 0, kept), lambda y: apply(y, 1, given))
 
 
 def _valid(kernel: Tensor, sizes: tuple[int, ...]) -> Maps:
@@ -226,16 +235,7 @@ def _valid(kernel: Tensor, sizes: tuple[int, ...]) -> Maps:
     padded = tuple(fast_length(size) for size in sizes)
     # With the last tap at index 0, the outputs that never wrap round come first.
     shifts = [length // 2 - (length - 1) for length in lengths]
-    circular = _circular(borders.wrap(kernel, padded).roll(shifts, axes), padded)
-
-    def crop(x: Tensor, shape: Sequence[int]) -> Tensor:
-        for axis, size in zip(axes, shape, strict=True):
-            x = x.narrow(axis, 0, size)
-        return x
-
-    return Maps(
-        lambda x: crop(circular.forward(x), kept), lambda y: crop(circular.adjoint(y), sizes)
-    )
+    return _circular(borders.wrap(kernel, padded).roll(shifts, axes), sizes, tuple(kept))
 
 
 def _reflected(kernel: Tensor, sizes: tuple[int, ...]) -> Maps:

@@ -1,9 +1,13 @@
 """Samples of the discrete Fourier transform."""
 
+import math
+
 import torch
 from torch import Tensor
 
-from torchprior.linalg.tensors import last_axes, match, prepend_axes
+from torchprior import kernels
+from torchprior.linalg.filter import Filter
+from torchprior.linalg.tensors import complex_dtype, last_axes, match, prepend_axes
 from torchprior.operators.base import LinearOperator, as_signal, check_ndim, store
 from torchprior.operators.pointwise import apply_mask, as_mask
 from torchprior.operators.structure import Structure, Weighted
@@ -39,11 +43,10 @@ class PartialFourier(LinearOperator):
         return f"ndim={self.ndim}, centered={self.centered}"
 
     def _transform(self, x: Tensor, inverse: bool = False) -> Tensor:
-        axes = last_axes(self.ndim)
-        if self.centered:
-            x = torch.fft.ifftshift(x, axes)
-        x = (torch.fft.ifftn if inverse else torch.fft.fftn)(x, dim=axes, norm="ortho")
-        return torch.fft.fftshift(x, axes) if self.centered else x
+        shape = x.shape[-self.ndim :]
+        origins = [size // 2 if self.centered else 0 for size in shape]
+        axes = tuple(kernels.Axis(n, n, at, at) for n, at in zip(shape, origins, strict=True))
+        return kernels.dft(x.to(complex_dtype(x)), axes, inverse, math.prod(shape) ** -0.5)
 
     def structure(self, x: Tensor) -> Structure:
         mask = match(self.mask, x).clone()
@@ -51,12 +54,8 @@ class PartialFourier(LinearOperator):
         def weighted(weights: Tensor | float) -> Weighted:
             power = prepend_axes(mask.square() * weights, self.ndim)
             spectrum = torch.fft.ifftshift(power, last_axes(self.ndim)) if self.centered else power
-            # Shifts commute with the Gram matrix, and whole lines need no transform along them.
-            axes = [axis for axis in last_axes(self.ndim) if spectrum.shape[axis] > 1] or [-1]
-            return Weighted(
-                lambda v: torch.fft.ifftn(spectrum * torch.fft.fftn(v, dim=axes), dim=axes),
-                spectrum,
-            )
+            # Shifts commute with the Gram matrix.
+            return Weighted(Filter(spectrum, tuple(x.shape[-self.ndim :])), spectrum)
 
         gram, spectrum, _ = weighted(1.0)
         return Structure(

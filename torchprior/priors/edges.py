@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
+from torchprior.linalg.stencil import Stencil
 from torchprior.linalg.tensors import abs2, append_axes, last_axes, match, real_dtype, total
 from torchprior.operators.base import LinearOperator, as_signal, check_ndim, store
 from torchprior.operators.structure import Maps, Structure, Weighted
@@ -45,10 +47,7 @@ class _AxisFilters(LinearOperator):
 
         def weighted(theta: Tensor) -> Weighted:
             pairs = list(zip(filters, theta.unbind(-self.ndim - 1), strict=True))
-            return Weighted(
-                lambda v: total([f.adjoint(w * f.forward(v)) for f, w in pairs]),
-                diagonal=lambda: self._diagonal(theta),
-            )
+            return Weighted(lambda v: total([f.adjoint(w * f.forward(v)) for f, w in pairs]))
 
         forward, adjoint = self._stacked(filters)
         return Structure(
@@ -98,9 +97,6 @@ class _AxisFilters(LinearOperator):
             return total([f.adjoint(row) for f, row in zip(filters, y.unbind(place), strict=True)])
 
         return Maps(lambda v: torch.stack([f.forward(v) for f in filters], place), adjoint)
-
-    def _diagonal(self, theta: Tensor) -> Tensor | None:
-        return None
 
 
 class LocalDifference(_AxisFilters):
@@ -152,11 +148,21 @@ class LocalDifference(_AxisFilters):
             for axis in last_axes(self.ndim)
         ]
 
-    def _diagonal(self, theta: Tensor) -> Tensor | None:
-        if self.p or self.ndim == 1:
-            return None
-        rows = zip(theta.unbind(-self.ndim - 1), last_axes(self.ndim), strict=True)
-        return total([self._scale(axis) ** 2 * (row + row.roll(1, axis)) for row, axis in rows])
+    def structure(self, x: Tensor) -> Structure:
+        if self.p:
+            return super().structure(x)
+        shape = tuple(x.shape[-self.ndim :])
+        gains = [
+            x.new_full((), self._scale(axis) ** 2, dtype=real_dtype(x))
+            for axis in last_axes(self.ndim)
+        ]
+        factors = append_axes(torch.stack(gains), self.ndim)
+
+        def weighted(theta: Tensor) -> Weighted:
+            stencil = Stencil(factors * theta if self.spacing else theta, shape)
+            return Weighted(stencil, diagonal=stencil.diagonal if self.ndim > 1 else lambda: None)
+
+        return replace(super().structure(x), weighted=weighted)
 
 
 class _ShiftedFilters(_AxisFilters):

@@ -3,10 +3,12 @@
 import torch
 from torch import Tensor
 
+from torchprior import kernels
 from torchprior.linalg import probes
 from torchprior.linalg.circulant import probe_spectrum
 from torchprior.linalg.fourier_grid import FourierGrid
-from torchprior.linalg.tensors import abs2, complex_dtype, real_part, total
+from torchprior.linalg.stencil import Stencil
+from torchprior.linalg.tensors import abs2, real_part, total
 from torchprior.operators.base import LinearOperator, describe
 from torchprior.operators.structure import Weighted
 
@@ -46,10 +48,21 @@ class Transform:
         self.is_spectral = structure.responses is not None and not structure.local
         if self.is_spectral:
             cropped = [grid.crop(response) for response in structure.responses or ()]
-            self._analysis = [each / grid.gain for each in cropped]
-            self._synthesis = [each.conj() * grid.gain for each in cropped]
-        self._gain = grid.gain.to(complex_dtype(signal))
-        self._inverse_gain = (1 / grid.gain).to(complex_dtype(signal))
+            bins = (*grid.shape[:-1], len(grid.gain))
+            self._analysis = [(each / grid.gain).expand(bins).contiguous() for each in cropped]
+            self._synthesis = [
+                (each.conj() * grid.gain).expand(bins).contiguous() for each in cropped
+            ]
+        # With first differences, the energy of a row takes one pass.
+        ones = real_part(single).new_ones((self.ndim, *(1,) * self.ndim))
+        is_local = structure.local and self.rows == (self.ndim, *grid.shape)
+        plain = self.weighted(ones).apply if is_local else None
+        is_plain = isinstance(plain, Stencil) and plain.given.shape == ones.shape
+        self._gains = plain.given.flatten() if isinstance(plain, Stencil) and is_plain else None
+
+    def energy(self, x: Tensor) -> Tensor:
+        """`|Φ x|²`."""
+        return abs2(self.forward(x)) if self._gains is None else kernels.energy(x, self._gains)
 
     def like_rows(self, batch: tuple[int, ...]) -> Tensor:
         """A tensor with the shape and type of `Φ x`."""
@@ -69,19 +82,19 @@ class Transform:
 
     def to_fourier(self, x: Tensor) -> Tensor:
         """Coefficients in an orthonormal basis."""
-        return self.grid.fft(x) * self._gain
+        return self.grid.fft(x, with_gain=True)
 
     def from_fourier(self, coefficients: Tensor) -> Tensor:
         """The inverse of `to_fourier`."""
-        return self.grid.ifft(coefficients * self._inverse_gain)
+        return self.grid.ifft(coefficients, with_gain=True)
 
     def add_weighted(self, base: Tensor, theta: Tensor, coefficients: Tensor) -> Tensor:
         """`base + Φᴴ diag(theta) Φ x`, all on Fourier coefficients, if `is_spectral`."""
         # One axis at a time, so that the work stays in the cache.
         parts = zip(self._analysis, self._synthesis, theta.unbind(-self.ndim - 1), strict=True)
         for analysis, synthesis, weight in parts:
-            part = self.grid.fft(weight * self.grid.ifft(analysis * coefficients))
-            base = torch.addcmul(base, synthesis, part)
+            rows = self.grid.ifft(kernels.multiply(coefficients, analysis, self.ndim, None))
+            base = kernels.multiply(self.grid.fft(weight * rows), synthesis, self.ndim, base)
         return base
 
     def adjoint_fourier(self, rows: Tensor) -> Tensor:

@@ -145,7 +145,7 @@ class Discs:
         x = torch.nn.functional.pad(x, margins)
         grid = FourierGrid(x, self._ndim)
         response = grid.fft(_disc(grid.shape, size, x).to(x.dtype)) * math.sqrt(math.prod(padded))
-        x = grid.ifft(response * grid.fft(x))
+        x = grid.filter(x, response)
         return torch.nn.functional.pad(x, [-each for each in margins])
 
 

@@ -203,10 +203,10 @@ class _ScatteredNoise:
             if call == len(self._fields):
                 shape = (*(1,) * batch, *like.shape[batch:])
                 signs = probes.white(shape, 1009 * self._seed + call, like)
-                turns = probes.scatter(shape, self._count, call, like.device)
+                turns = probes.scatter(shape, self._count, call, like.device).to(real_dtype(like))
                 self._fields.append((signs * math.sqrt(self._count), turns))
             values, turns = self._fields[call]
-            parts = [torch.where(turns == draw, values, 0) for draw in draws]
+            parts = [values * (1 - (turns - draw).abs()).relu() for draw in draws]
             return torch.stack(parts).expand(len(parts), *like.shape)
 
         return noise

@@ -163,9 +163,12 @@ def misfit(y: Tensor, kernel: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
     """
     axes, shape = last_axes(ndim), y.shape[-ndim:]
     grid, window = FourierGrid(y + 0j, ndim), hann_window(y, ndim)
+    response = torch.fft.fftn(borders.wrap(kernel / kernel.sum(axes, True), shape), dim=axes)
+    has_zeros = response.real.amin(axes) < -0.02
+    if not any_true(has_zeros | (response.imag.abs().amax(axes) > 1e-4)):  # as with a Gaussian
+        return (y.new_zeros(y.shape[:-ndim]),) * 2
     y = (y - (y * window).sum(axes, True) / window.sum()).detach()
     spectrum = torch.fft.fftn(y * window / unit_of(y, axes), dim=axes)
-    response = torch.fft.fftn(borders.wrap(kernel / kernel.sum(axes, True), shape), dim=axes)
     power, radius = abs2(spectrum), grid.laplacian()
     passed, used, slope = smooth(abs2(response), ndim, 1), radius > 0.01, radius + 0.01
     noise = append_axes(_band(power, radius, 0.7, 1), ndim) + 1e-12
@@ -189,7 +192,6 @@ def misfit(y: Tensor, kernel: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
             steps = steps.narrow(axis, shape[axis] // 5, shape[axis] - shape[axis] // 5 * 2)
         spreads.append(steps.mean(axes) / nonzero_or_one(steps.square().mean(axes).sqrt()))
     margin = max(_SPARSER, 4 / math.sqrt(shape.numel()))
-    has_zeros = response.real.amin(axes) < -0.02
     return has_zeros * gain / (0.2 * possible + _CLEAR), (
         spreads[0] / nonzero_or_one(spreads[1]) - 1
     ) / margin

@@ -1,0 +1,125 @@
+"""Compiling the C kernels for this very processor, once, and calling them."""
+
+import ctypes
+import functools
+import hashlib
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchprior.kernels.shapes import shared
+
+SOURCES = Path(__file__).parent / "c"
+_FLAGS = ("-O3", "-shared", "-fPIC", "-fno-math-errno", "-fno-strict-aliasing")
+# The first that the compiler takes. With OpenMP the kernels share PyTorch's threads.
+_TARGETS = (("-march=native", "-mprefer-vector-width=512"), ("-mcpu=native",), ())
+_THREADS = ("-fopenmp", "-fopenmp-simd")
+_functions: dict[str, Any] = {}
+
+
+class Shared(ctypes.Structure):
+    """An array that items of a batch may share; see `shapes.shared`."""
+
+    _fields_ = (("values", ctypes.c_void_p), ("repeats", ctypes.c_int64), ("count", ctypes.c_int64))
+
+    def __init__(self, x: Tensor, batch: tuple[int, ...], tail: tuple[int, ...]) -> None:
+        self.tensor, repeats, count = shared(x, batch, tail)
+        super().__init__(self.tensor.data_ptr(), repeats, count)
+
+
+def call(name: str, *arguments: Any) -> None:
+    """Call a C function with the number of threads, and then tensors, numbers and records."""
+    values: list[Any] = [torch.get_num_threads()]
+    for each in arguments:
+        kind = type(each)
+        if kind is Tensor or kind is torch.nn.Parameter:
+            each = each.data_ptr()
+        elif kind is not int and kind is not float and each is not None:
+            each = int(each) if kind is bool else ctypes.addressof(each)
+        values.append(each)
+    if name not in _functions:  # a whole number travels as an address does
+        function = getattr(library(), name)
+        function.argtypes = [
+            ctypes.c_float if type(v) is float else ctypes.c_void_p for v in values
+        ]
+        _functions[name] = function
+    _functions[name](*values)
+
+
+@functools.cache
+def library() -> ctypes.CDLL | str:
+    """The kernels, or why there are none."""
+    if ctypes.sizeof(ctypes.c_void_p) != 8:
+        return "they need a 64-bit machine"
+    try:
+        folder = _cache()
+        if folder is not None:
+            return _load(folder / f"kernels-{_key()}.so")
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as own:
+            return _load(Path(own, "kernels.so"))
+    except (OSError, subprocess.SubprocessError) as error:
+        return str(error)
+
+
+def _load(path: Path) -> ctypes.CDLL:
+    try:
+        return ctypes.CDLL(str(path))
+    except OSError:  # it is not there yet, or is damaged
+        compile_to(path)
+    return ctypes.CDLL(str(path))
+
+
+def compile_to(path: Path, targets: tuple[tuple[str, ...], ...] = _TARGETS) -> None:
+    """Write the library. Another process sees all of it or nothing."""
+    compiler, sources = _compiler(), sorted(map(str, SOURCES.glob("*.c")))
+    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+        own = Path(folder, path.name)
+        for flags in [(*target, threads) for target in targets for threads in _THREADS]:
+            command = [*compiler, *_FLAGS, *flags, *sources, "-o", str(own), "-lm"]
+            done = subprocess.run(command, capture_output=True, text=True, errors="replace")
+            if done.returncode == 0:
+                own.replace(path)
+                return
+    raise OSError(f"{compiler[0]} could not compile them: {done.stderr.strip()[:200]}")
+
+
+def _compiler() -> list[str]:
+    named = shlex.split(os.environ.get("CC", ""))
+    for command in [named] if named else [["cc"], ["gcc"], ["clang"]]:
+        if shutil.which(command[0]):
+            return command
+    raise OSError("they need a C compiler, GCC or Clang, on the path or named by CC")
+
+
+def _cache() -> Path | None:
+    """The user's own folder for it, if that can be written."""
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "torchprior")
+        folder.mkdir(parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return None
+    return folder if os.access(folder, os.W_OK) else None
+
+
+def _key() -> str:
+    """The machines of a cluster share a home folder, but need not share their instructions."""
+    digest = hashlib.sha256(repr((_FLAGS, _TARGETS, _processor())).encode())
+    for path in sorted(SOURCES.glob("*.[ch]")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:20]
+
+
+def _processor() -> str:
+    try:
+        with open("/proc/cpuinfo", encoding="utf-8") as lines:
+            return next(line for line in lines if line.startswith(("flags", "Features")))
+    except (OSError, StopIteration):
+        return f"{platform.machine()} {platform.node()}"

@@ -1,0 +1,240 @@
+"""The kernels in C. `twins.py` says what each computes."""
+
+import ctypes
+import functools
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchprior.kernels.build import Shared, call, library
+from torchprior.kernels.cpu_fourier import convolve, dft, irfft, rfft, scratch
+from torchprior.kernels.shapes import as_volume, broadcast, plain
+
+__all__ = ["convolve", "dft", "irfft", "rfft"]
+_CHUNK = 8192  # as in common.h
+
+
+def missing() -> str | None:
+    """Why they cannot run, or `None`."""
+    found = library()
+    return found if isinstance(found, str) else None
+
+
+def dot(a: Tensor, b: Tensor) -> Any:
+    if not _are_real(a, b) or broadcast(a.shape, b.shape) != a.shape:
+        return NotImplemented
+    out, own = _per_item(a), Shared(b, a.shape[:-1], a.shape[-1:])
+    call("dot", *_sizes(a), plain(a), own, _parts(a), out)
+    return out
+
+
+def peak(v: Tensor) -> Any:
+    if not _are_real(v):
+        return NotImplemented
+    call("peak", *_sizes(v), plain(v), _parts(v), out := _per_item(v))
+    return out
+
+
+def descend(
+    x: Tensor,
+    r: Tensor,
+    p: Tensor,
+    q: Tensor,
+    rz: Tensor,
+    least: Tensor,
+    active: Tensor,
+    steps: Tensor,
+    reuse: bool,
+) -> Any:
+    if not x.shape == r.shape == p.shape == q.shape or not _are_real(x, r, p, q):
+        return NotImplemented
+    x, r, p, q = map(plain, (x, r, p, q))
+    rz, least, active, steps = (plain(v, (*x.shape[:-1], 1)) for v in (rz, least, active, steps))
+    vectors = (x, r) if reuse else (torch.empty_like(x), torch.empty_like(r))
+    out = (*vectors, torch.empty_like(active), torch.empty_like(steps))
+    call("descend", *_sizes(x), x, r, p, q, rz, least, active, steps, _parts(x), *out)
+    return out
+
+
+def turn(p: Tensor, r: Tensor, z: Tensor, rz: Tensor, active: Tensor, reuse: bool) -> Any:
+    if not p.shape == r.shape == z.shape or not _are_real(p, r, z):
+        return NotImplemented
+    p, r, z = map(plain, (p, r, z))
+    rz, active = (plain(v, (*p.shape[:-1], 1)) for v in (rz, active))
+    out = p if reuse else torch.empty_like(p), torch.empty_like(rz)
+    call("turn", *_sizes(p), p, r, z, rz, active, _parts(p), *out)
+    return out
+
+
+def stencil(
+    x: Tensor, ndim: int, weights: Tensor, diagonal: Tensor | None, base: Tensor | None
+) -> Any:
+    if ndim > 3 or not _are_real(weights, diagonal) or (base is not None and base.dtype != x.dtype):
+        return NotImplemented
+    others = [each.shape for each in (diagonal, base) if each is not None]
+    whole = broadcast(x.shape, weights.shape[: -ndim - 1] + weights.shape[-ndim:], *others)
+    batch, shape, x = whole[:-ndim], whole[-ndim:], plain(x, whole)
+    own = None if diagonal is None else Shared(diagonal, batch, shape)
+    zeros = weights.new_zeros(shape[-1]) if diagonal is None else None
+    arrays = Shared(weights, batch, (ndim, *shape)), own, zeros
+    base, out = None if base is None else plain(base, whole), torch.empty_like(x)
+    call("stencil", math.prod(batch), _grid(shape), 1 + x.is_complex(), x, *arrays, base, out)
+    return out
+
+
+def stencil_diagonal(weights: Tensor, ndim: int) -> Any:
+    if ndim > 3 or not _are_real(weights):
+        return NotImplemented
+    batch, shape = weights.shape[: -ndim - 1], weights.shape[-ndim:]
+    out = weights.new_empty((*batch, *shape))
+    call("stencil_diagonal", math.prod(batch), _grid(shape), plain(weights), out)
+    return out
+
+
+def cycle(r: Tensor, ndim: int, levels: list[Tensor]) -> Any:
+    if ndim > 3 or not _are_real(r):
+        return NotImplemented
+    batch, shape = broadcast(r.shape[:-ndim], levels[0].shape[: -ndim - 1]), r.shape[-ndim:]
+    own = [Shared(level, batch, level.shape[-ndim - 1 :]) for level in levels]
+    sizes, items = [math.prod(level.shape[-ndim:]) for level in levels], math.prod(batch)
+    r, work = plain(r, (*batch, *shape)), scratch(items * (sizes[0] + 3 * sum(sizes[1:])))
+    out = torch.empty_like(r)
+    call("cycle", items, _grid(shape), (Shared * len(own))(*own), r, work, out)
+    return out
+
+
+def multigrid(weights: Tensor, diagonal: Tensor, ndim: int, damping: float, factor: float) -> Any:
+    if ndim > 3:
+        return NotImplemented
+    shape = weights.shape[-ndim:]
+    batch = broadcast(weights.shape[: -ndim - 1], diagonal.shape[:-ndim])
+    levels, items = [weights.new_empty((*batch, ndim + 2, *shape))], math.prod(batch)
+    levels[0].narrow(-ndim - 1, 0, ndim).copy_(weights)
+    levels[0].select(-ndim - 1, ndim).copy_(diagonal)
+    for axis in [axis for axis in range(ndim) if shape[axis] == 1]:
+        levels[0].select(-ndim - 1, axis).zero_()
+    while max(shape := levels[-1].shape[-ndim:]) > 1:
+        call("finish_level", items, _grid(shape), float(damping), levels[-1])
+        levels.append(weights.new_empty((*batch, ndim + 2, *[(n + 1) // 2 for n in shape])))
+        call("coarsen", items, _grid(shape), float(factor), *levels[-2:])
+    call("finish_level", items, _grid(shape), 1.0, levels[-1])
+    return levels
+
+
+def energy(x: Tensor, gains: Tensor) -> Any:
+    if (ndim := len(gains)) > 3:
+        return NotImplemented
+    batch, shape = x.shape[:-ndim], x.shape[-ndim:]
+    out, parts = gains.new_empty((*batch, ndim, *shape)), 1 + x.is_complex()
+    call("energy", math.prod(batch), _grid(shape), parts, plain(x), plain(gains), out)
+    return out
+
+
+def expected(energy: Tensor, theta: Tensor, weights: Tensor, others: Tensor, share: float) -> Any:
+    if isinstance(share, Tensor):
+        return NotImplemented
+    energy = plain(energy, broadcast(energy.shape, theta.shape, weights.shape, others.shape))
+    batch, out = energy.shape[:-1], torch.empty_like(energy)
+    numbers = Shared(weights, batch, (1,)), Shared(others, batch, (1,))
+    own = Shared(theta, batch, energy.shape[-1:])
+    call("expected", *_sizes(energy), energy, own, *numbers, float(share), out)
+    return out
+
+
+def smooth(x: Tensor, ndim: int) -> Any:
+    if ndim > 3 or not _are_real(x):
+        return NotImplemented
+    out = torch.empty_like(x := plain(x))
+    call("smooth", math.prod(x.shape[:-ndim]), _grid(x.shape[-ndim:]), x, out)
+    return out
+
+
+def power(x: Tensor, *constants: float) -> Any:
+    if not _are_real(x) or any(isinstance(each, Tensor) for each in constants):
+        return NotImplemented
+    out = torch.empty_like(x := plain(x))
+    call("power", x.numel(), x, *map(float, constants), out)
+    return out
+
+
+def mean_log(x: Tensor) -> Any:
+    if not _are_real(x):
+        return NotImplemented
+    call("mean_log", *_sizes(x), plain(x), _parts(x), out := _per_item(x))
+    return out
+
+
+def mean_share(own: Tensor, other: Tensor, weights: Tensor) -> Tensor:
+    shape = weights.shape
+    out = own.new_empty(broadcast(own.shape, other.shape, shape)[: -len(shape)])
+    arrays = Shared(own, out.shape, shape), Shared(other, out.shape, shape), plain(weights)
+    parts = scratch(out.numel() * (weights.numel() // _CHUNK + 1))
+    call("mean_share", out.numel(), weights.numel(), *arrays, parts, out)
+    return out
+
+
+def orthonormal_rows(basis: Tensor, gains: Tensor, share: float, margin: float) -> Any:
+    if basis.ndim > 2 or len(basis) > 32 or basis.shape[1] > 64:  # as in small.c
+        return NotImplemented
+    out = gains.new_empty((*gains.shape[:-1], *basis.shape))
+    numbers = _sizes(gains)[0], *basis.shape
+    call("orthonormal_rows", *numbers, plain(basis), plain(gains), float(share), float(margin), out)
+    return out
+
+
+def multiply(x: Tensor, factor: Tensor, ndim: int, base: Tensor | None) -> Any:
+    if not x.is_complex() or (base is not None and not base.is_complex()):
+        return NotImplemented
+    whole = broadcast(x.shape, factor.shape, x.shape if base is None else base.shape)
+    batch, shape, out = whole[:-ndim], whole[-ndim:], x.new_empty(whole)
+    own = Shared(factor, batch, shape), 1 + factor.is_complex()
+    base = None if base is None else plain(base, whole)
+    call("multiply", math.prod(batch), math.prod(shape), plain(x, whole), *own, base, out)
+    return out
+
+
+def symmetrize(x: Tensor, shape: tuple[int, ...]) -> Any:
+    if not 1 < len(shape) <= 3 or plain(x) is not x or x.shape[-1] != shape[-1] // 2 + 1:
+        return NotImplemented
+    call("symmetrize", math.prod(x.shape[: -len(shape)]), *as_volume(shape), x)
+    return x
+
+
+def uniform(like: Tensor, count: int, keys: tuple[int, ...]) -> Tensor:
+    call("uniform", count, (ctypes.c_uint32 * 6)(*keys), out := like.new_empty(count))
+    return out
+
+
+def interpolate(x: Tensor, index: Tensor, weights: Tensor, size: int, transpose: bool) -> Any:
+    (rows, taps), batch = index.shape, x.shape[:-1]
+    if index.dtype != torch.int32 or x.shape[-1] != (rows if transpose else size):
+        return NotImplemented
+    out = x.new_empty((*batch, size if transpose else rows))
+    sizes = math.prod(batch), rows, taps, size, 1 + x.is_complex(), transpose
+    call("interpolate", *sizes, plain(index), plain(weights), plain(x), out)
+    return out
+
+
+def _are_real(*tensors: Tensor | None) -> bool:
+    return all(each is None or each.dtype == torch.float32 for each in tensors)
+
+
+def _sizes(v: Tensor) -> tuple[int, int]:
+    return v.numel() // v.shape[-1], v.shape[-1]
+
+
+def _per_item(v: Tensor) -> Tensor:
+    return v.new_empty((*v.shape[:-1], 1))
+
+
+def _parts(v: Tensor) -> Tensor:
+    """Room for one float a chunk."""
+    items, size = _sizes(v)
+    return scratch(items * (size // _CHUNK + 1))
+
+
+@functools.lru_cache(256)
+def _grid(shape: tuple[int, ...]) -> ctypes.Array[ctypes.c_int64]:
+    return (ctypes.c_int64 * 4)(len(shape), *as_volume(shape))

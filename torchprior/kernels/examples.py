@@ -1,0 +1,127 @@
+"""Small calls of each kernel, on which a compiled form is held to its twin."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchprior.kernels.dispatch import TWINS, twins_only
+from torchprior.kernels.twins import Axis
+
+TOLERANCE = 2e-5  # of the largest value
+Example = tuple[str, tuple[Any, ...]]
+# Odd and even sizes, with and without a whole vector between their ends.
+SHAPES = ((37,), (20, 35), (5, 6, 18))
+
+
+def fault(name: str, compiled: Callable[..., Any], device: torch.device) -> str | None:
+    """What is wrong with a `compiled` kernel on `device`, if anything."""
+    try:
+        worst = error(name, compiled, device)
+    except Exception as failure:  # a driver or a compiler may raise anything
+        return f"fails with {failure!r}"[:300]
+    return None if worst <= TOLERANCE else f"is off by {worst:.1e}"
+
+
+def error(
+    name: str,
+    compiled: Callable[..., Any],
+    device: torch.device,
+    shapes: tuple[tuple[int, ...], ...] = SHAPES,
+) -> float:
+    """The largest relative difference from the twin, on signals of these shapes."""
+    worst = 0.0
+    with torch.no_grad(), torch.autocast(device.type, enabled=False), twins_only():
+        for own, arguments in (each for shape in shapes for each in examples(shape)):
+            found = compiled(*_copies(arguments, device)) if own == name else NotImplemented
+            if found is NotImplemented:
+                continue
+            right = TWINS[name](*_copies(arguments, device))
+            pairs = (
+                zip(found, right, strict=True)
+                if isinstance(right, tuple | list)
+                else [(found, right)]
+            )
+            worst = max(worst, *(_difference(*pair) for pair in pairs))
+    return worst
+
+
+def examples(shape: tuple[int, ...]) -> Iterator[Example]:
+    """Each kernel's name and arguments, for signals of `shape` in a batch, on the CPU."""
+    generator, ndim, size = torch.Generator().manual_seed(0), len(shape), math.prod(shape)
+
+    def normal(*sizes: int, dtype: torch.dtype = torch.float32) -> Tensor:
+        return torch.randn(sizes, generator=generator, dtype=dtype, device="cpu")
+
+    x, r, p = normal(3, 2, 3, size)
+    q, rz, active = p * (1 + normal(size) ** 2), normal(2, 3, 1).exp(), x[..., :1] > -0.5
+    yield "dot", (q, p[:, :1])
+    yield "peak", (x,)
+    for reuse in (False, True):
+        yield "descend", (x, r, p, q, rz, rz.min(), active, active.long(), reuse)
+        yield "turn", (p, q, p, rz, active, reuse)
+    yield "expected", (x.square(), r[:, :1].exp(), rz, rz.flip(0), 0.1)
+    yield "power", (x.square(), 0.02, 1.02, -0.75, 0.3)
+    yield "mean_log", ((3 * x - 9).exp(),)
+    yield "uniform", (rz, size, (7, 0x2C1B3C6D, 2**32 - 5, 0x297A2D39, 2**31, 0x45D9F3B1))
+
+    weights, diagonal = normal(3, ndim, *shape).exp(), normal(2, 1, *shape).exp()
+    index = (normal(11, 5) * size).int().remainder(size)
+    sizes = tuple(2 * each + 2 for each in shape)
+    for dtype in (torch.float32, torch.complex64):
+        v, base = normal(2, 2, 3, *shape, dtype=dtype)
+        yield "stencil", (v, ndim, weights, None, None)
+        yield "stencil", (v, ndim, weights, diagonal, base)
+        yield "energy", (v, normal(ndim).exp())
+        yield "interpolate", (v.flatten(-ndim), index, normal(11, 5), size, False)
+        yield "interpolate", (normal(2, 11, dtype=dtype), index, normal(11, 5), size, True)
+        for grid in (shape, sizes):
+            bins = grid if dtype.is_complex else (*grid[:-1], grid[-1] // 2 + 1)
+            yield "convolve", (v, normal(3, *bins), grid, shape, None)
+            yield "convolve", (v, normal(*bins, dtype=torch.complex64), grid, grid, None)
+    gains = normal(3, 4, *shape, dtype=v.dtype)
+    yield "convolve", (v, normal(*sizes), sizes, shape, gains)
+    yield "convolve", (v, normal(*(1,) * (ndim - 1), shape[-1]), shape, shape, gains)
+    yield "convolve", (v, normal(shape[0], *(1,) * (ndim - 1)), shape, shape, None)
+    yield "dft", (v, tuple(Axis(b, b, a // 2) for a, b in zip(shape, sizes, strict=True)), False, 1)
+    yield "dft", (v, tuple(Axis(a, (a + 1) // 2, 1, a // 4) for a in shape), True, 0.5)
+    yield "rfft", (v.real, ndim, 1.5)
+    yield "irfft", (torch.fft.rfftn(v.real, dim=tuple(range(-ndim, 0))), shape, 0.7)
+    yield "stencil_diagonal", (weights, ndim)
+    yield "smooth", (weights, ndim)
+
+    yield "mean_share", (weights[:, 0].sub(1).relu(), diagonal.sub(1).relu(), normal(*shape).exp())
+    yield (
+        "orthonormal_rows",
+        (
+            normal(5, 9),
+            normal(2, 11, 9).sigmoid() * (torch.arange(9, device="cpu") > 0),
+            1e-11,
+            10.0,
+        ),
+    )
+    yield "multiply", (v, diagonal, ndim, None)
+    yield "multiply", (v, gains[:, 0], ndim, base)
+    yield "symmetrize", (v[..., : shape[-1] // 2 + 1].contiguous(), shape)
+    yield "multigrid", (arguments := (weights, diagonal, ndim, 0.8, 0.5))
+    yield "cycle", (v.real, ndim, TWINS["multigrid"](*arguments))
+
+
+def _copies(arguments: Any, device: torch.device) -> list[Any]:
+    def copy(each: Any) -> Any:
+        if isinstance(each, list):
+            return _copies(each, device)
+        return each.to(device, copy=True) if isinstance(each, Tensor) else each
+
+    return [copy(each) for each in arguments]
+
+
+def _difference(found: Tensor, right: Tensor) -> float:
+    if found.shape != right.shape or found.dtype != right.dtype:
+        return math.inf
+    if not (right.is_floating_point() or right.is_complex()):
+        return float((found != right).any())
+    relative = (found - right).abs().max() / right.abs().max().clamp_min(1e-30)
+    return float(relative.nan_to_num(math.inf))

@@ -1,0 +1,46 @@
+"""How the back ends lay out a kernel's arguments."""
+
+import functools
+import math
+
+import torch
+from torch import Tensor
+
+
+def plain(x: Tensor, shape: tuple[int, ...] | None = None) -> Tensor:
+    """`x` as it reads in memory from first to last, and expanded to `shape`."""
+    if shape is not None and x.shape != shape:
+        x = x.expand(shape)
+    if x.is_conj() or x.is_neg():
+        x = x.resolve_conj().resolve_neg()
+    return x.contiguous()
+
+
+@functools.lru_cache(1024)
+def broadcast(*shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """`torch.broadcast_shapes`, which takes as long as a kernel does."""
+    return tuple(torch.broadcast_shapes(*shapes))
+
+
+def shared(x: Tensor, batch: tuple[int, ...], tail: tuple[int, ...]) -> tuple[Tensor, int, int]:
+    """`x` as blocks of shape `tail`, so that item `i` has the block `i // repeats % count`."""
+    shape, repeats, count = _blocks(x.shape, batch, tail)
+    return plain(x, shape), repeats, count
+
+
+@functools.lru_cache(1024)
+def _blocks(
+    shape: tuple[int, ...], batch: tuple[int, ...], tail: tuple[int, ...]
+) -> tuple[tuple[int, ...], int, int]:
+    own = tuple(shape[: max(0, len(shape) - len(tail))])
+    varying = [axis for axis in range(-len(own), 0) if own[axis] > 1]
+    if not varying:
+        return (*own, *tail), 1, 1
+    first, last = len(batch) + varying[0], len(batch) + varying[-1] + 1
+    whole = (*own[: varying[0]], *batch[first:last], *(1,) * (len(batch) - last), *tail)
+    return whole, math.prod(batch[last:]), math.prod(batch[first:last])
+
+
+def as_volume(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """The depth, height and width of a signal of up to three axes."""
+    return (1,) * (3 - len(shape)) + tuple(shape)
