@@ -9,7 +9,7 @@ from torchprior.inference.measurement import Measurement
 from torchprior.linalg.circulant import through_gains
 from torchprior.linalg.filter import Filter
 from torchprior.linalg.fourier_grid import FourierGrid
-from torchprior.linalg.reads import all_true
+from torchprior.linalg.reads import all_true, can_read
 from torchprior.linalg.tensors import (
     append_axes,
     is_uniform,
@@ -19,6 +19,8 @@ from torchprior.linalg.tensors import (
     real_part,
 )
 from torchprior.operators.structure import Coils, Weighted
+
+_FEW_COILS = 8
 
 
 @dataclass(frozen=True)
@@ -108,6 +110,8 @@ class Term:
         gains = append_axes(sizes, m.ndim) * gains
         gains = gains if self.mixing is None else mix(self.mixing, gains, m.ndim)
 
+        gains = _compressed(gains, m.ndim) if may_sync else gains
+
         def apply(x: Tensor) -> Tensor:
             if isinstance(gram, Filter):
                 return gram(x, gains)
@@ -128,3 +132,13 @@ class Term:
             return values
         grid = FourierGrid(values, self.measurement.ndim)
         return grid.filter(values, torch.pow(grid.crop(self.response), power))
+
+
+def _compressed(gains: Tensor, ndim: int) -> Tensor:
+    """Virtual coils with the same `Σ_c conj(g_c) G g_c`, without those that hold only rounding."""
+    if gains.shape[-ndim - 1] <= _FEW_COILS or gains.requires_grad or not can_read(gains):
+        return gains
+    rows = gains.flatten(-ndim)
+    power, vectors = torch.linalg.eigh(rows @ rows.mH)
+    count = int((power > 4 * torch.finfo(power.dtype).eps * power[..., -1:]).sum(-1).max())
+    return mix(vectors[..., -max(count, 1) :].mH, gains, ndim)

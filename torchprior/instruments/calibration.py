@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchprior.linalg.cg import Stop, System, run_cg
+from torchprior.linalg.fourier_grid import FourierGrid
 from torchprior.linalg.gridding import Gridding, convolution
 from torchprior.linalg.tensors import abs2, append_axes, last_axes, nonzero_or_one, real_dtype
 from torchprior.operators.nonuniform import NonUniformFourier
@@ -57,7 +58,7 @@ def coarse_views(kspace: Tensor, points: Tensor, field: tuple[int, ...]) -> Tens
     the gaps between the shots.
     """
     ndim, dtype = len(field), real_dtype(kspace)
-    axes, shape = last_axes(ndim), [min(size, _COARSE[ndim]) for size in field]
+    shape = [min(size, _COARSE[ndim]) for size in field]
     zoom = kspace.real.new_tensor([a / b for a, b in zip(field, shape, strict=True)])
     points = points.to(zoom).flatten(0, -2) * zoom
     near = (points.abs() <= math.pi).all(-1)
@@ -75,10 +76,10 @@ def coarse_views(kspace: Tensor, points: Tensor, field: tuple[int, ...]) -> Tens
     for size in shape:
         along = torch.fft.fftfreq(size, 1 / size, dtype=dtype, device=back.device)
         cycles = append_axes(cycles, 1) + along.square()
-    smoothness = (1 + cycles / 150) ** -8
+    smoothness, grid = ((1 + cycles / 150) ** -8).to(back.dtype), FourierGrid(back, ndim)
 
     def to_maps(coefficients: Tensor) -> Tensor:
-        return torch.fft.ifftn(smoothness * coefficients, dim=axes, norm="ortho")
+        return grid.ifft(smoothness * coefficients)
 
     # The first entry is the image, and the others are the coefficients of the maps.
     first = torch.cat([torch.ones_like(back[:1]), torch.zeros_like(back)])
@@ -87,7 +88,7 @@ def coarse_views(kspace: Tensor, points: Tensor, field: tuple[int, ...]) -> Tens
         image, maps, damping = state[:1], to_maps(state[1:]), 0.5**step
 
         def adjoint(views: Tensor, image: Tensor = image, maps: Tensor = maps) -> Tensor:
-            to_coils = smoothness * torch.fft.fftn(image.conj() * views, dim=axes, norm="ortho")
+            to_coils = smoothness * grid.fft(image.conj() * views)
             return torch.cat([(maps.conj() * views).sum(0, keepdim=True), to_coils])
 
         def normal(

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchprior.instruments.calibration import gridded_centre, scattered_centre
+from torchprior.linalg.table import cubic
 from torchprior.linalg.tensors import (
     abs2,
     append_axes,
@@ -14,6 +15,7 @@ from torchprior.linalg.tensors import (
     complex_dtype,
     last_axes,
     nonzero_or_one,
+    real_dtype,
 )
 from torchprior.operators.base import check_ndim
 from torchprior.operators.nonuniform import NonUniformFourier
@@ -22,7 +24,8 @@ from torchprior.operators.records import ModelWarning
 _KERNEL = {1: 6, 2: 6, 3: 5}
 _LEAST_SIDE, _GOOD_SIDE = 6, 12  # of the calibration region
 THRESHOLD = 0.02  # of the largest singular value: weaker patterns are taken for noise
-_ITERATIONS, _ENTRIES_AT_ONCE = 12, 2**22
+_ITERATIONS, _ENTRIES_AT_ONCE = 12, 2**18
+_COARSE = {1: 256, 2: 64, 3: 32}  # pixels a side on which the maps are found
 
 
 @torch.no_grad()
@@ -93,27 +96,67 @@ def _check_size(sides: tuple[int, ...], shape: tuple[int, ...]) -> None:
 
 
 def _espirit(centre: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """At each pixel, the coil vector that best agrees with the patches of `centre`."""
+    """At each pixel, the coil vector that best agrees with the patches of `centre`.
+
+    Maps are smooth and alike, so they are found for a few virtual coils (Buehrer et al. 2007) on a
+    coarse grid.
+    """
+    virtual = _strong_directions(centre.flatten(1).mT, THRESHOLD / 8, 2)
+    centre = torch.tensordot(virtual.mH, centre, 1)
+    coarse = tuple(min(size, _COARSE[len(shape)]) for size in shape)
     lags = _projector_lags(centre)
     for axis in range(1, len(shape)):
-        lags = _to_pixels(lags, axis, shape[axis])
-    # A blurred image starts the power iteration, which keeps its phase.
-    start = centre
-    for axis, size in enumerate(shape, 1):
-        window = torch.hann_window(centre.shape[axis] + 2, False, device=centre.device)[1:-1]
-        start = _to_pixels(start * append_axes(window, len(shape) - axis), axis, size)
-    start = start.movedim(0, -1)
+        lags = _to_pixels(lags, axis, coarse[axis])
+    start = _blurred(centre, coarse).movedim(0, -1)  # the power iteration keeps its phase
 
     rows, parts = max(1, _ENTRIES_AT_ONCE // lags[0].numel()), []
     for waves, vectors in zip(
-        _waves(lags, len(lags), shape[0]).split(rows), start.split(rows), strict=True
+        _waves(lags, len(lags), coarse[0]).split(rows), start.split(rows), strict=True
     ):
         matrices = torch.tensordot(waves, lags, 1)
         for _ in range(_ITERATIONS):
-            vectors = (matrices * vectors.unsqueeze(-2)).sum(-1)
-            vectors = vectors / nonzero_or_one(abs2(vectors).sum(-1, keepdim=True).sqrt())
+            vectors = _normalised((matrices * vectors.unsqueeze(-2)).sum(-1), -1)
         parts.append(vectors)
-    return torch.cat(parts).movedim(-1, 0)
+    maps = torch.cat(parts).movedim(-1, 0)
+    for axis, size in enumerate(shape, 1):
+        maps = _interpolated(maps, axis, size)
+    maps = _normalised(maps * (maps.conj() * _blurred(centre, shape)).sum(0), 0)
+    return torch.tensordot(virtual, maps, 1)
+
+
+def _normalised(vectors: Tensor, axis: int) -> Tensor:
+    return vectors * nonzero_or_one(abs2(vectors).sum(axis, keepdim=True)).rsqrt()
+
+
+def _blurred(centre: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Each coil's image on a grid of `shape`."""
+    for axis, size in enumerate(shape, 1):
+        window = torch.hann_window(centre.shape[axis] + 2, False, device=centre.device)[1:-1]
+        centre = _to_pixels(centre * append_axes(window, len(shape) - axis), axis, size)
+    return centre
+
+
+def _interpolated(values: Tensor, axis: int, size: int) -> Tensor:
+    """On `size` pixels that span the same periodic field."""
+    count = values.shape[axis]
+    place = torch.arange(size, dtype=real_dtype(values), device=values.device) - size // 2
+    near, weights = cubic(place * (count / size) + count // 2)
+    matrix = weights.new_zeros(size, count).scatter_add(1, near % count, weights)
+    return (values.movedim(axis, -1) @ matrix.mT.to(values.dtype)).movedim(-1, axis)
+
+
+def _strong_directions(rows: Tensor, threshold: float, margin: float) -> Tensor:
+    """Orthonormal columns that span the `rows`, but for their weak parts and their noise.
+
+    A singular value counts above `threshold` of the largest. With little signal the noise would
+    pass that, so its square must also be `margin` times that of the lower quartile.
+    """
+    is_wide = len(rows) < rows.shape[1]
+    power, vectors = torch.linalg.eigh(rows.conj() @ rows.mT if is_wide else rows.mT @ rows.conj())
+    noise = (margin * power.quantile(0.25)).clamp_max(25 * threshold**2 * power[-1])
+    is_strong = power >= torch.maximum(threshold**2 * power[-1], noise)
+    power, vectors = power[is_strong], vectors[:, is_strong]
+    return rows.mT @ vectors / nonzero_or_one(power).sqrt() if is_wide else vectors
 
 
 def _projector_lags(centre: Tensor) -> Tensor:
@@ -124,12 +167,7 @@ def _projector_lags(centre: Tensor) -> Tensor:
     for axis, side in enumerate(sides, 1):
         patches = patches.unfold(axis, side, 1)
     patches = patches.movedim(0, -1).flatten(ndim).flatten(0, -2)
-    power, vectors = torch.linalg.eigh(patches.mT @ patches.conj())
-    # With little signal, the noise would pass a fixed threshold.
-    noise = power[-min(patches.shape) :].quantile(0.25) if coils > 2 else 0 * power[0]
-    vectors = vectors[
-        :, power > torch.maximum(THRESHOLD**2 * power[-1], (6 * noise).clamp_max(0.01 * power[-1]))
-    ]
+    vectors = _strong_directions(patches, THRESHOLD, 6 if coils > 2 else 0)
     projector = (vectors @ vectors.mH).reshape(math.prod(sides), coils, *sides, coils)
 
     lags = centre.new_zeros((*[2 * side - 1 for side in sides], coils, coils))

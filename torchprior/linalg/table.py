@@ -84,3 +84,11 @@ class _Product(torch.autograd.Function):
         columns = columns.movedim(in_dims[0], 1)
         result = _Product.apply(columns.flatten(1), table, transpose)
         return result.unflatten(1, columns.shape[1:]), 1
+
+
+def cubic(place: Tensor) -> tuple[Tensor, Tensor]:
+    """The four nearest whole numbers, and Catmull and Rom's weights for them."""
+    near = place.detach().floor().unsqueeze(-1) + torch.arange(-1, 3, device=place.device)
+    gap = (place.unsqueeze(-1) - near).abs()
+    inner, outer = 1 + gap.square() * (1.5 * gap - 2.5), -0.5 * (gap - 1) * (gap - 2).square()
+    return near.long(), torch.where(gap < 1, inner, outer)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchprior.linalg.fourier_grid import fast_length
-from torchprior.linalg.table import Table
+from torchprior.linalg.table import Table, cubic
 from torchprior.linalg.tensors import append_axes, wide_dtype
 from torchprior.operators.base import store
 from torchprior.operators.nonuniform import as_shape
@@ -95,7 +95,7 @@ class FanBeam(Projector):
         factors = 2 * self.pixel_size * middle * torch.sinc(points / (2 * math.pi)).prod(-1)
         slices = Slices(points, factors, size, 2 * period, dtype)  # two samples a pixel
 
-        (view, across), (sample, along) = _cubic(turn * (views / math.pi)), _cubic(2 * distance)
+        (view, across), (sample, along) = cubic(turn * (views / math.pi)), cubic(2 * distance)
         # Half a turn on, a beam is the same one, mirrored.
         sign = 1 - 2 * (view.div(views, rounding_mode="floor") % 2)
         batch, beams = turn.shape[:-2], (views, 2 * period)
@@ -123,11 +123,3 @@ class FanBeam(Projector):
             spectrum,
             torch.ones((1, 1), dtype=dtype, device=device),
         )
-
-
-def _cubic(place: Tensor) -> tuple[Tensor, Tensor]:
-    """The four nearest whole numbers, and Catmull and Rom's weights for them."""
-    near = place.detach().floor().unsqueeze(-1) + torch.arange(-1, 3, device=place.device)
-    gap = (place.unsqueeze(-1) - near).abs()
-    inner, outer = 1 + gap.square() * (1.5 * gap - 2.5), -0.5 * (gap - 1) * (gap - 2).square()
-    return near.long(), torch.where(gap < 1, inner, outer)

@@ -176,6 +176,7 @@ def ct_structure(
     return Structure(
         forward=forward,
         adjoint=adjoint,
+        gram=lambda x: adjoint(forward(x)),
         spectrum=spectrum(ones),
         weighted=lambda w: Weighted(lambda x: adjoint(w * forward(x)), spectrum(w)),
         filled=ones > 0,
