@@ -4,7 +4,6 @@ import argparse
 import sys
 import time
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from statistics import NormalDist
 from typing import Any, TypeVar
@@ -31,6 +30,7 @@ _SETS = {
     )
 }
 _REACH, _DRAWS = NormalDist().inv_cdf(0.95), 12
+_LEVEL = 0.1  # dB
 _METHODS = ("default", "v1", "v2", "peers")
 
 
@@ -70,7 +70,11 @@ def solve(scan: Scan, method: str) -> tp.Posterior:
 
 
 def _ours(scan: Scan, method: str, figures: Path | None) -> None:
-    post, seconds = _timed(partial(solve, scan, method))
+    def with_error_bars() -> tp.Posterior:
+        (post := solve(scan, method)).std()
+        return post
+
+    post, seconds = min((_timed(with_error_bars) for _ in range(2)), key=lambda each: each[1])
     factor, psnr = score(post.mean, scan)
     bounds = post.magnitude_interval(0.9) if post.mean.is_complex() else post.interval(0.9)
     lower, upper = (factor * each for each in bounds)
@@ -80,7 +84,7 @@ def _ours(scan: Scan, method: str, figures: Path | None) -> None:
     counts = scan.region & (scan.reference > 0.05 * scan.reference.flatten().quantile(0.999))
     cells = [percent([float((off <= each)[counts].float().mean())]) for each in (reach, wider)]
     cells += ["" if scan.unused is None else percent([_predicted(post, scan.unused)])]
-    row(scan.name, method, f"{psnr:.2f}", *cells, f"{seconds:.1f}")
+    row(scan.name, method, f"{psnr:.2f}", *cells, f"{seconds:.2f}")
     if figures is not None:
         mean, std, truth = (
             each.amax(1) if each.ndim == 3 else each
@@ -108,13 +112,16 @@ def _peers(scan: Scan) -> None:
     for name, settings in scan.peers.items():
         try:
             results = [_timed(each) for each in settings()]
-        except ModuleNotFoundError as error:
-            print(f"note: the row for {name} needs the module {error.name}.", file=sys.stderr)
+        except (ModuleNotFoundError, FileNotFoundError) as error:
+            print(f"note: no row for {name}: {error}", file=sys.stderr)
             continue
-        psnr, seconds = max((score(x, scan)[1], seconds) for x, seconds in results)
-        # The other peers go on from their last setting, or share work between settings.
-        is_whole = name == "SigPy" and "coil" in scan.name
-        row(scan.name, name, f"{psnr:.2f}", "", "", "", f"{seconds:.1f}" if is_whole else "")
+        scored = [(score(x, scan)[1], seconds) for x, seconds in results]
+        psnr = max(scored)[0]
+        # Its time is that of the quickest setting that is about as good as its best. The other
+        # peers go on from their last setting, or share work between settings.
+        seconds = min(own for value, own in scored if value > psnr - _LEVEL)
+        is_whole = name in ("BART", "svmbir") or (name == "SigPy" and "coil" in scan.name)
+        row(scan.name, name, f"{psnr:.2f}", "", "", "", f"{seconds:.2f}" if is_whole else "")
 
 
 def score(x: Tensor, scan: Scan) -> tuple[float, float]:

@@ -1,5 +1,6 @@
 """Undersampled scans, each with its reference and the settings of its peers."""
 
+import importlib
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
@@ -76,10 +77,8 @@ def _coils(kspace: Tensor, build: Callable[..., Any], **geometry: Any) -> tp.Pos
     )
 
 
-def _sigpy(name: str, *arguments: Any) -> Iterable[Run]:
-    from benchmarks.peers import sigpy_mri
-
-    return getattr(sigpy_mri, name)(*arguments)
+def _peer(module: str, name: str, *arguments: Any) -> Iterable[Run]:
+    return getattr(importlib.import_module(f"benchmarks.peers.{module}"), name)(*arguments)
 
 
 def cartesian(data: Path) -> Iterator[Scan]:
@@ -95,7 +94,10 @@ def cartesian(data: Path) -> Iterator[Scan]:
         y, reference = kspace * is_kept, reference / reference.max()
         corner = kspace[:, : size // 8, : size // 8].real.square().mean().sqrt()
         unused = Unused(kspace, partial(_with_its_maps, whole), ~is_kept)
-        peers = {"SigPy": partial(_sigpy, "l1_espirit", y, size // 8)}
+        peers = {
+            "BART": partial(_peer, "bart", "cartesian", y),
+            "SigPy": partial(_peer, "sigpy_mri", "l1_espirit", y, size // 8),
+        }
         yield Scan(
             name, partial(_coils, y), reference, _head(reference), peers, True, corner, unused
         )
@@ -117,7 +119,11 @@ def non_cartesian(data: Path) -> Iterator[Scan]:
         y, reference = kspace[:, ::4], reference / reference.max()
         unused = Unused(kspace[:, 2::4], partial(_other_shots, points[2::4]))
         solve = partial(_coils, y, points=points[::4], shape=(size, size))
-        peers = {"SigPy": partial(_sigpy, "non_cartesian", y, points[::4], density[::4], size)}
+        given = "non_cartesian", y, points[::4], density[::4], size
+        peers = {
+            "BART": partial(_peer, "bart", *given),
+            "SigPy": partial(_peer, "sigpy_mri", *given),
+        }
         yield Scan(name, solve, reference, _head(reference), peers, True, std, unused)
 
 
@@ -147,7 +153,11 @@ def _classical(sinogram: Tensor, angles: Tensor) -> dict[str, Callable[[], Itera
 
         return iter([further] * 6)
 
-    return {"FBP": lambda: [partial(filtered, name) for name in ("ramp", "hann")], "SART": sart}
+    return {
+        "FBP": lambda: [partial(filtered, name) for name in ("ramp", "hann")],
+        "SART": sart,
+        "svmbir": partial(_peer, "svmbir_ct", "parallel", sinogram, angles),
+    }
 
 
 def _disc(size: int) -> Tensor:

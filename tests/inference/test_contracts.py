@@ -223,3 +223,21 @@ def test_a_numpy_array_is_a_matrix(shape):
     matrix, x = torch.randn(7, 20), torch.randn(3, *(shape or (20,)))
     operator = tp.as_operator(matrix.numpy(), shape)
     close(operator.gram(x).flatten(1), x.flatten(1) @ matrix.T @ matrix, 1e-5)
+
+
+@pytest.mark.parametrize("layer", [tp.GSBL, tp.MMVGSBL])
+def test_fixed_steps_copy_nothing_from_the_host_as_a_cuda_graph_demands(layer):
+    class Copies(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            result = func(*args, **(kwargs or {}))
+            if torch.is_tensor(result) and result.is_cuda:
+                assert not [each for each in args if torch.is_tensor(each) and each.is_cpu], func
+            return result
+
+    with FakeTensorMode(), torch.no_grad():
+        y = torch.empty(3, 24, 24, device="cuda")
+        radon = tp.Radon(y.new_empty(8), 24)
+        for operator in (tp.Mask(y > 0), tp.GaussianBlur(1, 2), tp.PartialFourier(y > 0, 2), radon):
+            data = operator(y)
+            with Copies():
+                assert layer(T2, **FIXED)(data, operator).is_cuda

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Sequence
 
 from torchprior import __version__
-from torchprior.cli import demo, reconstruct
+from torchprior.cli import check, demo, reconstruct
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -15,7 +15,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"torchprior {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for command in (demo, reconstruct):
+    for command in (demo, reconstruct, check):
         command.register(commands)
     arguments = parser.parse_args(argv)
     try:

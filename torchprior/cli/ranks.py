@@ -36,12 +36,10 @@ class Ranks:
         return tensor
 
 
-@contextmanager
-def join(device_name: str | None) -> Iterator[Ranks]:
-    """Take a device, CUDA by default if there is one, and meet the other ranks."""
-    count = int(os.environ.get("WORLD_SIZE", 1)) if "MASTER_ADDR" in os.environ else 1
+def device_named(name: str | None) -> torch.device:
+    """That device, made the current one, if it works. By default it is CUDA if there is one."""
     try:
-        device = torch.device(device_name or ("cuda" if torch.cuda.is_available() else "cpu"))
+        device = torch.device(name or ("cuda" if torch.cuda.is_available() else "cpu"))
         if device.type == "cuda" and torch.cuda.is_available():
             local = int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count()
             device = torch.device("cuda", local if device.index is None else device.index)
@@ -49,7 +47,15 @@ def join(device_name: str | None) -> Iterator[Ranks]:
         torch.zeros(1, device=device).item()
     except (AssertionError, ImportError, RuntimeError) as error:
         reason = str(error).splitlines()[0][:200]
-        raise ValueError(f"The device {device_name!r} cannot be used: {reason}") from error
+        raise ValueError(f"The device {name!r} cannot be used: {reason}") from error
+    return device
+
+
+@contextmanager
+def join(device_name: str | None) -> Iterator[Ranks]:
+    """Take a device, and meet the other ranks."""
+    count = int(os.environ.get("WORLD_SIZE", 1)) if "MASTER_ADDR" in os.environ else 1
+    device = device_named(device_name)
     if count == 1:
         yield Ranks(0, 1, device)
         return

@@ -1,6 +1,7 @@
 """Features that only some signals have, and that joint recovery has left in the residual."""
 
 import math
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -20,7 +21,7 @@ _RARITY, _SMALL = 4.8, 4.5
 _SIZE = 25.0  # the prior energy of a change, in noise variances
 _KEPT = 0.5  # of the evidence in the residual, the most that the mean may add
 _PROCESSED = 2.0  # on the variance of a camera's noise, which gathers at edges
-_PASSES = 2
+_PASSES, _CLEAR = 2, 25.0  # another pass follows a box with such log odds
 
 
 def restore(state: State) -> None:
@@ -34,25 +35,30 @@ def restore(state: State) -> None:
     """
     gaussian, layout, terms = state.gaussian, state.problem.layout, state.gaussian.data_terms
     changed = torch.zeros_like(state.x, dtype=torch.bool)
-    for _ in range(_PASSES if state.options.may_sync else 1):
+    is_open = changed.new_ones(())
+    for _ in range(_PASSES):
         parts = zip(terms, layout.split(state.x), strict=True)
         gradient = layout.join([each.gradient(each.data, part) for each, part in parts])
         if (found := _boxes(gaussian, state.x, gradient)) is None:
             return
-        step, spread = found
+        step, spread, is_clear = found
         # Behind an operator, boxes that lie apart can explain the same data.
         image = layout.join([t.gram(p) for t, p in zip(terms, layout.split(step), strict=True)])
         gain, cost = (
             real_part(step.conj() * v).sum(terms[0].grid.axes, True) for v in (gradient, image)
         )
-        state.add_change(step * (gain / nonzero_or_one(cost)).clamp(0, 1), spread)
+        spread = spread * is_open
+        state.add_change(step * is_open * (gain / nonzero_or_one(cost)).clamp(0, 1), spread)
         changed = changed | (spread > 0)
         count = changed.any(-layout.ndim - 1).flatten(-layout.ndim).sum(-1)
         state.problem.measurements[0].log.estimate("changes", count > 0, count=count)
+        is_open = is_clear
+        if not state.options.may_sync or not any_true(is_open):
+            return
 
 
-def _boxes(gaussian: Gaussian, x: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor] | None:
-    """The mean and the variance of the change that the boxes ask for."""
+def _boxes(gaussian: Gaussian, x: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor] | None:
+    """The mean and the variance of the change that the boxes ask for, and if any is clear."""
     problem, axes = gaussian.problem, gaussian.problem.transform.grid.axes
     layout, boxes = problem.layout, []
     is_processed = layout.join([each.inflation > 1 for each in gaussian.data_terms], 0)
@@ -65,23 +71,28 @@ def _boxes(gaussian: Gaussian, x: Tensor, gradient: Tensor) -> tuple[Tensor, Ten
             _information(gaussian, side),
         )
         # Correlated noise and a model's error leave more in every box. The median measures that.
-        squares = (abs2(score) / information).flatten(-layout.ndim)
-        squares = squares[..., :: 1 + 2 * (squares.shape[-1] // 4096)].sort(-1).values
-        usual = squares[..., squares.shape[-1] // 2] / (1.386 if score.is_complex() else 0.455)
+        squares = abs2(score) / information
+        some = squares.flatten(-layout.ndim)[..., :: 1 + 2 * (math.prod(layout.shape) // 4096)]
+        usual = some.sort(-1).values[..., some.shape[-1] // 2] / (
+            1.386 if score.is_complex() else 0.455
+        )
         usual = layout.per_sample(usual.clamp_min(1) * tails)
         # A feature that was only weakened has the rest of its evidence in `x`.
-        mean = over_window(x, torch.add, axes, side, -1) / side**layout.ndim
+        mean = over_window(x, torch.add, axes, side, -1)
         around = total([mean.roll(step, axis) for axis in axes for step in (side, -side)])
-        kept = real_part(score.conj() * (mean - around / (2 * layout.ndim))) * information
-        whole = score * (1 + (kept / (abs2(score) + 1e-20)).clamp(0, _KEPT))
-        odds = _log_odds(gaussian, whole / usual, information / usual) - _SMALL / side
+        kept = real_part(score.conj() * mean.sub(around, alpha=1 / (2 * layout.ndim)))
+        share = (kept / ((squares + 1e-20) * side**layout.ndim)).clamp(0, _KEPT)
+        odds = (
+            _log_odds(gaussian, torch.addcmul(score, score, share), information, usual)
+            - _SMALL / side
+        )
         if not problem.options.may_sync or any_true(odds > 0):
             boxes.append((side, odds, score / information, usual / information))
     if not boxes:
         return None
-    best = torch.stack(
-        [over_window(odds, torch.maximum, axes, side, 1) for side, odds, *_ in boxes]
-    ).amax(0)
+    best = reduce(
+        torch.maximum, (over_window(odds, torch.maximum, axes, side, 1) for side, odds, *_ in boxes)
+    )
     sums = [torch.zeros((), device=gradient.device)] * 3
     for side, odds, amplitude, variance in boxes:
         rival = over_window(best, torch.maximum, axes, side, -1)
@@ -91,7 +102,7 @@ def _boxes(gaussian: Gaussian, x: Tensor, gradient: Tensor) -> tuple[Tensor, Ten
             a + over_window(b, torch.add, axes, side, 1) for a, b in zip(sums, moments, strict=True)
         ]
     mean, square = (each / sums[0].clamp_min(1) for each in sums[1:])
-    return mean, (square - abs2(mean)).relu()
+    return mean, (square - abs2(mean)).relu(), best.amax(axes, keepdim=True) > _CLEAR
 
 
 def _information(gaussian: Gaussian, side: int) -> Tensor:
@@ -110,19 +121,26 @@ def _information(gaussian: Gaussian, side: int) -> Tensor:
     return information + 1e-6 * information.amax(grid.axes, keepdim=True) + 1e-20
 
 
-def _log_odds(gaussian: Gaussian, score: Tensor, information: Tensor) -> Tensor:
+def _log_odds(gaussian: Gaussian, score: Tensor, information: Tensor, usual: Tensor) -> Tensor:
     """Of a change in any direction among the signals, or in one channel alone."""
     layout, basis = gaussian.problem.layout, gaussian.problem.coordinates.basis
     axis, parts = -layout.ndim - 1, 1 + score.is_complex()
 
-    def evidence(squares: Tensor, count: int) -> Tensor:
-        size = _SIZE / count
-        return (squares * size / (1 + size) - count * math.log1p(size)) / 2
-
-    joint = evidence((abs2(score) / information).sum(axis, keepdim=True), layout.count * parts)
+    score, information = score / usual, information / usual
+    joint = (abs2(score) / information).sum(axis, keepdim=True)
     if basis is not None:
         score = mix(basis.matrix.mH, score, layout.ndim)
         information = information.expand(*score.shape[: axis + 1], *information.shape[axis + 1 :])
         information = mix(abs2(basis.matrix.mH), information, layout.ndim)
-    single = evidence((abs2(score) / information).amax(axis, keepdim=True), parts)
-    return torch.maximum(joint, single - math.log(layout.count)) - _RARITY
+    single = (abs2(score) / information).amax(axis, keepdim=True)
+    return _evidence(joint, single, layout.count, parts)
+
+
+def _evidence(joint: Tensor, single: Tensor, signals: int, parts: int) -> Tensor:
+    """The log odds, from the squared scores of all signals together and of the clearest one."""
+
+    def of(squares: Tensor, count: int) -> Tensor:
+        size = _SIZE / count
+        return squares * (size / (1 + size) / 2) - (count * math.log1p(size) / 2 + _RARITY)
+
+    return torch.maximum(of(joint, signals * parts), of(single, parts) - math.log(signals))

@@ -135,6 +135,10 @@ class DataTerm:
         """The part of `gram` that is not in `diagonal`, if there is any."""
         return total([term.gram(x) for term in self._mixing]) if self._mixing else None
 
+    def row_sums(self) -> Tensor:
+        """`|Σ Fᴴ W F 1|`, like the signal."""
+        return self._memo.get("sums", (), lambda: self.gram(torch.ones_like(self.signal)).abs())
+
     def support(self) -> Tensor:
         """The mean of `diagonal` for each signal, with its axes; zero if the data have a hole."""
         if self._support is None:

@@ -47,6 +47,8 @@ class Precision:
             spectrum = append_axes(typical, ndim) * transform.spectrum
         self.prior_spectrum = spectrum
         self._cycle: Map | None = None
+        is_plain = data.is_diagonal and data.outside is None and ndim > 1
+        self.has_multigrid = is_plain and isinstance(self._prior, Stencil)
 
     def solve(
         self,
@@ -91,6 +93,13 @@ class Precision:
     def preconditioner(self, is_inexact: bool, is_fixed: bool = False) -> Map:
         """Roughly `Q⁻¹`, on the samples. `is_fixed` says that the number of steps is."""
         data, prior = self.data, self._prior
+        if (
+            data.outside is not None
+            and isinstance(prior, Stencil)
+            and data.ndim > 1
+            and not is_fixed
+        ):
+            return preconditioners.cropped(data, self.prior_spectrum, prior, self.penalty)
         diagonal = self.prior_diagonal() if data.is_diagonal else None
         if diagonal is None or data.diagonal is None or data.outside is not None:
             return preconditioners.circulant(data, self.prior_spectrum, diagonal, self.penalty)

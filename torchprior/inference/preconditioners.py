@@ -13,6 +13,7 @@ from torchprior.linalg.cg import Map
 from torchprior.linalg.circulant import invert_spectrum
 from torchprior.linalg.cosine import mirrored_inverse
 from torchprior.linalg.reads import all_true, any_true
+from torchprior.linalg.stencil import Stencil
 
 _PENALTY = 0.5  # of the mean of `penalty`
 _MARGIN = 0.3  # stands in for the frame's hold on what lies just outside it
@@ -25,9 +26,7 @@ def circulant(
     data: DataTerm, prior: Tensor, diagonal: Tensor | None, penalty: Tensor | None
 ) -> Map:
     """It reaches low frequencies. `prior` is the prior's spectrum, and `diagonal` its own."""
-    grid, spectrum = data.grid, data.spectrum + prior
-    if penalty is not None:
-        spectrum = spectrum + _PENALTY * penalty.mean(grid.axes, keepdim=True)
+    grid, spectrum = data.grid, _spectrum(data, prior, penalty)
     if data.outside is None and data.is_mirrored:
         return mirrored_inverse(spectrum, grid)
     inverse = invert_spectrum(spectrum)
@@ -47,6 +46,23 @@ def circulant(
     whole = data.diagonal + (mean if diagonal is None else diagonal)
     rescale = ((data.spectrum + mean) / whole).sqrt()
     return lambda r: rescale * solve(rescale * r)
+
+
+def cropped(data: DataTerm, spectrum: Tensor, prior: Stencil, penalty: Tensor | None) -> Map:
+    """For data that cover part of the domain. Multigrid reaches what lies outside their frame.
+
+    Its diagonal is the sum of each row of the data's matrix. That bounds a blur's, so it takes long
+    steps only where the data cannot object.
+    """
+    bound = data.row_sums() if penalty is None else data.row_sums() + penalty
+    inverse, cycle = invert_spectrum(_spectrum(data, spectrum, penalty)), prior.multigrid(bound)
+    return lambda r: data.grid.filter(r, inverse) + cycle(r)
+
+
+def _spectrum(data: DataTerm, prior: Tensor, penalty: Tensor | None) -> Tensor:
+    if penalty is None:
+        return data.spectrum + prior
+    return data.spectrum + prior + _PENALTY * penalty.mean(data.grid.axes, keepdim=True)
 
 
 def inexact(data: DataTerm, prior: Tensor, own: Tensor, far: Callable[[], Map]) -> Map:

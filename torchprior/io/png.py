@@ -60,7 +60,7 @@ def read(path: Path, request: Request) -> Content:
 def _encoded(pixels: np.ndarray) -> bytes:
     if pixels.dtype == np.uint16:
         return bytes(imagecodecs.png_encode(pixels))
-    Image.fromarray(pixels).save(buffer := io.BytesIO(), "PNG")
+    Image.fromarray(pixels).save(buffer := io.BytesIO(), "PNG", compress_level=3)  # 6 is 3× slower
     return buffer.getvalue()
 
 

@@ -9,6 +9,7 @@ from torchprior.kernels.twins import (
     dot,
     energy,
     expected,
+    filter_lines,
     interpolate,
     irfft,
     mean_log,
@@ -25,6 +26,7 @@ from torchprior.kernels.twins import (
     symmetrize,
     turn,
     uniform,
+    window,
 )
 
 __all__ = [
@@ -36,6 +38,7 @@ __all__ = [
     "dot",
     "energy",
     "expected",
+    "filter_lines",
     "interpolate",
     "irfft",
     "mean_log",
@@ -52,4 +55,5 @@ __all__ = [
     "symmetrize",
     "turn",
     "uniform",
+    "window",
 ]

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from torchprior.kernels.build import Shared, call, library
-from torchprior.kernels.cpu_fourier import convolve, dft, irfft, rfft, scratch
-from torchprior.kernels.shapes import as_volume, broadcast, plain
+from torchprior.kernels.cpu_fourier import convolve, dft, filter_lines, irfft, rfft, scratch
+from torchprior.kernels.shapes import are_real, as_volume, broadcast, first_level, plain
 
-__all__ = ["convolve", "dft", "irfft", "rfft"]
+__all__ = ["convolve", "dft", "filter_lines", "irfft", "rfft"]
 _CHUNK = 8192  # as in common.h
 
 
@@ -23,7 +23,7 @@ def missing() -> str | None:
 
 
 def dot(a: Tensor, b: Tensor) -> Any:
-    if not _are_real(a, b) or broadcast(a.shape, b.shape) != a.shape:
+    if not are_real(a, b) or broadcast(a.shape, b.shape) != a.shape:
         return NotImplemented
     out, own = _per_item(a), Shared(b, a.shape[:-1], a.shape[-1:])
     call("dot", *_sizes(a), plain(a), own, _parts(a), out)
@@ -31,7 +31,7 @@ def dot(a: Tensor, b: Tensor) -> Any:
 
 
 def peak(v: Tensor) -> Any:
-    if not _are_real(v):
+    if not are_real(v):
         return NotImplemented
     call("peak", *_sizes(v), plain(v), _parts(v), out := _per_item(v))
     return out
@@ -48,7 +48,7 @@ def descend(
     steps: Tensor,
     reuse: bool,
 ) -> Any:
-    if not x.shape == r.shape == p.shape == q.shape or not _are_real(x, r, p, q):
+    if not x.shape == r.shape == p.shape == q.shape or not are_real(x, r, p, q):
         return NotImplemented
     x, r, p, q = map(plain, (x, r, p, q))
     rz, least, active, steps = (plain(v, (*x.shape[:-1], 1)) for v in (rz, least, active, steps))
@@ -59,7 +59,7 @@ def descend(
 
 
 def turn(p: Tensor, r: Tensor, z: Tensor, rz: Tensor, active: Tensor, reuse: bool) -> Any:
-    if not p.shape == r.shape == z.shape or not _are_real(p, r, z):
+    if not p.shape == r.shape == z.shape or not are_real(p, r, z):
         return NotImplemented
     p, r, z = map(plain, (p, r, z))
     rz, active = (plain(v, (*p.shape[:-1], 1)) for v in (rz, active))
@@ -71,7 +71,7 @@ def turn(p: Tensor, r: Tensor, z: Tensor, rz: Tensor, active: Tensor, reuse: boo
 def stencil(
     x: Tensor, ndim: int, weights: Tensor, diagonal: Tensor | None, base: Tensor | None
 ) -> Any:
-    if ndim > 3 or not _are_real(weights, diagonal) or (base is not None and base.dtype != x.dtype):
+    if ndim > 3 or not are_real(weights, diagonal) or (base is not None and base.dtype != x.dtype):
         return NotImplemented
     others = [each.shape for each in (diagonal, base) if each is not None]
     whole = broadcast(x.shape, weights.shape[: -ndim - 1] + weights.shape[-ndim:], *others)
@@ -85,7 +85,7 @@ def stencil(
 
 
 def stencil_diagonal(weights: Tensor, ndim: int) -> Any:
-    if ndim > 3 or not _are_real(weights):
+    if ndim > 3 or not are_real(weights):
         return NotImplemented
     batch, shape = weights.shape[: -ndim - 1], weights.shape[-ndim:]
     out = weights.new_empty((*batch, *shape))
@@ -94,7 +94,7 @@ def stencil_diagonal(weights: Tensor, ndim: int) -> Any:
 
 
 def cycle(r: Tensor, ndim: int, levels: list[Tensor]) -> Any:
-    if ndim > 3 or not _are_real(r):
+    if ndim > 3 or not are_real(r):
         return NotImplemented
     batch, shape = broadcast(r.shape[:-ndim], levels[0].shape[: -ndim - 1]), r.shape[-ndim:]
     own = [Shared(level, batch, level.shape[-ndim - 1 :]) for level in levels]
@@ -108,13 +108,8 @@ def cycle(r: Tensor, ndim: int, levels: list[Tensor]) -> Any:
 def multigrid(weights: Tensor, diagonal: Tensor, ndim: int, damping: float, factor: float) -> Any:
     if ndim > 3:
         return NotImplemented
-    shape = weights.shape[-ndim:]
-    batch = broadcast(weights.shape[: -ndim - 1], diagonal.shape[:-ndim])
-    levels, items = [weights.new_empty((*batch, ndim + 2, *shape))], math.prod(batch)
-    levels[0].narrow(-ndim - 1, 0, ndim).copy_(weights)
-    levels[0].select(-ndim - 1, ndim).copy_(diagonal)
-    for axis in [axis for axis in range(ndim) if shape[axis] == 1]:
-        levels[0].select(-ndim - 1, axis).zero_()
+    levels = [first_level(weights, diagonal, ndim)]
+    items = math.prod(batch := levels[0].shape[: -ndim - 1])
     while max(shape := levels[-1].shape[-ndim:]) > 1:
         call("finish_level", items, _grid(shape), float(damping), levels[-1])
         levels.append(weights.new_empty((*batch, ndim + 2, *[(n + 1) // 2 for n in shape])))
@@ -144,15 +139,24 @@ def expected(energy: Tensor, theta: Tensor, weights: Tensor, others: Tensor, sha
 
 
 def smooth(x: Tensor, ndim: int) -> Any:
-    if ndim > 3 or not _are_real(x):
+    if ndim > 3 or not are_real(x):
         return NotImplemented
     out = torch.empty_like(x := plain(x))
     call("smooth", math.prod(x.shape[:-ndim]), _grid(x.shape[-ndim:]), x, out)
     return out
 
 
+def window(x: Tensor, axis: int, side: int, sign: int, extreme: int) -> Any:
+    if not are_real(x):
+        return NotImplemented
+    out, size = torch.empty_like(x := plain(x)), math.prod(x.shape[axis:])
+    step = -sign * (size // x.shape[axis]) % size
+    call("window", x.numel() // size, size, step, side, float(extreme), x, out)
+    return out
+
+
 def power(x: Tensor, *constants: float) -> Any:
-    if not _are_real(x) or any(isinstance(each, Tensor) for each in constants):
+    if not are_real(x) or any(isinstance(each, Tensor) for each in constants):
         return NotImplemented
     out = torch.empty_like(x := plain(x))
     call("power", x.numel(), x, *map(float, constants), out)
@@ -160,7 +164,7 @@ def power(x: Tensor, *constants: float) -> Any:
 
 
 def mean_log(x: Tensor) -> Any:
-    if not _are_real(x):
+    if not are_real(x):
         return NotImplemented
     call("mean_log", *_sizes(x), plain(x), _parts(x), out := _per_item(x))
     return out
@@ -215,10 +219,6 @@ def interpolate(x: Tensor, index: Tensor, weights: Tensor, size: int, transpose:
     sizes = math.prod(batch), rows, taps, size, 1 + x.is_complex(), transpose
     call("interpolate", *sizes, plain(index), plain(weights), plain(x), out)
     return out
-
-
-def _are_real(*tensors: Tensor | None) -> bool:
-    return all(each is None or each.dtype == torch.float32 for each in tensors)
 
 
 def _sizes(v: Tensor) -> tuple[int, int]:

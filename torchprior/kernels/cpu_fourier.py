@@ -103,6 +103,23 @@ def convolve(
     return _run(plan, plain(x, (*batch, *shape)), batch, x.dtype, (*factor, own, coils))
 
 
+def filter_lines(x: Tensor, response: Tensor, axis: int, ndim: int) -> Any:
+    size, kinds = x.shape[axis], (_COMPLEX, _COMPLEX)
+    if response.numel() != size or not (x.is_floating_point() or x.is_complex()):
+        return NotImplemented
+    if not x.is_complex() and axis == -1:
+        kinds = _REAL, _REAL
+    elif not x.is_complex():  # two columns pass as one complex one
+        if x.shape[-1] % 2 or (x := plain(x)).storage_offset() % 2:
+            return NotImplemented
+        pairs = filter_lines(x.view(torch.complex64), response, axis, ndim)
+        return pairs if pairs is NotImplemented else pairs.view(torch.float32)
+    step, batch = _Step(axis, Axis(size, size), is_filter=True, kinds=kinds), x.shape[:-ndim]
+    factor = Shared(response, batch, response.shape), 1 + response.is_complex(), 1, size
+    plan = _plan(x.shape[-ndim:], (step,), 1 / size, 1.0)
+    return _run(plan, x, batch, x.dtype, (*factor, None, 1))
+
+
 def _run(
     plan: _Plan | None,
     x: Tensor,

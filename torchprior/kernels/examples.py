@@ -77,6 +77,9 @@ def examples(shape: tuple[int, ...]) -> Iterator[Example]:
         yield "energy", (v, normal(ndim).exp())
         yield "interpolate", (v.flatten(-ndim), index, normal(11, 5), size, False)
         yield "interpolate", (normal(2, 11, dtype=dtype), index, normal(11, 5), size, True)
+        for axis in (-ndim, -1):
+            response = torch.fft.fft(normal(shape[axis])).reshape(-1, *(1,) * (-axis - 1))
+            yield "filter_lines", (v, response, axis, ndim)
         for grid in (shape, sizes):
             bins = grid if dtype.is_complex else (*grid[:-1], grid[-1] // 2 + 1)
             yield "convolve", (v, normal(3, *bins), grid, shape, None)
@@ -90,6 +93,9 @@ def examples(shape: tuple[int, ...]) -> Iterator[Example]:
     yield "rfft", (v.real, ndim, 1.5)
     yield "irfft", (torch.fft.rfftn(v.real, dim=tuple(range(-ndim, 0))), shape, 0.7)
     yield "stencil_diagonal", (weights, ndim)
+    yield "window", (weights, -1, 6, 1, 0)
+    yield "window", (weights, -ndim, 4, -1, 1)
+    yield "window", (weights, -1, 2, -1, -1)
     yield "smooth", (weights, ndim)
 
     yield "mean_share", (weights[:, 0].sub(1).relu(), diagonal.sub(1).relu(), normal(*shape).exp())

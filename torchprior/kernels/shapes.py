@@ -44,3 +44,20 @@ def _blocks(
 def as_volume(shape: tuple[int, ...]) -> tuple[int, ...]:
     """The depth, height and width of a signal of up to three axes."""
     return (1,) * (3 - len(shape)) + tuple(shape)
+
+
+def are_real(*tensors: Tensor | None) -> bool:
+    """Whether all that are given are float32."""
+    return all(each is None or each.dtype == torch.float32 for each in tensors)
+
+
+def first_level(weights: Tensor, diagonal: Tensor, ndim: int) -> Tensor:
+    """The finest level of `multigrid`, but for its smoother."""
+    shape = weights.shape[-ndim:]
+    batch = broadcast(weights.shape[: -ndim - 1], diagonal.shape[:-ndim])
+    level = weights.new_empty((*batch, ndim + 2, *shape))
+    level.narrow(-ndim - 1, 0, ndim).copy_(weights)
+    level.select(-ndim - 1, ndim).copy_(diagonal)
+    for axis in [axis for axis in range(ndim) if shape[axis] == 1]:
+        level.select(-ndim - 1, axis).zero_()
+    return level

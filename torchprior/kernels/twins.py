@@ -184,6 +184,21 @@ def smooth(x: Tensor, ndim: int) -> Tensor:
 
 
 @kernel
+def window(x: Tensor, axis: int, side: int, sign: int, extreme: int) -> Tensor:
+    """The sum of the `side` samples that start (`sign` -1) or end at each.
+
+    With `extreme` 1 it is their largest, and with -1 their least. `axis` is negative and periodic,
+    and `side` is 2ᵏ or 3 · 2ᵏ.
+    """
+    combine, length = (torch.add, torch.maximum, torch.minimum)[extreme], 1
+    if side % 3 == 0:
+        x, length = combine(x, combine(x.roll(sign, axis), x.roll(2 * sign, axis))), 3
+    while length < side:
+        x, length = combine(x, x.roll(sign * length, axis)), 2 * length
+    return x
+
+
+@kernel
 def power(x: Tensor, floor: float, unit: float, exponent: float, gain: float) -> Tensor:
     """`gain ((floor + x) / unit) ** exponent`."""
     return gain * torch.exp(exponent * ((floor + x) / unit).log())
@@ -323,6 +338,19 @@ def convolve(
     dims = filtered_axes(x.shape, response.shape, sizes)
     own = [sizes[dim] for dim in dims]
     return _cropped(torch.fft.ifftn(torch.fft.fftn(x, own, dims) * response, dim=dims), lengths)
+
+
+@kernel
+def filter_lines(x: Tensor, response: Tensor, axis: int, ndim: int) -> Tensor:
+    """A real periodic filter along one negative `axis` of signals with `ndim` axes.
+
+    `response` is `(size, 1, ...)`, on the full grid.
+    """
+    if x.is_complex():
+        return torch.fft.ifft(torch.fft.fft(x, dim=axis) * response, dim=axis)
+    size = x.shape[axis]
+    half = response.narrow(axis, 0, size // 2 + 1)
+    return torch.fft.irfft(torch.fft.rfft(x, dim=axis) * half, size, dim=axis)
 
 
 def filtered_axes(

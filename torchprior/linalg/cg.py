@@ -55,6 +55,7 @@ class Stop(NamedTuple):
     margin: float = 1.0  # aim at this share of `tol`
     reduction: float = 0.0  # if not zero, settle for this share of the first residual
     stride: int = 1  # steps between checks, each of which reads from the device
+    verify: bool = True  # whether to judge by the true residual, and not the updated one
 
 
 def conjugate_gradient(
@@ -173,7 +174,7 @@ def _scaled(system: System) -> tuple[Tensor, Tensor, tuple[Tensor, ...]]:
 
 
 def _solve_flat(system: System, x0: Tensor | None, stop: Stop) -> tuple[Tensor, Tensor, Tensor]:
-    max_iter, tol, margin, reduction, stride = stop
+    max_iter, tol, margin, reduction, stride, verify = stop
     matvec, precondition = system.matvec, system.preconditioner or (lambda r: r)
     # A rough solve takes its size from its start, which spares it a pass of the preconditioner.
     # It belongs to a loop, whose problem has been scaled.
@@ -207,7 +208,7 @@ def _solve_flat(system: System, x0: Tensor | None, stop: Stop) -> tuple[Tensor, 
     target = (reduction * residual).clamp_min(max(margin * tol, eps))
     steps = torch.zeros_like(residual, dtype=torch.long)
     pending, before = residual > target, torch.full_like(residual, torch.inf)
-    is_single = tol == 0 or reduction > 0
+    is_single = tol == 0 or reduction > 0 or not verify
     while is_single or any_true(pending):
         active, start, p, rz = pending, x, z, kernels.dot(r, z)
         least = zero if stride == 1 else eps**2 * rz.detach()  # for the steps between checks

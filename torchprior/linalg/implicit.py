@@ -28,6 +28,7 @@ class Solver:
     margin: float = _MARGIN
     last: float = 0.0  # a looser tolerance for the solve that follows inexact ones
     is_chained: bool = False  # whether it is inexact, or follows inexact ones
+    verify: bool = True  # as in `Stop`
 
     def finishing(self) -> "Solver":
         """For the solve that follows inexact ones."""
@@ -50,7 +51,7 @@ class Solver:
     def solve(self, system: System, x0: Tensor | None) -> CGResult:
         """Solve by CG. Gradients reach the right-hand side and every tensor in the matrix."""
         stride = _STRIDE if self.is_chained else 1
-        stop = Stop(self.max_iter, self.tol, self.margin, self.reduction, stride)
+        stop = Stop(self.max_iter, self.tol, self.margin, self.reduction, stride, self.verify)
         if self.unrolled or not torch.is_grad_enabled():
             return run_cg(system, x0, stop)
         with torch.no_grad():

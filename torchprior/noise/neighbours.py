@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from torchprior import kernels
 from torchprior.linalg.tensors import last_axes, nonzero_or_one, smooth
 
 Combine = Callable[[Tensor, Tensor], Tensor]
@@ -12,13 +13,13 @@ _WIDE = {1: 64, 2: 16}
 
 
 def over_window(x: Tensor, combine: Combine, axes: Sequence[int], side: int, sign: int) -> Tensor:
-    """Combine the box that starts (`sign` -1) or ends at each sample. `side` is 2ᵏ or 3 · 2ᵏ."""
-    for axis in axes:
-        length = 1
-        if side % 3 == 0:
-            x, length = combine(x, combine(x.roll(sign, axis), x.roll(2 * sign, axis))), 3
-        while length < side:
-            x, length = combine(x, x.roll(sign * length, axis)), 2 * length
+    """Combine the box that starts (`sign` -1) or ends at each sample.
+
+    `combine` is `torch.add`, `torch.maximum` or `torch.minimum`, and `side` is 2ᵏ or 3 · 2ᵏ.
+    """
+    extreme = {torch.add: 0, torch.maximum: 1, torch.minimum: -1}[combine]
+    for axis in axes if side > 1 else ():
+        x = kernels.window(x, axis, side, sign, extreme)
     return x
 
 

@@ -35,7 +35,7 @@ def _in_fourier_space(samples: Samples) -> tuple[Tensor, Tensor] | None:
     noise_free = 32 * others < count
     # Data whose mean was taken off have a true zero at the zero frequency.
     origin = torch.zeros(zero.shape[-samples.ndim :], dtype=torch.bool, device=zero.device)
-    origin[tuple(size // 2 * (samples.output == "centered") for size in origin.shape)] = True
+    origin[tuple(size // 2 * (samples.output == "centered") for size in origin.shape)].fill_(True)
     return zero & samples.seen & ~noise_free & ~origin, noise_free
 
 
@@ -52,7 +52,7 @@ def _on_a_grid(samples: Samples) -> tuple[Tensor, Tensor] | None:
     high = over_window(y.where(seen, -torch.inf), torch.maximum, axes, side, -1)
     low = over_window(y.where(seen, torch.inf), torch.minimum, axes, side, -1)
     count = over_window(seen.to(y.dtype), torch.add, axes, side, -1)
-    where = over_window((high == low) & (count >= 12), torch.logical_or, axes, side, 1)
+    where = over_window((high == low) & (count >= 12), torch.maximum, axes, side, 1)
     # A thin frame, or a repeated edge, is a whole line that equals the next one.
     for pair, same, axis in zip(pairs, equal, axes, strict=True):
         if others := [each for each in axes if each != axis]:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchprior.linalg.overrides import is_outdated
-from torchprior.linalg.reads import any_true
+from torchprior.linalg.reads import any_true, can_read
 from torchprior.noise import clipping
 from torchprior.noise.base import (
     NoiseModel,
@@ -161,6 +161,12 @@ class WorkingData:
         if fit is None:
             return data, torch.ones_like(data).where(~clipped, least)
         std = std.where(std.isfinite(), 1)
+        if self.pointwise and self.samples.check and can_read(fit) and fit.shape == data.shape:
+            places = clipped.nonzero(as_tuple=True)  # they are few, and the function is slow
+            own = [each.expand_as(data)[places] for each in (self._y, self._side, fit, std)]
+            return data.index_put(
+                places, clipping.censored(own[0], own[1], own[2], own[3], least)[0]
+            ), None
         target, weight = clipping.censored(self._y, self._side, fit, std, least)
         return target.where(clipped, data), None if self.pointwise else weight.where(clipped, 1)
 

@@ -8,6 +8,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchprior import kernels
 from torchprior.linalg.stencil import Stencil
 from torchprior.linalg.tensors import abs2, append_axes, last_axes, match, real_dtype, total
 from torchprior.operators.base import LinearOperator, as_signal, check_ndim, store
@@ -86,7 +87,9 @@ class _AxisFilters(LinearOperator):
     def _along_axes(self, like: Tensor) -> list[Maps]:
         """The filter of each axis."""
         return [
-            Maps(partial(_filter, each, axis), partial(_filter, each.conj().resolve_conj(), axis))
+            Maps(
+                *[partial(_filter, v, axis, self.ndim) for v in (each, each.conj().resolve_conj())]
+            )
             for each, axis in zip(self._responses(like), last_axes(self.ndim), strict=True)
         ]
 
@@ -231,9 +234,5 @@ class ResidualTransform(_ShiftedFilters):
         return -2 * torch.sin(omega * (0.5 - zeta) / 2), omega * (0.5 + zeta) / 2
 
 
-def _filter(response: Tensor, axis: int, x: Tensor) -> Tensor:
-    if x.is_complex():
-        return torch.fft.ifft(torch.fft.fft(x, dim=axis) * response, dim=axis)
-    size = x.shape[axis]
-    half = response.narrow(axis, 0, size // 2 + 1)
-    return torch.fft.irfft(torch.fft.rfft(x, dim=axis) * half, size, dim=axis)
+def _filter(response: Tensor, axis: int, ndim: int, x: Tensor) -> Tensor:
+    return kernels.filter_lines(x, response, axis, ndim)

@@ -21,8 +21,9 @@ from torchprior.tiles.grid import Tile, lay_tiles
 
 _MARGIN = {2: 20, 3: 8}  # beyond the operator's own reach
 # Samples of a signal from which it is cut, and those of a tile: a CPU's cache sets the latter.
-_CPU = {2: (2**21, 2**19), 3: (2**23, 2**21)}
+_CPU = {2: (2**21, 2**18), 3: (2**23, 2**21)}
 _DEVICE = (2**25, 2**23)
+_PILOT = 7 * 2**16  # the least samples from which the noise and the strength are found
 _BYTES, _BYTES_A_ROW = 170, 90  # that a solve takes for each sample, in single precision
 _KEPT = 3  # arrays of the signal's size: the solved values, the mean and the standard deviation
 _LAST_TOL = 3e-3  # a tile differs from the whole by more than this in any case
@@ -67,7 +68,8 @@ class Plan:
         self._max_memory, self._progress = max_memory, progress
         self.team = team if team is not None and len(tiles) >= team.count else None
         is_blurred = lone_blur(entry.operator) is not None
-        cut = parts.sample_of(entry.y, options.ndim, tiles[0].size, is_blurred)
+        size = tiles[0].size if max_memory is not None else max(tiles[0].size, _PILOT)
+        cut = parts.sample_of(entry.y, options.ndim, size, is_blurred)
         if is_blurred and options.may_sync:  # the sample is a crop, whatever the whole is
             options = replace(options, auto=(*options.auto, "crop"))
         with torch.no_grad():

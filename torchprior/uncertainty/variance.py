@@ -3,12 +3,13 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchprior.inference.data_term import DataTerm
 from torchprior.inference.gaussian import WhiteNoise
+from torchprior.inference.precision import Precision
 from torchprior.inference.state import State
 from torchprior.linalg import probes
 from torchprior.linalg.cg import warn_if_missed
@@ -108,7 +109,8 @@ def chunks(count: int, x: Tensor) -> list[range]:
 
 def loose_solver(state: State) -> Solver:
     """For draws that only give a variance."""
-    return state.options.solver.relaxed(min(map(_loosest, state.gaussian.data_terms)))
+    solver = state.options.solver.relaxed(min(map(_loosest, state.gaussian.precisions)))
+    return replace(solver, verify=solver.tol < _DRAW_TOL)
 
 
 def _factor(state: State) -> Tensor:
@@ -165,11 +167,11 @@ def _white(generator: torch.Generator | None) -> Callable[[range], WhiteNoise]:
     return source
 
 
-def _loosest(data: DataTerm) -> float:
-    """Where data are missing, as in a hole, a loose draw loses variance that its residual hides."""
-    if data.observed() is not None:
+def _loosest(q: Precision) -> float:
+    """Where data are missing, a loose draw loses variance that only multigrid's residual shows."""
+    if q.has_multigrid or q.data.observed() is not None:
         return 0.1
-    return 5e-2 if data.is_circulant else 1e-2
+    return 5e-2 if q.data.is_circulant else 1e-2
 
 
 def standard_normal(

@@ -50,6 +50,10 @@ INLINE void store(float *to, Vector v, Size count) {
     else store_few(to, v, count);
 }
 
+INLINE Vector choose(Integers is_first, Vector a, Vector b) {
+    return (Vector)((is_first & (Integers)a) | (~is_first & (Integers)b));
+}
+
 INLINE float sum_lanes(Vector v) {
     float sum = 0;
     for (int lane = 0; lane < LANES; lane++) sum += v[lane];

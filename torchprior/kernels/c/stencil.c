@@ -241,3 +241,35 @@ void coarsen(Size threads, Size items, const Grid *grid, float factor, const flo
                 if (g.width % 2) to[c.width - 1] += gain * from[g.width - 1];
             })
 }
+
+INLINE Vector combined(float extreme, Vector a, Vector b) {
+    return extreme ? choose((extreme * a > extreme * b) | (a != a), a, b) : a + b;
+}
+
+/* `count` values from `start` on, round a block of `n`. */
+INLINE Vector load_round(const float *x, Size n, Size start, Size count) {
+    if (start + LANES <= n) return load(x + start, LANES);
+    Vector v = {0};
+    for (Size lane = 0; lane < smaller(count, LANES); lane++, start = start + 1 < n ? start + 1 : 0) v[lane] = x[start];
+    return v;
+}
+
+INLINE void window_chunk(float extreme, const float *x, Size n, Size step, Size side, Size first,
+                         Size size, float *out) {
+    for (Size j = 0; j < size; j += LANES) {
+        Vector all = load(x + first + j, size - j);
+        for (Size k = 1, start = first + j; k < side; k++) {
+            start += step, start -= start < n ? 0 : n;
+            all = combined(extreme, all, load_round(x, n, start, size - j));
+        }
+        store(out + j, all, size - j);
+    }
+}
+
+/* The sum, or an extreme, of `side` values that lie `step` apart round each block of `n`. */
+void window(Size threads, Size blocks, Size n, Size step, Size side, float extreme, const float *x,
+            float *out) {
+    EACH_CHUNK(blocks, n,
+        if (extreme) window_chunk(extreme, x + item * n, n, step, side, first, size, out + at);
+        else window_chunk(0, x + item * n, n, step, side, first, size, out + at);)
+}

@@ -1,10 +1,6 @@
 /* The θ-step. The C library's logarithm and exponential take one value at a time. */
 #include "common.h"
 
-INLINE Vector choose(Integers is_first, Vector a, Vector b) {
-    return (Vector)((is_first & (Integers)a) | (~is_first & (Integers)b));
-}
-
 /* With v = 2^e m and m within [√½, √2), log₂ v = e + 2 atanh((m - 1) / (m + 1)) / ln 2. */
 INLINE Vector log2_of(Vector v) {
     Integers e = ((Integers)v - 0x3f3504f3) >> 23;

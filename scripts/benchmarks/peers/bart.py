@@ -1,0 +1,62 @@
+"""BART's ESPIRiT and compressed sensing, at a range of settings. It needs the program `bart`."""
+
+import itertools
+import math
+import subprocess
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Run = Callable[[], Tensor]
+_PRIORS = [("W", w) for w in (1e-3, 3e-3, 1e-2, 3e-2)] + [
+    ("T", w) for w in (1e-3, 3e-3, 1e-2, 3e-2)
+]
+
+
+def cartesian(kspace: Tensor) -> Iterator[Run]:
+    """For centred `(coils, rows, columns)`. A second set of maps serves a head that folds over."""
+    arrays = {"y": kspace.permute(1, 2, 0).unsqueeze(2)}
+    for sets, crop, (prior, weight) in itertools.product((1, 2)[: len(kspace)], (0, 0.8), _PRIORS):
+        maps = f"ecalib -m {sets} -c {crop} y maps"
+        if len(kspace) == 1:
+            maps = (
+                "caldir 24 y maps" if crop else f"ones 2 {kspace.shape[1]} {kspace.shape[2]} maps"
+            )
+        for steps in (30, 100):
+            solve = f"pics -S -i {steps} -R {prior}:3:0:{weight} y maps sets"
+            yield partial(_run, arrays, maps, solve, "rss 16 sets x")
+
+
+def non_cartesian(kspace: Tensor, points: Tensor, density: Tensor, size: int) -> Iterator[Run]:
+    """Maps from a coarse inverse; then with and without the scan's density weights."""
+    trajectory = torch.cat([points * size / (2 * math.pi), 0 * points[..., :1]], -1)
+    arrays = {
+        "y": kspace.permute(2, 1, 0).unsqueeze(0),
+        "t": trajectory.permute(2, 1, 0),
+        "w": (density / density.mean()).sqrt().mT.unsqueeze(0),
+    }
+    espirit = ["nufft -i -t -d 32:32:1 t y low", "fft -u 3 low centre"]
+    espirit += [f"resize -c 0 {size} 1 {size} centre grid", "ecalib -m 1 -c 0 grid maps"]
+    for weights, steps, (prior, weight) in itertools.product(("", "-p w"), (30, 100), _PRIORS):
+        solve = f"pics -S -e -i {steps} -R {prior}:3:0:{weight} {weights} -t t y maps x"
+        yield partial(_run, arrays, *espirit, solve)
+
+
+def _run(arrays: dict[str, Tensor], *commands: str) -> Tensor:
+    """The array `x` that the `commands` leave."""
+    with TemporaryDirectory() as folder:
+        for name, values in arrays.items():
+            Path(folder, f"{name}.hdr").write_text(
+                f"# Dimensions\n{' '.join(map(str, values.shape))}\n"
+            )
+            values.numpy().astype(np.complex64).ravel("F").tofile(Path(folder, f"{name}.cfl"))
+        for command in commands:
+            subprocess.run(["bart", *command.split()], cwd=folder, check=True, capture_output=True)
+        shape = [int(each) for each in Path(folder, "x.hdr").read_text().splitlines()[1].split()]
+        x = np.fromfile(Path(folder, "x.cfl"), np.complex64).reshape(shape, order="F")
+    return torch.from_numpy(x.squeeze().copy())

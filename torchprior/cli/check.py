@@ -1,0 +1,200 @@
+"""`torchprior check`: whether the package works on a device, as a table for a bug report."""
+
+import argparse
+import math
+import platform
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchprior import __version__
+from torchprior.cli.demo import photograph
+from torchprior.cli.ranks import device_named
+from torchprior.kernels import dispatch, examples
+from torchprior.layers import GSBL, Layer
+from torchprior.operators.base import LinearOperator
+from torchprior.operators.blur import GaussianBlur
+from torchprior.operators.fourier import PartialFourier
+from torchprior.operators.pointwise import Identity, Mask
+from torchprior.operators.radon import Radon
+from torchprior.priors.edges import LocalDifference
+
+_CPU = torch.device("cpu")
+_SIZE, _TIMED = 64, 512
+_PROBLEMS = ("noise", "mask", "blur", "Fourier", "CT")
+_FIXED: dict[str, Any] = {"max_iter": 3, "tol": 0, "cg_max_iter": 10, "cg_tol": 0}
+# A run stops where its steps fall below a thousandth, so rounding can move it by a few of those.
+_SETTLED, _ROUNDING = 1e-2, 1e-3
+
+
+class Result(NamedTuple):
+    """What a check found. `agrees` is `None` if there was nothing to judge."""
+
+    text: str
+    agrees: bool | None = None
+
+
+def register(commands: Any) -> None:
+    """Add this subcommand to argparse's `commands`."""
+    parser = commands.add_parser("check", help="try the package on a device, and print a table")
+    parser.add_argument("--device", help="such as cpu, cuda or cuda:1 (default: a GPU, if any)")
+    parser.set_defaults(run=run)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Print the table. The status is 0 if all agrees, and 1 if not."""
+    device, failed = device_named(arguments.device), 0
+    name = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
+    print(
+        f"torchprior {__version__}, PyTorch {torch.__version__}, Python {platform.python_version()}"
+    )
+    print(f"{device} ({name}), {platform.system()}, {torch.get_num_threads()} CPU threads\n")
+    print(f"| {'Check':<24} | Status  | Found |\n| {'-' * 24} | ------- | ----- |")
+    for label, check in _checks(device):
+        try:
+            with warnings.catch_warnings(action="error", category=RuntimeWarning), torch.no_grad():
+                text, agrees = check()
+        except Exception as error:  # the other checks may still tell something
+            text, agrees = " ".join(repr(error).replace("|", "/").split())[:200], False
+        failed += agrees is False
+        status = {True: "ok", False: "FAILED", None: ""}[agrees]
+        print(f"| {label:<24} | {status:<7} | {text} |", flush=True)
+    print(f"\n{failed} failed." if failed else "\nAll agrees.")
+    return int(failed > 0)
+
+
+def _checks(device: torch.device) -> Iterator[tuple[str, Callable[[], Result]]]:
+    yield "kernels", partial(_kernels, device)
+    for name in _PROBLEMS:
+        yield f"float32, {name}", partial(_agreement, name, _default, device)
+    yield (
+        "float32, pretrained v2",
+        partial(_agreement, "mask", lambda: GSBL.pretrained("v2"), device),
+    )
+    yield "gradients", partial(_gradients, device)
+    yield "autocast", partial(_autocast, device)
+    yield "graph capture", partial(_graph, device)
+    yield "speed-up", partial(_speed, device)
+    yield "memory", partial(_memory, device)
+
+
+def _default(**options: Any) -> Layer:
+    return GSBL(LocalDifference(2), **options)
+
+
+def _problem(name: str, device: torch.device, size: int = _SIZE) -> tuple[Tensor, LinearOperator]:
+    generator, place = torch.Generator().manual_seed(0), torch.linspace(-1, 1, size)
+    kept = torch.rand(size, size, generator=generator) < 0.6
+    kept[0, 0] = True
+    operator: LinearOperator = {
+        "noise": Identity(),
+        "mask": Mask(kept),
+        "blur": GaussianBlur(1.0, 2),
+        "Fourier": PartialFourier(kept),
+        "CT": Radon(torch.arange(24) * math.pi / 24, size),
+    }[name]
+    y = operator(photograph(size) * (place.hypot(place[:, None]) < 0.95))
+    noise = torch.randn(y.shape, generator=generator, dtype=y.dtype)
+    return (y + (0.3 if name == "CT" else 0.03) * noise).to(device), operator.to(device)
+
+
+def _off(found: Tensor, right: Tensor) -> float:
+    return float((found.cpu() - right.cpu()).norm() / right.norm().cpu())
+
+
+def _kernels(device: torch.device) -> Result:
+    if (reason := dispatch.missing(device)) is not None:
+        return Result(f"none, so PyTorch does their work: {reason}")
+    forms = {name: own for name in dispatch.TWINS if (own := dispatch.unchecked(name, device))}
+    faults = [
+        f"{name} {v}" for name, own in forms.items() if (v := examples.fault(name, own, device))
+    ]
+    text = " ".join("; ".join(faults).replace("|", "/").split())
+    return Result(text or f"all {len(forms)} agree with their twins", not faults)
+
+
+def _agreement(name: str, build: Callable[[], Layer], device: torch.device) -> Result:
+    """With float64 on the CPU, which uses no compiled kernel."""
+    y, operator = _problem(name, _CPU)
+    right = build().double().posterior(y.to(torch.promote_types(y.dtype, torch.float64)), operator)
+    post = build().to(device).posterior(*_problem(name, device))
+    mean, std = _off(post.mean, right.mean), _off(post.std(), right.std())
+    return Result(
+        f"mean off by {mean:.0e}, std by {std:.0e}", mean < _SETTLED and std < 5 * _SETTLED
+    )
+
+
+def _gradients(device: torch.device) -> Result:
+    @torch.enable_grad()
+    def gradient(where: torch.device, dtype: torch.dtype) -> Tensor:
+        y, operator = _problem("blur", where)
+        y, layer = (
+            y.to(dtype).requires_grad_(),
+            _default(max_iter=3, tol=0, cg_tol=1e-5, auto=False),
+        )
+        return torch.autograd.grad(layer(y, operator).square().sum(), y)[0]
+
+    off = _off(gradient(device, torch.float32), gradient(_CPU, torch.float64))
+    return Result(f"off by {off:.0e}", off < _SETTLED)
+
+
+def _autocast(device: torch.device) -> Result:
+    layer, arguments = _default(**_FIXED), _problem("blur", device)
+    with torch.autocast(device.type):
+        x = layer(*arguments)
+    off = _off(x, layer(*arguments))
+    return Result(f"{x.dtype}, off by {off:.0e}", x.dtype == torch.float32 and off < _ROUNDING)
+
+
+def _graph(device: torch.device) -> Result:
+    if device.type != "cuda":
+        return Result("skipped: only for CUDA")
+    layer, (y, operator), graph = (
+        _default(**_FIXED),
+        _problem("mask", device),
+        torch.cuda.CUDAGraph(),
+    )
+    with torch.cuda.device(device):
+        stream = torch.cuda.Stream()
+        stream.wait_stream(torch.cuda.current_stream())
+        with torch.cuda.stream(stream):  # this compiles and compares the kernels
+            layer(y, operator)
+        torch.cuda.current_stream().wait_stream(stream)
+        with torch.cuda.graph(graph):
+            x = layer(y, operator)
+        y.copy_(y.square())
+        graph.replay()
+    off = _off(x, layer(y, operator))
+    return Result(f"a replay on new data is off by {off:.0e}", off < _ROUNDING)
+
+
+def _seconds(device: torch.device) -> float:
+    arguments, times = _problem("mask", device, _TIMED), []
+    for _ in range(2):
+        start = time.perf_counter()
+        _default().posterior(*arguments).std().cpu()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def _speed(device: torch.device) -> Result:
+    own = _seconds(device)
+    with dispatch.twins_only():
+        text = f"{_seconds(device) / own:.1f} times as fast as without kernels"
+    if device.type != "cpu":
+        text += f", and {_seconds(_CPU) / own:.1f} times as fast as the CPU"
+    return Result(f"inpainting {_TIMED} x {_TIMED} with error bars takes {own:.2f} s: {text}")
+
+
+def _memory(device: torch.device) -> Result:
+    if device.type != "cuda":
+        return Result("skipped: only CUDA counts it")
+    torch.cuda.reset_peak_memory_stats(device)
+    _default().posterior(*_problem("mask", device, _TIMED)).std()
+    used, whole = torch.cuda.max_memory_allocated(device), torch.cuda.mem_get_info(device)[1]
+    return Result(f"that call peaks at {used / 1e6:.0f} MB, of {whole / 1e6:.0f} MB")

@@ -1,0 +1,228 @@
+"""The kernels in Triton. `twins.py` says what each computes. Fourier transforms stay cuFFT's."""
+
+import contextlib
+import math
+from typing import Any
+
+import torch
+import triton
+from torch import Tensor
+
+from torchprior.kernels import programs
+from torchprior.kernels.shapes import are_real, as_volume, broadcast, first_level, plain, shared
+
+_BLOCK, _MOST_SHARES = 512, 256
+_PRODUCT, _LOG, _SHARE = range(3)  # what `programs.sums` adds up
+_LARGEST = 2**28  # samples of a signal. Past that, products of sizes would leave 32 bits.
+
+
+def missing() -> str | None:
+    """Why they cannot run, or `None`."""
+    return None if torch.cuda.is_available() else "there is no CUDA device"
+
+
+def launch(program: Any, count: int, *arguments: Any, **constants: int) -> None:
+    """Run `count` copies of a `program` on the device of its first argument."""
+    device = arguments[0].device
+    with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
+        program[(count,)](*arguments, **constants)
+
+
+def dot(a: Tensor, b: Tensor) -> Any:
+    if not are_real(a, b) or broadcast(a.shape, b.shape) != a.shape:
+        return NotImplemented
+    return _total(_sums(_PRODUCT, a, b, a.shape[:-1], a.shape[-1:]))
+
+
+def mean_log(x: Tensor) -> Any:
+    if not are_real(x):
+        return NotImplemented
+    return _total(_sums(_LOG, x, x, x.shape[:-1], x.shape[-1:]))
+
+
+def mean_share(own: Tensor, other: Tensor, weights: Tensor) -> Tensor:
+    batch = broadcast(own.shape, other.shape, weights.shape)[: -weights.ndim]
+    return _total(_sums(_SHARE, own, other, batch, weights.shape, plain(weights)))[..., 0]
+
+
+def descend(
+    x: Tensor,
+    r: Tensor,
+    p: Tensor,
+    q: Tensor,
+    rz: Tensor,
+    least: Tensor,
+    active: Tensor,
+    steps: Tensor,
+    reuse: bool,
+) -> Any:
+    if not x.shape == r.shape == p.shape == q.shape or not are_real(x, r, p, q):
+        return NotImplemented
+    x, r, p, q = map(plain, (x, r, p, q))
+    rz, least, active, steps = (plain(v, (*x.shape[:-1], 1)) for v in (rz, least, active, steps))
+    vectors = (x, r) if reuse else (torch.empty_like(x), torch.empty_like(r))
+    out = (*vectors, torch.empty_like(active), torch.empty_like(steps))
+    parts, n = _sums(_PRODUCT, p, q, p.shape[:-1], p.shape[-1:]), x.shape[-1]
+    given = x, r, p, q, rz, least, active, steps, parts
+    _each(programs.descend, rz.numel(), n, *given, *out, n, SHARES=parts.shape[-1])
+    return out
+
+
+def turn(p: Tensor, r: Tensor, z: Tensor, rz: Tensor, active: Tensor, reuse: bool) -> Any:
+    if not p.shape == r.shape == z.shape or not are_real(p, r, z):
+        return NotImplemented
+    p, z, n = plain(p), plain(z), p.shape[-1]
+    rz, active = (plain(v, (*p.shape[:-1], 1)) for v in (rz, active))
+    out = p if reuse else torch.empty_like(p), torch.empty_like(rz)
+    parts = _sums(_PRODUCT, r, z, p.shape[:-1], p.shape[-1:])
+    _each(programs.turn, rz.numel(), n, p, z, rz, active, parts, *out, n, SHARES=parts.shape[-1])
+    return out
+
+
+def stencil(
+    x: Tensor, ndim: int, weights: Tensor, diagonal: Tensor | None, base: Tensor | None
+) -> Any:
+    is_mixed = base is not None and base.dtype != x.dtype
+    if not _fits(x, ndim) or not are_real(weights, diagonal) or is_mixed:
+        return NotImplemented
+    others = [each.shape for each in (diagonal, base) if each is not None]
+    whole = broadcast(x.shape, weights.shape[: -ndim - 1] + weights.shape[-ndim:], *others)
+    batch, shape, x = whole[:-ndim], whole[-ndim:], plain(x, whole)
+    own = shared(weights, batch, (ndim, *shape))
+    arrays = *own, *(own if diagonal is None else shared(diagonal, batch, shape))
+    ends = x if base is None else plain(base, whole), (out := torch.empty_like(x))
+    flags = {"HAS_DIAGONAL": diagonal is not None, "HAS_BASE": base is not None}
+    _on_grid(programs.stencil, batch, shape, x, *arrays, *ends, PARTS=1 + x.is_complex(), **flags)
+    return out
+
+
+def stencil_diagonal(weights: Tensor, ndim: int) -> Any:
+    if not _fits(weights, ndim) or not are_real(weights):
+        return NotImplemented
+    batch, shape = weights.shape[: -ndim - 1], weights.shape[-ndim:]
+    out = weights.new_empty((*batch, *shape))
+    _on_grid(programs.stencil_diagonal, batch, shape, plain(weights), out, 0.0, IN_LEVEL=0)
+    return out
+
+
+def multigrid(weights: Tensor, diagonal: Tensor, ndim: int, damping: float, factor: float) -> Any:
+    if not _fits(weights, ndim):
+        return NotImplemented
+    levels = [first_level(weights, diagonal, ndim)]
+    while True:
+        batch, shape = (level := levels[-1]).shape[: -ndim - 1], level.shape[-ndim:]
+        own = float(damping if max(shape) > 1 else 1)
+        _on_grid(programs.stencil_diagonal, batch, shape, level, level, own, IN_LEVEL=1)
+        if max(shape) == 1:
+            return levels
+        levels.append(level.new_empty((*batch, ndim + 2, *[(n + 1) // 2 for n in shape])))
+        arguments = *levels[-2:], float(factor), *as_volume(shape)
+        size = math.prod(levels[-1].shape[-ndim:])
+        _each(programs.coarsen, math.prod(batch), size, *arguments, NDIM=ndim)
+
+
+def cycle(r: Tensor, ndim: int, levels: list[Tensor]) -> Any:
+    if not _fits(r, ndim) or not are_real(r):
+        return NotImplemented
+    if len(levels) == 1:
+        return levels[0].select(-ndim - 1, -1) * r
+    batch, shape = broadcast(r.shape[:-ndim], levels[0].shape[: -ndim - 1]), r.shape[-ndim:]
+    r, level = plain(r, (*batch, *shape)), shared(levels[0], batch, (ndim + 2, *shape))
+    coarse, out = r.new_empty((*batch, *levels[1].shape[-ndim:])), torch.empty_like(r)
+    size = math.prod(coarse.shape[-ndim:])
+    _each(programs.down, math.prod(batch), size, r, *level, coarse, *as_volume(shape), NDIM=ndim)
+    _on_grid(programs.up, batch, shape, r, *level, plain(cycle(coarse, ndim, levels[1:])), out)
+    return out
+
+
+def energy(x: Tensor, gains: Tensor) -> Any:
+    if not _fits(x, ndim := len(gains)):
+        return NotImplemented
+    batch, shape = x.shape[:-ndim], x.shape[-ndim:]
+    out = gains.new_empty((*batch, ndim, *shape))
+    arguments = plain(x), plain(gains), out, *as_volume(shape)
+    constants = {"NDIM": ndim, "PARTS": 1 + x.is_complex()}
+    _each(programs.energy, math.prod(batch), math.prod(shape), *arguments, **constants)
+    return out
+
+
+def smooth(x: Tensor, ndim: int) -> Any:
+    if not _fits(x, ndim) or not are_real(x):
+        return NotImplemented
+    out = torch.empty_like(x := plain(x))
+    _on_grid(programs.smooth, x.shape[:-ndim], x.shape[-ndim:], x, out)
+    return out
+
+
+def expected(energy: Tensor, theta: Tensor, weights: Tensor, others: Tensor, share: float) -> Any:
+    if isinstance(share, Tensor):
+        return NotImplemented
+    energy = plain(energy, broadcast(energy.shape, theta.shape, weights.shape, others.shape))
+    batch, n, out = energy.shape[:-1], energy.shape[-1], torch.empty_like(energy)
+    numbers = plain(weights, (*batch, 1)), plain(others, (*batch, 1)), float(share)
+    own = shared(theta, batch, (n,))
+    _each(programs.expected, math.prod(batch), n, energy, *own, *numbers, out, n)
+    return out
+
+
+def power(x: Tensor, *constants: float) -> Any:
+    if not are_real(x) or any(isinstance(each, Tensor) for each in constants):
+        return NotImplemented
+    out = torch.empty_like(x := plain(x))
+    _each(programs.power, 1, x.numel(), x, *map(float, constants), out, x.numel())
+    return out
+
+
+def interpolate(x: Tensor, index: Tensor, weights: Tensor, size: int, transpose: bool) -> Any:
+    (rows, taps), batch, parts = index.shape, x.shape[:-1], 1 + x.is_complex()
+    # Atomic sums come in no fixed order.
+    is_refused = transpose and torch.are_deterministic_algorithms_enabled()
+    if is_refused or x.shape[-1] != (rows if transpose else size) or rows > _LARGEST:
+        return NotImplemented
+    out = x.new_zeros((*batch, size)) if transpose else x.new_empty((*batch, rows))
+    arguments = plain(x), plain(index), plain(weights), out, rows, size
+    constants = {"TAPS": taps, "PARTS": parts, "TRANSPOSE": transpose}
+    _each(programs.interpolate, math.prod(batch), parts * rows, *arguments, **constants)
+    return out
+
+
+def _fits(x: Tensor, ndim: int) -> bool:
+    return ndim <= 3 and math.prod(x.shape[-ndim:]) <= _LARGEST
+
+
+def _each(program: Any, items: int, size: int, *arguments: Any, **constants: int) -> None:
+    """One copy for each block of the `size` values of each item."""
+    real = [
+        torch.view_as_real(v) if torch.is_tensor(v) and v.is_complex() else v for v in arguments
+    ]
+    launch(program, items * triton.cdiv(size, _BLOCK), *real, **constants, BLOCK=_BLOCK)
+
+
+def _on_grid(
+    program: Any, batch: tuple[int, ...], shape: tuple[int, ...], *arguments: Any, **constants: int
+) -> None:
+    size = constants.get("PARTS", 1) * math.prod(shape)
+    _each(
+        program, math.prod(batch), size, *arguments, *as_volume(shape), NDIM=len(shape), **constants
+    )
+
+
+def _sums(
+    what: int,
+    a: Tensor,
+    b: Tensor,
+    batch: tuple[int, ...],
+    shape: tuple[int, ...],
+    weights: Tensor | None = None,
+) -> Tensor:
+    """`(*batch, shares)`. Their order is fixed, so that a solve repeats exactly."""
+    n = math.prod(shape)
+    shares = min(_MOST_SHARES, triton.next_power_of_2(triton.cdiv(n, 8 * _BLOCK)))
+    out = a.new_empty((*batch, shares))
+    arrays = *shared(a, batch, shape), *shared(b, batch, shape), out if weights is None else weights
+    launch(programs.sums, out.numel(), *arrays, out, n, WHAT=what, SHARES=shares, BLOCK=_BLOCK)
+    return out
+
+
+def _total(parts: Tensor) -> Tensor:
+    return parts if parts.shape[-1] == 1 else parts.sum(-1, keepdim=True)

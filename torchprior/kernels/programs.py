@@ -1,0 +1,318 @@
+"""The kernels' Triton programs, which `cuda.py` launches.
+
+A program takes `BLOCK` samples of one item. Arrays that items share come with their `repeats` and
+`count`, as in `shapes.shared`. A signal has a depth, a height and a width; complex ones have two
+`PARTS`, which lie side by side.
+"""
+
+import triton
+import triton.language as tl
+
+
+@triton.jit
+def _place(n, BLOCK: tl.constexpr):
+    """This program's item, and its samples among the item's `n`."""
+    program, blocks = tl.program_id(0).to(tl.int64), (n + BLOCK - 1) // BLOCK
+    return program // blocks, program % blocks * BLOCK + tl.arange(0, BLOCK)
+
+
+@triton.jit
+def _block(values, repeats, count, item, size):
+    return values + item // repeats % count * size
+
+
+@triton.jit
+def _beside(i, stride, size, STEP: tl.constexpr):
+    """The sample `STEP` further round the axis that has this `stride` and `size`."""
+    place = i // stride % size
+    return i + ((place + size + STEP) % size - place) * stride
+
+
+@triton.jit
+def _axis(depth, height, width, K: tl.constexpr):
+    """The stride and the size of axis `K`, counted from the last."""
+    stride, size = width * 0 + 1, width
+    if K == 1:
+        stride, size = width, height
+    if K == 2:
+        stride, size = width * height, depth
+    return stride, size
+
+
+@triton.jit
+def sums(
+    a, a_repeats, a_count, b, b_repeats, b_count, weights, out, n,
+    WHAT: tl.constexpr, SHARES: tl.constexpr, BLOCK: tl.constexpr,
+):  # fmt: skip
+    """`SHARES` partial sums for each item: of `a b`, `log(a) / n` or `weights a / (a + b)`."""
+    program = tl.program_id(0).to(tl.int64)
+    item, first = program // SHARES, program % SHARES * BLOCK
+    a, b = _block(a, a_repeats, a_count, item, n), _block(b, b_repeats, b_count, item, n)
+    total = tl.zeros((BLOCK,), tl.float32)
+    while first < n:
+        i = first + tl.arange(0, BLOCK)
+        own = tl.load(a + i, i < n, 1)
+        if WHAT == 0:
+            total += own * tl.load(b + i, i < n, 0)
+        elif WHAT == 1:
+            total += tl.log(own) / n
+        else:
+            whole = own + tl.load(b + i, i < n, 0)
+            total += tl.load(weights + i, i < n, 0) * own / tl.where(whole == 0, 1, whole)
+        first += SHARES * BLOCK
+    tl.store(out + program, tl.sum(total))
+
+
+@triton.jit
+def descend(
+    x, r, p, q, rz, least, active, steps, parts, new_x, new_r, new_active, new_steps, n,
+    SHARES: tl.constexpr, BLOCK: tl.constexpr,
+):  # fmt: skip
+    item, i = _place(n, BLOCK)
+    curvature, own = (
+        tl.sum(tl.load(parts + item * SHARES + tl.arange(0, SHARES))),
+        tl.load(rz + item),
+    )
+    goes_on = (tl.load(active + item) != 0) & (curvature > 0) & (own > tl.load(least + item))
+    step, at = tl.where(goes_on, own / tl.where(goes_on, curvature, 1), 0), item * n + i
+    tl.store(new_x + at, tl.load(x + at, i < n) + step * tl.load(p + at, i < n), i < n)
+    tl.store(new_r + at, tl.load(r + at, i < n) - step * tl.load(q + at, i < n), i < n)
+    if tl.min(i) == 0:
+        tl.store(new_active + item, goes_on)
+        tl.store(new_steps + item, tl.load(steps + item) + goes_on.to(tl.int64))
+
+
+@triton.jit
+def turn(p, z, rz, active, parts, new_p, new_rz, n, SHARES: tl.constexpr, BLOCK: tl.constexpr):
+    item, i = _place(n, BLOCK)
+    new, goes_on = (
+        tl.sum(tl.load(parts + item * SHARES + tl.arange(0, SHARES))),
+        tl.load(active + item) != 0,
+    )
+    step, at = tl.where(goes_on, new / tl.where(goes_on, tl.load(rz + item), 1), 0), item * n + i
+    tl.store(new_p + at, tl.load(z + at, i < n) + step * tl.load(p + at, i < n), i < n)
+    if tl.min(i) == 0:
+        tl.store(new_rz + item, new)
+
+
+@triton.jit
+def stencil(
+    x, w, w_repeats, w_count, diagonal, d_repeats, d_count, base, out, depth, height, width,
+    NDIM: tl.constexpr, PARTS: tl.constexpr, HAS_DIAGONAL: tl.constexpr, HAS_BASE: tl.constexpr,
+    BLOCK: tl.constexpr,
+):  # fmt: skip
+    n = depth * height * width
+    item, j = _place(PARTS * n, BLOCK)
+    i, inside = j // PARTS, j < PARTS * n
+    x, w = x + item * PARTS * n + j % PARTS, _block(w, w_repeats, w_count, item, NDIM * n)
+    own, total = tl.load(x + PARTS * i, inside), tl.zeros((BLOCK,), tl.float32)
+    if HAS_BASE:
+        total += tl.load(base + item * PARTS * n + j, inside)
+    if HAS_DIAGONAL:
+        total += own * tl.load(_block(diagonal, d_repeats, d_count, item, n) + i, inside)
+    for k in tl.static_range(NDIM):
+        stride, size = _axis(depth, height, width, k)
+        before, after = _beside(i, stride, size, -1), _beside(i, stride, size, 1)
+        along = w + (NDIM - 1 - k) * n
+        total += tl.load(along + i, inside) * (own - tl.load(x + PARTS * after, inside))
+        total += tl.load(along + before, inside) * (own - tl.load(x + PARTS * before, inside))
+    tl.store(out + item * PARTS * n + j, total, inside)
+
+
+@triton.jit
+def stencil_diagonal(
+    w, out, damping, depth, height, width,
+    NDIM: tl.constexpr, IN_LEVEL: tl.constexpr, BLOCK: tl.constexpr,
+):  # fmt: skip
+    """`IN_LEVEL`, `w` is a level of multigrid, and gets its smoother."""
+    n = depth * height * width
+    item, i = _place(n, BLOCK)
+    w, total = w + item * (NDIM + 2 * IN_LEVEL) * n, tl.zeros((BLOCK,), tl.float32)
+    for k in tl.static_range(NDIM):
+        stride, size = _axis(depth, height, width, k)
+        along = w + (NDIM - 1 - k) * n
+        total += tl.load(along + i, i < n) + tl.load(along + _beside(i, stride, size, -1), i < n)
+    if IN_LEVEL:
+        total += tl.load(w + NDIM * n + i, i < n)
+        tl.store(w + (NDIM + 1) * n + i, damping / tl.where(total == 0, 1, total), i < n)
+    else:
+        tl.store(out + item * n + i, total, i < n)
+
+
+@triton.jit
+def _child(i, depth, height, width, K: tl.constexpr):
+    """Of the eight fine samples of the coarse `i`, the coordinates of the `K`-th, and if it is."""
+    across, down = (width + 1) // 2, (height + 1) // 2
+    z, y = i // across // down * 2 + K // 4, i // across % down * 2 + K // 2 % 2
+    x = i % across * 2 + K % 2
+    return z, y, x, (z < depth) & (y < height) & (x < width)
+
+
+@triton.jit
+def coarsen(level, out, factor, depth, height, width, NDIM: tl.constexpr, BLOCK: tl.constexpr):
+    n, m = depth * height * width, ((depth + 1) // 2) * ((height + 1) // 2) * ((width + 1) // 2)
+    item, i = _place(m, BLOCK)
+    for part in tl.static_range(NDIM + 1):
+        total = tl.zeros((BLOCK,), tl.float32)
+        for k in tl.static_range(2**NDIM):
+            z, y, x, counts = _child(i, depth, height, width, k)
+            at = (z * height + y) * width + x
+            if part < NDIM:  # only the last of a group borders on the next one
+                stride, size = _axis(depth, height, width, NDIM - 1 - part)
+                place = at // stride % size
+                counts = counts & ((place % 2 == 1) | (place == size - 1)) & (size > 2)
+            total += tl.load(level + (item * (NDIM + 2) + part) * n + at, counts, 0)
+        if part < NDIM:
+            total *= factor
+        tl.store(out + (item * (NDIM + 2) + part) * m + i, total, i < m)
+
+
+@triton.jit
+def _guess(r, smoother, coarse, i, inside, height, width, IS_UP: tl.constexpr):
+    """The first Jacobi step; on the way up, with the coarse grid's correction."""
+    z = tl.load(smoother + i, inside, 0) * tl.load(r + i, inside, 0)
+    if IS_UP:
+        row = i // width // height // 2 * ((height + 1) // 2) + i // width % height // 2
+        z += tl.load(coarse + row * ((width + 1) // 2) + i % width // 2, inside, 0)
+    return z
+
+
+@triton.jit
+def _residual(
+    r, level, coarse, i, inside, depth, height, width, NDIM: tl.constexpr, IS_UP: tl.constexpr
+):
+    """`_guess`, and what it leaves of `r`."""
+    n = depth * height * width
+    smoother = level + (NDIM + 1) * n
+    own = _guess(r, smoother, coarse, i, inside, height, width, IS_UP)
+    left = tl.load(r + i, inside, 0) - tl.load(level + NDIM * n + i, inside, 0) * own
+    for k in tl.static_range(NDIM):
+        stride, size = _axis(depth, height, width, k)
+        before, after = _beside(i, stride, size, -1), _beside(i, stride, size, 1)
+        along = level + (NDIM - 1 - k) * n
+        ahead = _guess(r, smoother, coarse, after, inside, height, width, IS_UP)
+        behind = _guess(r, smoother, coarse, before, inside, height, width, IS_UP)
+        left -= tl.load(along + i, inside, 0) * (own - ahead)
+        left -= tl.load(along + before, inside, 0) * (own - behind)
+    return own, left
+
+
+@triton.jit
+def down(
+    r, level, repeats, count, out, depth, height, width, NDIM: tl.constexpr, BLOCK: tl.constexpr
+):
+    """The coarse grid's right-hand side."""
+    n, m = depth * height * width, ((depth + 1) // 2) * ((height + 1) // 2) * ((width + 1) // 2)
+    item, i = _place(m, BLOCK)
+    level, total = (
+        _block(level, repeats, count, item, (NDIM + 2) * n),
+        tl.zeros((BLOCK,), tl.float32),
+    )
+    for k in tl.static_range(2**NDIM):
+        z, y, x, inside = _child(i, depth, height, width, k)
+        at = (z * height + y) * width + x
+        _, left = _residual(r + item * n, level, r, at, inside, depth, height, width, NDIM, False)
+        total += left
+    tl.store(out + item * m + i, total, i < m)
+
+
+@triton.jit
+def up(
+    r,
+    level,
+    repeats,
+    count,
+    coarse,
+    out,
+    depth,
+    height,
+    width,
+    NDIM: tl.constexpr,
+    BLOCK: tl.constexpr,
+):
+    """The cycle's result on this grid, from that on the `coarse` one."""
+    n, m = depth * height * width, ((depth + 1) // 2) * ((height + 1) // 2) * ((width + 1) // 2)
+    item, i = _place(n, BLOCK)
+    level, coarse = _block(level, repeats, count, item, (NDIM + 2) * n), coarse + item * m
+    own, left = _residual(r + item * n, level, coarse, i, i < n, depth, height, width, NDIM, True)
+    tl.store(out + item * n + i, own + tl.load(level + (NDIM + 1) * n + i, i < n) * left, i < n)
+
+
+@triton.jit
+def energy(
+    x,
+    gains,
+    out,
+    depth,
+    height,
+    width,
+    NDIM: tl.constexpr,
+    PARTS: tl.constexpr,
+    BLOCK: tl.constexpr,
+):
+    n = depth * height * width
+    item, i = _place(n, BLOCK)
+    x += item * PARTS * n
+    for k in tl.static_range(NDIM):
+        stride, size = _axis(depth, height, width, k)
+        after, total = _beside(i, stride, size, 1), tl.zeros((BLOCK,), tl.float32)
+        for part in tl.static_range(PARTS):
+            step = tl.load(x + PARTS * after + part, i < n) - tl.load(x + PARTS * i + part, i < n)
+            total += step * step
+        gain = tl.load(gains + NDIM - 1 - k)
+        tl.store(out + (item * NDIM + NDIM - 1 - k) * n + i, gain * total, i < n)
+
+
+@triton.jit
+def smooth(x, out, depth, height, width, NDIM: tl.constexpr, BLOCK: tl.constexpr):
+    n = depth * height * width
+    item, i = _place(n, BLOCK)
+    total = tl.zeros((BLOCK,), tl.float32)
+    for tap in tl.static_range(3**NDIM):
+        at, weight = i, 1.0
+        for k in tl.static_range(NDIM):
+            stride, size = _axis(depth, height, width, k)
+            at = _beside(at, stride, size, tap // 3**k % 3 - 1)
+            weight *= 0.25 * (1 + tap // 3**k % 3 % 2)
+        total += weight * tl.load(x + item * n + at, i < n)
+    tl.store(out + item * n + i, total, i < n)
+
+
+@triton.jit
+def expected(energy, theta, repeats, count, weights, others, share, out, n, BLOCK: tl.constexpr):
+    item, i = _place(n, BLOCK)
+    precision = tl.load(_block(theta, repeats, count, item, n) + i, i < n, 1) + tl.load(
+        others + item
+    )
+    own = tl.load(weights + item) * tl.load(energy + item * n + i, i < n)
+    tl.store(out + item * n + i, own + share / precision, i < n)
+
+
+@triton.jit
+def power(x, floor, unit, exponent, gain, out, n, BLOCK: tl.constexpr):
+    _, i = _place(n, BLOCK)
+    base = (floor + tl.load(x + i, i < n, 1)) / unit
+    tl.store(out + i, gain * tl.exp(exponent * tl.log(base)), i < n)
+
+
+@triton.jit
+def interpolate(
+    x, index, weights, out, rows, size,
+    TAPS: tl.constexpr, PARTS: tl.constexpr, TRANSPOSE: tl.constexpr, BLOCK: tl.constexpr,
+):  # fmt: skip
+    item, j = _place(PARTS * rows, BLOCK)
+    inside, own = j < PARTS * rows, item * PARTS * rows + j
+    total = tl.zeros((BLOCK,), tl.float32)
+    if TRANSPOSE:
+        total = tl.load(x + own, inside, 0)
+    for k in range(TAPS):
+        weight = tl.load(weights + j // PARTS * TAPS + k, inside, 0)
+        other = (
+            item * size + tl.load(index + j // PARTS * TAPS + k, inside, 0)
+        ) * PARTS + j % PARTS
+        if TRANSPOSE:
+            tl.atomic_add(out + other, weight * total, inside)
+        else:
+            total += weight * tl.load(x + other, inside, 0)
+    if not TRANSPOSE:
+        tl.store(out + own, total, inside)
