@@ -1,4 +1,5 @@
 import os
+import platform
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -135,3 +136,16 @@ def test_everything_runs_without_a_compiler(compiler, tmp_path):
         [sys.executable, "-c", code], env=environment, text=True
     )
     assert not list(tmp_path.glob("*/*"))
+
+
+@needs_compiler
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="these are its instruction sets")
+def test_narrower_vectors_give_the_same(tmp_path):
+    code = (
+        "import torch; from torchprior.kernels import dispatch as d, examples as e;"
+        "c = torch.device('cpu'); assert d.missing(c) is None;"
+        "assert not [f for n in d.TWINS if (f := e.fault(n, d.unchecked(n, c), c))]"
+    )
+    own = {"CC": "cc -march=x86-64", "XDG_CACHE_HOME": str(tmp_path)}
+    assert subprocess.run([sys.executable, "-c", code], env=os.environ | own).returncode == 0
+    assert len(list(tmp_path.glob("torchprior/*.so"))) == 1

@@ -1,32 +1,33 @@
 """The inner loops. Each is a PyTorch function, which runs compiled where it can."""
 
-from torchprior.kernels.twins import (
+from torchprior.kernels.twins.fourier import (
     Axis,
     convolve,
-    cycle,
-    descend,
     dft,
-    dot,
-    energy,
-    expected,
     filter_lines,
-    interpolate,
     irfft,
-    mean_log,
-    mean_share,
-    multigrid,
     multiply,
-    orthonormal_rows,
-    peak,
-    power,
     rfft,
+    symmetrize,
+)
+from torchprior.kernels.twins.neighbours import (
+    cycle,
+    energy,
+    multigrid,
     smooth,
     stencil,
     stencil_diagonal,
-    symmetrize,
+    window,
+)
+from torchprior.kernels.twins.theta import expected, mean_log, mean_share, power
+from torchprior.kernels.twins.vectors import (
+    descend,
+    dot,
+    interpolate,
+    orthonormal_rows,
+    peak,
     turn,
     uniform,
-    window,
 )
 
 __all__ = [

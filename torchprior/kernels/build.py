@@ -8,6 +8,7 @@ import platform
 import shlex
 import shutil
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -19,9 +20,10 @@ from torchprior.kernels.shapes import shared
 
 SOURCES = Path(__file__).parent / "c"
 _FLAGS = ("-O3", "-shared", "-fPIC", "-fno-math-errno", "-fno-strict-aliasing")
-# The first that the compiler takes. With OpenMP the kernels share PyTorch's threads.
+# Of each, the first that the compiler takes.
 _TARGETS = (("-march=native", "-mprefer-vector-width=512"), ("-mcpu=native",), ())
-_THREADS = ("-fopenmp", "-fopenmp-simd")
+# On Linux the kernels share PyTorch's threads. Elsewhere a second OpenMP library would abort.
+_THREADS = ("-fopenmp", "-fopenmp-simd") if sys.platform == "linux" else ("-fopenmp-simd",)
 _functions: dict[str, Any] = {}
 
 
@@ -73,17 +75,17 @@ def _load(path: Path) -> ctypes.CDLL:
     try:
         return ctypes.CDLL(str(path))
     except OSError:  # it is not there yet, or is damaged
-        compile_to(path)
+        _compile(path)
     return ctypes.CDLL(str(path))
 
 
-def compile_to(path: Path, targets: tuple[tuple[str, ...], ...] = _TARGETS) -> None:
+def _compile(path: Path) -> None:
     """Write the library. Another process sees all of it or nothing."""
     compiler, sources = _compiler(), sorted(map(str, SOURCES.glob("*.c")))
     with tempfile.TemporaryDirectory(dir=path.parent) as folder:
         own = Path(folder, path.name)
-        for flags in [(*target, threads) for target in targets for threads in _THREADS]:
-            command = [*compiler, *_FLAGS, *flags, *sources, "-o", str(own), "-lm"]
+        for flags in [(*target, threads) for target in _TARGETS for threads in _THREADS]:
+            command = [compiler[0], *_FLAGS, *flags, *compiler[1:], *sources, "-o", str(own), "-lm"]
             done = subprocess.run(command, capture_output=True, text=True, errors="replace")
             if done.returncode == 0:
                 own.replace(path)
@@ -111,7 +113,7 @@ def _cache() -> Path | None:
 
 def _key() -> str:
     """The machines of a cluster share a home folder, but need not share their instructions."""
-    digest = hashlib.sha256(repr((_FLAGS, _TARGETS, _processor())).encode())
+    digest = hashlib.sha256(repr((_FLAGS, _TARGETS, os.environ.get("CC"), _processor())).encode())
     for path in sorted(SOURCES.glob("*.[ch]")):
         digest.update(path.read_bytes())
     return digest.hexdigest()[:20]

@@ -1,4 +1,4 @@
-"""The kernels in C. `twins.py` says what each computes."""
+"""The kernels in C. `twins/` says what each computes."""
 
 import ctypes
 import functools

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchprior.kernels.build import Shared, call
 from torchprior.kernels.shapes import broadcast, plain
-from torchprior.kernels.twins import Axis, filtered_axes
+from torchprior.kernels.twins.fourier import Axis, filtered_axes
 
 _COMPLEX, _REAL, _HALF = range(3)
 _LANES, _LARGEST_RADIX = 16, 128  # at most, as in the C source
@@ -63,7 +63,7 @@ def scratch(size: int) -> Tensor:
 def dft(x: Tensor, axes: tuple[Axis, ...], inverse: bool, scale: float) -> Any:
     if not x.is_complex():
         return NotImplemented
-    plan = _plan(x.shape[-len(axes) :], _dft_steps(axes, inverse), scale, 1.0)
+    plan = _plan(x.shape[-len(axes) :], _dft_steps(x.shape[-len(axes)], axes, inverse), scale, 1.0)
     return _run(plan, x, x.shape[: -len(axes)], x.dtype)
 
 
@@ -138,10 +138,10 @@ def _run(
 
 
 @functools.lru_cache(256)
-def _dft_steps(axes: tuple[Axis, ...], inverse: bool) -> tuple[_Step, ...]:
-    # The last axis needs transposes, so it goes while the array is at its smallest.
+def _dft_steps(rows: int, axes: tuple[Axis, ...], inverse: bool) -> tuple[_Step, ...]:
+    # The last axis needs transposes, so it goes while there are fewest rows.
     steps = tuple(_Step(dim, axes[dim], inverse) for dim in range(-len(axes), 0))
-    return steps if axes[-1].length < axes[-1].size else steps[::-1]
+    return steps if axes[0].length < rows else steps[::-1]
 
 
 @functools.lru_cache(256)

@@ -1,4 +1,4 @@
-"""The kernels in Triton. `twins.py` says what each computes. Fourier transforms stay cuFFT's."""
+"""The kernels in Triton. `twins/` says what each computes. Fourier transforms stay cuFFT's."""
 
 import contextlib
 import math

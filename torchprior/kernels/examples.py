@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchprior.kernels.dispatch import TWINS, twins_only
-from torchprior.kernels.twins import Axis
+from torchprior.kernels.twins.fourier import Axis
 
 TOLERANCE = 2e-5  # of the largest value
 Example = tuple[str, tuple[Any, ...]]

@@ -20,11 +20,17 @@ class Gridding:
     """`Σ_j x[j] exp(-i p · (j - n // 2))` for each row `p` of `points`, `(M, ndim)`.
 
     With five taps an axis the error is about 1e-4 of the result, and with four 1e-3. The maps work
-    in the real type `dtype`.
+    in the real type `dtype`. If the signal is `real`, half the grid is enough, and the adjoint
+    may give only its real part.
     """
 
     def __init__(
-        self, points: Tensor, shape: tuple[int, ...], dtype: torch.dtype, taps: int = 5
+        self,
+        points: Tensor,
+        shape: tuple[int, ...],
+        dtype: torch.dtype,
+        taps: int = 5,
+        real: bool = False,
     ) -> None:
         self.points = points.to(wide_dtype(points))
         self.shape, self._axes = shape, last_axes(len(shape))
@@ -32,35 +38,59 @@ class Gridding:
         beta = math.pi * math.sqrt((0.75 * taps) ** 2 - 0.8)
         index = torch.zeros((len(points), 1), dtype=torch.long, device=points.device)
         weights, scale = index.to(dtype) + 1, self.points.new_ones(())
-        for along, size, fine in zip(self.points.unbind(-1), shape, self._fine, strict=True):
+        # The part of the fine grid that is kept: its length, and its cells before the origin.
+        points, self._kept, self._signs = self.points, [(fine, 0) for fine in self._fine], None
+        if real and self._fine[-1] > 4 * taps:
+            signs = torch.where(points.detach()[:, -1:] % (2 * math.pi) > math.pi, -1, 1)
+            points, self._signs = points * signs, torch.cat([signs.abs(), signs], -1).to(dtype)
+            self._kept[-1] = self._fine[-1] // 2 + 2 * (taps // 2 + 1) + 1, taps // 2 + 1
+        for along, size, fine, (length, before) in zip(
+            points.unbind(-1), shape, self._fine, self._kept, strict=True
+        ):
             place = along.unsqueeze(-1) * (fine / (2 * math.pi))
             near = (place.detach() - taps / 2).floor() + torch.arange(
                 1, taps + 1, device=place.device
             )
             inside = (1 - (2 * (place - near) / taps).square()).clamp_min(1e-12)
             window = (torch.i0(beta * inside.sqrt()) / math.exp(beta)).to(dtype)
-            index = (index.unsqueeze(-1) * fine + (near.long() % fine).unsqueeze(1)).flatten(1)
+            index = (
+                index.unsqueeze(-1) * length + ((near.long() + before) % fine).unsqueeze(1)
+            ).flatten(1)
             weights = (weights.unsqueeze(-1) * window.unsqueeze(1)).flatten(1)
             # The window's own transform, which the signal is divided by.
             offset = torch.arange(size, dtype=place.dtype, device=place.device) - size // 2
             root = (beta**2 - (math.pi * taps * offset / fine).square()).sqrt()
             scale = append_axes(scale, 1) * root * math.exp(beta) / (taps * root.sinh())
-        self._table, self._scale = Table(index, weights, math.prod(self._fine)), scale.to(dtype)
+        self._lengths = tuple(length for length, _ in self._kept)
+        self._table, self._scale = Table(index, weights, math.prod(self._lengths)), scale.to(dtype)
 
     def forward(self, x: Tensor) -> Tensor:
         """`(*batch, *shape)` to `(*batch, M)`."""
         x = (x * self._scale).to(complex_dtype(self._scale))
         # The origin moves to index 0, and the padding lies opposite to it.
-        pairs = zip(self.shape, self._fine, strict=True)
-        axes = tuple(kernels.Axis(fine, fine, before=size // 2) for size, fine in pairs)
-        return self._table.apply(kernels.dft(x, axes, False, 1.0).flatten(-len(self.shape)))
+        parts = zip(self.shape, self._fine, self._kept, strict=True)
+        axes = tuple(
+            kernels.Axis(fine, length, size // 2, at) for size, fine, (length, at) in parts
+        )
+        return self._mirrored(
+            self._table.apply(kernels.dft(x, axes, False, 1.0).flatten(-len(axes)))
+        )
 
     def adjoint(self, y: Tensor) -> Tensor:
         """`(*batch, M)` to `(*batch, *shape)`."""
-        x = self._table.apply(y.to(complex_dtype(self._scale)), transpose=True)
-        pairs = zip(self.shape, self._fine, strict=True)
-        axes = tuple(kernels.Axis(fine, size, after=size // 2) for size, fine in pairs)
-        return kernels.dft(x.unflatten(-1, self._fine), axes, True, 1.0) * self._scale
+        x = self._table.apply(self._mirrored(y.to(complex_dtype(self._scale))), transpose=True)
+        parts = zip(self.shape, self._fine, self._kept, strict=True)
+        axes = tuple(kernels.Axis(fine, size, at, size // 2) for size, fine, (_, at) in parts)
+        x = kernels.dft(x.unflatten(-1, self._lengths), axes, True, 1.0)
+        return (x if self._signs is None else x.real) * self._scale
+
+    def _mirrored(self, y: Tensor) -> Tensor:
+        """The conjugate, at the points that were moved to their mirror images."""
+        if self._signs is None:
+            return y
+        return torch.view_as_complex(
+            (torch.view_as_real(y.resolve_conj()) * self._signs).contiguous()
+        )
 
     def density_weights(self) -> Tensor:
         """`(M,)`: about the share of a grid cell that each point has to itself (Pipe and Menon)."""

@@ -21,7 +21,7 @@ from torchprior.noise.constants import NoiseConstants
 from torchprior.noise.samples import Samples
 
 _SIDES = {1: 10, 2: 6, 3: 4}
-_MOST_BLOCKS = 1600
+_MOST_BLOCKS, _FEW_BLOCKS = 1600, 64
 FLAT_SHARE = 0.2
 _MOST_CLIPPED = 0.1  # more of a block at a limit would lower its variance
 
@@ -50,7 +50,9 @@ def measure_blocks(samples: Samples) -> Blocks:
 def _measure(samples: Samples) -> Blocks:
     y, ndim = samples.y, samples.ndim
     sides = [min(_SIDES.get(ndim, 2), size) for size in y.shape[-ndim:]]
-    stride = block_stride(y.shape[-ndim:], sides, _MOST_BLOCKS)
+    # Fixed steps are for training, where blocks that overlap much would cost more than the solves.
+    most = min(max(_FEW_BLOCKS, 3 * samples.size // math.prod(sides)), _MOST_BLOCKS)
+    stride = block_stride(y.shape[-ndim:], sides, _MOST_BLOCKS if samples.check else most)
     unit = samples.unit().flatten(-ndim)
     values = cut(y, sides, stride) / unit.unsqueeze(-1)
     used = cut(samples.usable, sides, stride)

@@ -18,6 +18,7 @@ from torchprior.linalg.tensors import (
     by_parts,
     complex_dtype,
     inexact,
+    real_part,
     wide_dtype,
 )
 from torchprior.operators.base import store
@@ -146,7 +147,7 @@ class Slices:
         dtype: torch.dtype,
         shift: Tensor | float = 1.0,
     ) -> None:
-        self._gridding = Gridding(points.flatten(0, 1), (size, size), dtype, 4)
+        self._gridding = Gridding(points.flatten(0, 1), (size, size), dtype, 4, real=True)
         self._length = length
         # Each frequency but zero also stands for its mirror image.
         twice = 2 - (torch.arange(points.shape[1], device=points.device) == 0).to(dtype)
@@ -161,11 +162,12 @@ class Slices:
     def adjoint(self, y: Tensor) -> Tensor:
         """The back-projection of real rows, which are padded with zeros to `length`."""
         lines = torch.fft.fft(y, self._length)[..., : self._factors.shape[-1]]
-        return self._gridding.adjoint((lines * self._factors.conj()).flatten(-2)).real
+        return real_part(self._gridding.adjoint((lines * self._factors.conj()).flatten(-2)))
 
     def spectrum(self, weights: Tensor) -> Tensor:
         """That of a circulant matrix close to the Gram matrix, with `weights` on the half lines."""
-        return nearest_circulant(self._gridding.lags((weights * self._power).flatten(-2)).real, 2)
+        lags = self._gridding.lags((weights * self._power).flatten(-2))
+        return nearest_circulant(real_part(lags), 2)
 
 
 def ct_structure(

@@ -125,7 +125,10 @@ def _default_variance(state: State, generator: torch.Generator | None) -> Tensor
     is_large = layout.ndim > 1 and math.prod(layout.shape) >= _FITTED_FROM
     if not is_large or rows[-layout.ndim :] != layout.shape:
         return _variance(state, default_count(state), generator)
-    rough = layout.split(_variance(state, _FEW_SAMPLES, generator))
+    count = _FEW_SAMPLES
+    if math.prod(layout.shape) >= 4 * _FITTED_FROM:  # the fit has samples to spare
+        count = 3 if any(each.is_diagonal for each in state.gaussian.data_terms) else 2
+    rough = layout.split(_variance(state, count, generator))
     with torch.autocast(state.x.device.type, enabled=False):
         return layout.join(list(map(smoothed, state.gaussian.precisions, rough)))
 

@@ -257,26 +257,22 @@ static void filter(const Pass *p, Response f, Size column, Size count, Complex *
 INLINE Size floats_in(const Pass *p) { return p->length_in * p->inner * (p->kind_in == REAL ? 1 : 2); }
 INLINE Size floats_out(const Pass *p) { return p->length_out * p->inner * (p->kind_out == REAL ? 1 : 2); }
 
-#ifdef _OPENMP
-int omp_get_thread_num(void);
-#else
-#define omp_get_thread_num() 0
-#endif
-
 /* Each thread has `room` floats of `lines` to itself. */
 static void run_pass(Size threads, const Pass *p, Response f, const float *x, float *out,
                      float *lines, Size room) {
     Size group = p->kind_in == COMPLEX ? LANES : 2 * LANES, is_last = p->inner == 1;
     Size total = is_last ? p->outer : p->inner, groups = (total + group - 1) / group;
-    PARALLEL(task, groups * (is_last ? 1 : p->outer), 2 * p->outer * p->n * p->inner) {
-        Complex *line = (Complex *)(lines + omp_get_thread_num() * room);
-        Size first = task % groups * group, count = smaller(group, total - first);
-        Size row = is_last ? first : task / groups, shift = is_last ? 0 : 2 * first;
-        read_lines(p, x + row * floats_in(p) + shift, count, line, (Vector *)(line + p->n));
-        transform(p, 0, line);
-        if (p->is_filter) filter(p, f, first, count, line);
-        write_lines(p, out + row * floats_out(p) + shift, count, line, (Vector *)(line + p->n));
-    }
+    Size tasks = groups * (is_last ? 1 : p->outer);
+    PARALLEL(thread, threads, 2 * p->outer * p->n * p->inner)
+        for (Size task = tasks * thread / threads; task < tasks * (thread + 1) / threads; task++) {
+            Complex *line = (Complex *)(lines + thread * room);
+            Size first = task % groups * group, count = smaller(group, total - first);
+            Size row = is_last ? first : task / groups, shift = is_last ? 0 : 2 * first;
+            read_lines(p, x + row * floats_in(p) + shift, count, line, (Vector *)(line + p->n));
+            transform(p, 0, line);
+            if (p->is_filter) filter(p, f, first, count, line);
+            write_lines(p, out + row * floats_out(p) + shift, count, line, (Vector *)(line + p->n));
+        }
 }
 
 /* out = [out +] a b, or with the conjugate of a. */
