@@ -3,13 +3,35 @@
 import argparse
 from collections.abc import Sequence
 
-from benchmarks import instruments, large, quality, real, regions, releases, scale, speed, sweep
+from benchmarks import (
+    instruments,
+    large,
+    limits,
+    quality,
+    real,
+    regions,
+    releases,
+    scale,
+    speed,
+    sweep,
+)
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     commands = parser.add_subparsers(required=True, metavar="BENCHMARK")
-    for benchmark in (quality, real, instruments, regions, sweep, speed, releases, scale, large):
+    for benchmark in (
+        quality,
+        real,
+        instruments,
+        regions,
+        sweep,
+        speed,
+        releases,
+        limits,
+        scale,
+        large,
+    ):
         benchmark.register(commands)
     arguments = parser.parse_args(argv)
     arguments.run(arguments)

@@ -111,3 +111,17 @@ def test_kspace_is_taken_in_the_order_that_it_was_stored_in(order):
     assert distance(post.operator(post.mean) + post.residual, stored) < 1e-4
     assert (post.noise_std * stored).shape == stored.shape
     assert len(post.diagnostics.repairs) == {"both": 2, "plain FFT": 0}.get(order, 1)
+
+
+def test_many_coils_on_a_fine_grid_give_their_maps_and_the_same_system():
+    line = torch.linspace(-1, 1, 80)
+    places = 2 * torch.exp(2j * torch.pi * torch.arange(24) / 24)[:, None, None]
+    maps = 1 / (line + 1j * line[:, None] - places) ** 2
+    maps, truth = maps / maps.norm(dim=0), phantom(80)
+    fourier = tp.PartialFourier(lines(80, 24), 2, True)
+    y = fourier.mask * noisy(fourier(maps * truth), 0.003)
+    found = tp.estimate_coil_maps(y)
+    assert (found.conj() * maps).sum(0).abs()[truth > 0].min() > 0.99
+    model = paper(tp.FusedGSBL, tp.LocalDifference(2), max_iter=2, tol=0, complex_signal=True)
+    apart = model(list(y), [fourier @ tp.Diagonal(each) for each in found], 0.01)
+    assert distance(model(y, fourier @ tp.Diagonal(found), 0.01), apart) < 2e-3

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import benchmark
 import numpy as np
 import pytest
@@ -124,3 +126,11 @@ def test_the_sweeps_print_their_tables(name, options, expected, tmp_path, capsys
     Image.fromarray((255 * photograph(256)).byte().numpy()).save(tmp_path / "a.png")
     benchmark.main([name, str(tmp_path), *options])
     assert expected in capsys.readouterr().out
+
+
+def test_kernels_and_releases_print_their_rows(tmp_path, capsys):
+    benchmark.main(["kernels", "--size", "16", "--rounds", "1"])
+    here = str(Path(__file__).parents[2])
+    benchmark.main(["releases", here, str(tmp_path), "--rows", "training", "--rounds", "1"])
+    out = capsys.readouterr().out
+    assert all(name in out for name in ("`stencil`", "arithmetic", "| training |"))
