@@ -12,6 +12,7 @@ from benchmarks import (
     regions,
     releases,
     scale,
+    series,
     speed,
     sweep,
 )
@@ -24,6 +25,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         quality,
         real,
         instruments,
+        series,
         regions,
         sweep,
         speed,

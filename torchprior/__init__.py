@@ -11,9 +11,9 @@ from torchprior.hyperpriors.scatterers import ScattererHyperprior
 from torchprior.hyperpriors.step import Step
 from torchprior.inference.samples import estimate_noise_std
 from torchprior.instruments.coils import estimate_coil_maps
-from torchprior.instruments.mri import coil_operator
+from torchprior.instruments.mri import bin_spokes, coil_operator
 from torchprior.instruments.tomography import estimate_center, sinogram_from_counts
-from torchprior.layers import GSBL, MMVGSBL, FusedGSBL
+from torchprior.layers import GSBL, MMVGSBL, FusedGSBL, SeriesGSBL
 from torchprior.learned.hyperprior import LearnedHyperprior
 from torchprior.learned.multiscale import MultiscaleHyperprior
 from torchprior.linalg.cg import ConvergenceWarning, conjugate_gradient
@@ -80,6 +80,7 @@ __all__ = [
     "ResidualTransform",
     "Samples",
     "ScattererHyperprior",
+    "SeriesGSBL",
     "SparseValues",
     "SpeckleNoise",
     "Stabilizer",
@@ -91,6 +92,7 @@ __all__ = [
     "ValuesAndSlopes",
     "Weighted",
     "as_operator",
+    "bin_spokes",
     "coil_operator",
     "conjugate_gradient",
     "estimate_center",

@@ -5,19 +5,26 @@ from numbers import Real
 from os import PathLike
 from typing import Any, Literal, Self
 
+import torch
 from torch import Tensor, nn
 
 from torchprior.hyperpriors.adaptive import AdaptiveHyperprior
 from torchprior.hyperpriors.base import Hyperprior
+from torchprior.inference.coupling import Constants
 from torchprior.inference.entries import Entry, as_entries
 from torchprior.inference.options import Auto, Options, choose_steps
 from torchprior.inference.solve import solve
 from torchprior.learned import weights
 from torchprior.linalg.cg import check_limits
 from torchprior.linalg.implicit import Solver
+from torchprior.linalg.reads import can_read
+from torchprior.linalg.tensors import as_tensor
 from torchprior.operators.base import LinearOperator, store
+from torchprior.priors.time import Series
 from torchprior.tiles.plan import Plan, Team, tiles_for
 from torchprior.tiles.posterior import TiledPosterior
+from torchprior.tiles.windowed import WindowedPosterior
+from torchprior.tiles.windows import windows_for
 from torchprior.uncertainty.domains import posterior_of
 from torchprior.uncertainty.posterior import Posterior
 from torchprior.uncertainty.validation import Validation, validate
@@ -27,15 +34,17 @@ NoiseLevel = float | Tensor | Sequence[float | Tensor | None] | None
 
 
 class Layer(nn.Module):
-    """What the three layers share.
+    """What the layers share.
 
     Attributes:
         team: Processes that hold the same data and share its tiles, or `None`.
+        constants: Those of what ties several signals together.
     """
 
     # Pickles of earlier versions lack these.
     auto: Auto = None
     team: Team | None = None
+    constants = Constants()
     decorrelate: bool | None = None
     nonnegative: bool = False
     max_memory: float | None = None
@@ -85,7 +94,7 @@ class Layer(nn.Module):
         self.cg_max_iter, self.cg_tol = cg_max_iter, cg_tol
         self.complex_signal, self.backward = complex_signal, backward
         self.decorrelate, self.nonnegative, self.auto = decorrelate, nonnegative, auto
-        options_of(self, None)  # checks `auto`
+        choose_steps(auto, self.hyperprior, tol > 0 or cg_tol > 0)  # checks `auto`
         if noise_std is not None and noise is not None:
             raise ValueError("Give noise_std or noise, not both.")
         self.given_noise = noise
@@ -144,7 +153,9 @@ class Layer(nn.Module):
         A signal that is solved in tiles gets its error bars in the same pass, if `with_std`.
         """
         entries, options = self._entries(y, operator, noise_std, noise), options_of(self, y)
-        if (tiles := tiles_for(entries, options, self.max_memory)) is None:
+        if options.series and (windows := windows_for(entries, options, self.max_memory)):
+            return WindowedPosterior(windows, with_std, self.progress)
+        if options.series or (tiles := tiles_for(entries, options, self.max_memory)) is None:
             return posterior_of(solve(entries, options), entries)
         plan = Plan(entries[0], options, tiles, self.max_memory, self.progress, self.team)
         return TiledPosterior(plan, with_std)
@@ -170,9 +181,12 @@ class Layer(nn.Module):
         )
 
     def count_tiles(self, y: Data, operator: Any = None) -> int:
-        """How many tiles a call on these data would be solved in; 1 if it is not cut."""
+        """How many tiles or windows a call on these data would be solved in; 1 if it is not cut."""
         entries = as_entries(y, operator, None, None)
-        return len(tiles_for(entries, options_of(self, y), self.max_memory) or ()) or 1
+        if (options := options_of(self, y)).series:
+            windows = windows_for(entries, options, self.max_memory)
+            return len(windows.cores) if windows else 1
+        return len(tiles_for(entries, options, self.max_memory) or ()) or 1
 
     def _entries(self, y: Data, operator: Any, noise_std: NoiseLevel, noise: Any) -> list[Entry]:
         if noise_std is None and noise is None:  # pickles of earlier versions have neither
@@ -204,6 +218,10 @@ def options_of(layer: Layer, y: Data | None) -> Options:
         may_sync=may_sync,
         is_adaptive=is_adaptive,
         auto=auto,
+        series=Series(layer.time, layer.times, layer.motion)
+        if isinstance(layer, SeriesGSBL)
+        else None,
+        constants=layer.constants,
     )
 
 
@@ -252,6 +270,64 @@ class MMVGSBL(Layer):
     A list of `L` measurements gives `(*batch, L, *shape)`. So does one tensor whose axis before
     the signal's is `L`, such as colours or coils.
     """
+
+
+class SeriesGSBL(Layer):
+    """Joint recovery of `L` signals that are in order, such as the frames of a film.
+
+    Shapes are those of `MMVGSBL`. Each frame has its own `θ` in space, and the prior's energy gains
+    a term for what changes along the motion `M`, which is found from the data:
+
+        Σ_t θ_t |x_{t+1} - M_t x_t|²
+
+    `θ_t` has one value for each sample and step, so a sudden change stays sudden. A long series is
+    solved in overlapping windows.
+
+    Args:
+        prior: The transform in space.
+        hyperprior: Its θ-step.
+        time: The transform in time, such as `ResidualTransform(1)` for smooth changes; by default
+            first differences. It does not wrap round.
+        times: `(L,)`, rising: when each frame was taken, in any unit, if the steps are uneven.
+        motion: Whether to follow motion.
+        options: The other arguments of `GSBL`. Here `tol` is 5e-3 by default.
+    """
+
+    times: Tensor | None
+
+    def __init__(
+        self,
+        prior: LinearOperator,
+        hyperprior: Hyperprior | None = None,
+        *,
+        time: LinearOperator | None = None,
+        times: Tensor | Sequence[float] | None = None,
+        motion: bool = True,
+        **options: Any,
+    ) -> None:
+        super().__init__(prior, hyperprior, **({"tol": 5e-3} | options))
+        if time is not None and not (isinstance(time, LinearOperator) and time.ndim == 1):
+            raise TypeError(
+                f"time is a prior with ndim=1, such as ResidualTransform(1); got {time!r}. "
+                "The frames' times are `times`."
+            )
+        self.time, self.motion = time, bool(motion)
+        self.register_buffer("times", None if times is None else _as_times(times))
+
+
+def _as_times(given: Tensor | Sequence[float]) -> Tensor:
+    """From the first on, so that single precision holds them."""
+    times = (
+        torch.tensor(given, dtype=torch.float64)
+        if isinstance(given, Sequence)
+        else as_tensor(given)
+    )
+    is_rising = times.ndim == 1 and not times.is_complex()
+    if not is_rising or (
+        can_read(times) and not (times.isfinite().all() and (times.diff() > 0).all())
+    ):
+        raise ValueError(f"times must be one finite number for each frame, and rise; got {given}.")
+    return (times - times[:1]).float()
 
 
 class FusedGSBL(Layer):

@@ -127,6 +127,9 @@ def _log_odds(gaussian: Gaussian, score: Tensor, information: Tensor, usual: Ten
     axis, parts = -layout.ndim - 1, 1 + score.is_complex()
 
     score, information = score / usual, information / usual
+    if not layout.shared:  # frames and components are many, and each is judged alone
+        squares = abs2(score) / information
+        return _evidence(squares, squares, 1, parts) - math.log(layout.count)
     joint = (abs2(score) / information).sum(axis, keepdim=True)
     if basis is not None:
         score = mix(basis.matrix.mH, score, layout.ndim)

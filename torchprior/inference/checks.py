@@ -102,9 +102,12 @@ def check_solvable(problem: Problem) -> None:
         )
     if not all_true(problem.transform.ignores_constants):
         return
+    seeing = [_sees_constants(each) for each in problem.data_terms]
+    if problem.options.series is not None:  # a frame has the level of its neighbours
+        seeing = [problem.layout.join(seeing, 0).any(-1)] * len(seeing)
     for index, data in enumerate(problem.data_terms):
         name = f"y[{index}]" if len(problem.data_terms) > 1 else "y"
-        if not _sees_constants(data):
+        if not all_true(seeing[index]):
             raise ValueError(
                 f"The operator for {name} cannot see a constant signal, and nor can the prior, "
                 "so the mean level is undetermined. A mask must not be empty, for any batch "
@@ -136,11 +139,11 @@ def _image(data: DataTerm, x: Tensor) -> Tensor:
     return torch.cat([t.whiten(t.measurement.forward(x)).flatten(batch) for t in data.terms], -1)
 
 
-def _sees_constants(data: DataTerm) -> bool:
-    """Whether, in every system, a constant signal gives more than rounding noise."""
+def _sees_constants(data: DataTerm) -> Tensor:
+    """Whether, in each system, a constant signal gives more than rounding noise."""
     probe = probes.white(data.signal.shape[-data.system_ndim :], 0, data.signal)
     flat, rough = (abs2(_image(data, x)).sum(-1) for x in (torch.ones_like(probe), probe))
-    return all_true(flat > (30 * torch.finfo(real_dtype(probe)).eps) ** 2 * rough)
+    return flat > (30 * torch.finfo(real_dtype(probe)).eps) ** 2 * rough
 
 
 def _confuses_channels(data: DataTerm) -> Tensor | bool:

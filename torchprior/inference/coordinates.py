@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchprior.inference.bands import Components
 from torchprior.inference.channels import Basis
 from torchprior.inference.layout import Layout
 from torchprior.inference.measurement import Measurement
@@ -48,6 +49,11 @@ class Coordinates:
         limits = [group[0].working.limits if is_denoising(group) else None for group in groups]
         self._low = layout.join_known([each and each[0] for each in limits], -torch.inf)
         self._high = layout.join_known([each and each[1] for each in limits], torch.inf)
+
+    @property
+    def components(self) -> Components | None:
+        """`basis`, if it has fewer components than there are bands."""
+        return self.basis if isinstance(self.basis, Components) else None
 
     def restore(self, x: Tensor) -> Tensor:
         """The loop's signals as the caller's channels, still stabilised and on the whole domain."""

@@ -95,9 +95,12 @@ class DataTerm:
                 self.inflation = self.inflation * self._per_system(own) ** (1 / len(terms))
 
         self.aliased: Tensor = self._aliased() if earlier is None else earlier.aliased
-        self.offset: Tensor = self._level(center) if earlier is None else earlier.offset
-        level = self.offset.expand_as(self.signal).contiguous()
-        self.data = [term.whiten(term.data - term.measurement.forward(level)) for term in terms]
+        self.move_to(self._level(center) if earlier is None else earlier.offset)
+
+    def move_to(self, offset: Tensor) -> None:
+        """Set `offset`, and with it `data`. That is for before the first solve."""
+        self.offset, level = offset, offset.expand_as(self.signal).contiguous()
+        self.data = [t.whiten(t.data - t.measurement.forward(level)) for t in self.terms]
 
     def back(self, values: Sequence[Tensor]) -> Tensor:
         """`Σ Fᴴ Aᴴ v`."""

@@ -1,5 +1,6 @@
 """Uncorrelated components of signals that one operator measured, and the noise in them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -20,6 +21,7 @@ from torchprior.noise.covariance import find_covariance
 from torchprior.noise.find import stabilized
 from torchprior.noise.gaussian import GaussianNoise
 from torchprior.noise.working import Weighed
+from torchprior.operators.records import FEWEST
 
 
 def may_mix(options: Options) -> bool:
@@ -81,6 +83,31 @@ def find(
     return basis, list(layout.split(joint, trailing))
 
 
+def is_covariant(
+    layout: Layout,
+    measurements: Sequence[Measurement],
+    basis: channels.Basis | None,
+    options: Options,
+) -> Tensor | None:
+    """The items whose signals get a local covariance in the prior, if any may.
+
+    It does for signals with operators of their own what `find` does for those that share one.
+    """
+    is_open = "covariance" in options.auto and options.hyperprior.fixed_point and not layout.linked
+    if not is_open or not layout.joint or layout.count == 1 or options.decorrelate is False:
+        return None
+    if options.series is None and not any(m.frames for m in measurements):
+        is_plain = not options.decorrelate and all(map(_is_plain_level, measurements))
+        is_direct = all(m.working.pointwise and m.structure.border for m in measurements)
+        if is_plain or is_direct or layout.ndim == 1 or math.prod(layout.shape) < FEWEST:
+            return None
+    chosen = measurements[0].observed.new_ones(layout.batch) if basis is None else ~basis.used
+    if options.may_sync and all_true(~chosen):
+        return None
+    measurements[0].log.estimate("covariance", chosen)
+    return chosen
+
+
 def components(
     layout: Layout, basis: channels.Basis, data: Sequence[Weighed], fits: Sequence[Tensor] | None
 ) -> list[Weighed]:
@@ -111,6 +138,8 @@ def _is_wanted(layout: Layout, measurements: Sequence[Measurement], options: Opt
         return False
     # A bound on the channels is none on their components, and matters most behind an operator.
     if options.nonnegative and not all(m.working.pointwise for m in measurements):
+        return False
+    if any(m.frames for m in measurements):  # the noise's channels are then the coils
         return False
     kinds = [(m.data.shape, m.data.dtype) for m in measurements]
     return layout.count > 1 and not layout.linked and all(each == kinds[0] for each in kinds)

@@ -100,6 +100,6 @@ def _spikes(m: Measurement, y: Tensor, observed: Tensor, options: Options) -> Te
     if output == "centered":
         y, observed = (torch.fft.ifftshift(each, axes) for each in (y, observed))
     found = spikes.spectral_peaks(y, observed, m.ndim)
-    if options.fused and options.has_axis:  # a spark reaches every coil
+    if m.has_coils or (options.fused and options.has_axis):  # a spark reaches every coil
         found = found.any(-m.ndim - 1, keepdim=True) & observed
     return torch.fft.fftshift(found, axes) if output == "centered" else found

@@ -5,7 +5,9 @@ from collections.abc import Callable, Sequence
 from torch import Tensor
 
 from torchprior.hyperpriors.base import Update
+from torchprior.inference.coupling import Coupling
 from torchprior.inference.data_term import DataTerm
+from torchprior.inference.joint import JointPrecision
 from torchprior.inference.precision import Precision
 from torchprior.inference.problem import Problem
 from torchprior.linalg.cg import CGResult
@@ -18,7 +20,12 @@ WhiteNoise = Callable[[Tensor, int], Tensor]
 
 
 class Gaussian:
-    """`(Fᴴ W F + Φᴴ θ Φ) x = Fᴴ W y + Φᴴ θ Φ μ`, with one precision matrix for each data term."""
+    """`(Fᴴ W F + Φᴴ θ Φ) x = Fᴴ W y + Φᴴ θ Φ μ`, with one precision matrix for each data term.
+
+    Attributes:
+        precisions: Those matrices.
+        systems: What is solved: the same, or with a `coupling` one matrix for all signals.
+    """
 
     def __init__(
         self,
@@ -26,15 +33,29 @@ class Gaussian:
         data_terms: Sequence[DataTerm],
         prior: Update,
         penalty: Penalty | None = None,
+        coupling: Coupling | None = None,
     ) -> None:
         self.problem, self.data_terms = problem, data_terms
-        self.prior, self.penalty = prior, penalty
+        self.prior, self.penalty, self.coupling = prior, penalty, coupling
         theta, rows = prior.theta, len(problem.transform.rows)
         if prior.weights is not None:
             theta = theta * append_axes(prior.weights, rows)
-        diagonals = self._split(None if penalty is None else penalty.precision)
+        diagonals = (
+            [None] * len(data_terms) if penalty is None else problem.layout.split(penalty.precision)
+        )
         parts = zip(data_terms, problem.layout.split(theta, rows), diagonals, strict=True)
         self.precisions = [Precision(each, problem.transform, a, b) for each, a, b in parts]
+        self.systems: Sequence[Precision | JointPrecision] = self.precisions
+        if coupling is not None:
+            self.systems = [JointPrecision(problem, self.precisions, coupling)]
+
+    def split(self, tensor: Tensor, trailing: int | None = None) -> list[Tensor]:
+        """Like `Layout.split`, for the `systems`."""
+        return [tensor] if self.coupling else self.problem.layout.split(tensor, trailing)
+
+    def join(self, parts: Sequence[Tensor], trailing: int | None = None) -> Tensor:
+        """The inverse of `split`."""
+        return parts[0] if self.coupling else self.problem.layout.join(parts, trailing)
 
     def mean(self, x0: Tensor | None, solver: Solver) -> CGResult:
         """The x-step: `(*batch, L, *shape)`, with a status of `(*batch, L)`."""
@@ -43,16 +64,15 @@ class Gaussian:
             zeros = prior.theta.new_zeros(prior.mean.shape[: -self.problem.layout.ndim])
             return CGResult(prior.mean, zeros.long(), zeros, zeros == 0)
         linear = prior.pull
-        if penalty is not None and linear is not None and prior.mean is not None:
-            linear = linear + penalty.linear - penalty.precision * prior.mean
-        elif penalty is not None:
-            linear = penalty.linear
+        if penalty is not None:
+            linear = penalty.linear if linear is None else linear + penalty.linear
         parts = [self._split(each) for each in (x0, prior.mean, linear)]
-        for q, start, mean, own in zip(self.precisions, *parts, strict=True):
-            if mean is None or prior.pull is None:
+        for q, start, mean, own in zip(self.systems, *parts, strict=True):
+            if mean is None or prior.pull is None or isinstance(q, JointPrecision):
                 rows = None if mean is None else q.theta * q.transform.forward(mean)
                 results.append(q.solve(q.data.data, rows, start, solver, own))
             else:  # Solving for the change lets the tolerance refer to it.
+                own = own if q.penalty is None or own is None else own - q.penalty * mean
                 change = q.solve(q.data.misfit(q.data.data, mean), None, None, solver, own)
                 results.append(change._replace(solution=mean + change.solution))
         return self._join(results)
@@ -64,25 +84,24 @@ class Gaussian:
         (Papandreou and Yuille, Gaussian sampling by local perturbations, 2010).
         """
         results = []
-        for q in self.precisions:
+        for q in self.systems:
             signal = q.data.signal
             batch = signal.ndim - q.data.system_ndim
-            rows = q.transform.like_rows(tuple(signal.shape[: -q.data.ndim]))
             data = [noise(y, batch) for y in q.data.data]
-            rows = q.theta.sqrt() * noise(rows, batch)
+            rows = noise(q.like_root(), batch)
             linear = None if q.penalty is None else safe_sqrt(q.penalty) * noise(signal, batch)
-            results.append(q.solve(data, rows, None, solver, linear))
+            results.append(q.perturbed(data, rows, solver, linear))
         return self._join(results)
 
     def _split(self, x: Tensor | None) -> Sequence[Tensor | None]:
-        return [None] * len(self.data_terms) if x is None else self.problem.layout.split(x)
+        return [None] * len(self.systems) if x is None else self.split(x)
 
     def _join(self, results: list[CGResult]) -> CGResult:
         layout = self.problem.layout
         shape = results[0].solution.shape[: -layout.ndim]
         solutions, *fields = zip(*results, strict=True)
         status = [
-            layout.join([append_axes(v, len(shape) - v.ndim).expand(shape) for v in field], 0)
+            self.join([append_axes(v, len(shape) - v.ndim).expand(shape) for v in field], 0)
             for field in fields
         ]
-        return CGResult(layout.join(solutions), *status)
+        return CGResult(self.join(solutions), *status)

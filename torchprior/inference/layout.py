@@ -26,6 +26,7 @@ class Layout:
         count: `L`.
         shape: That of one signal.
         shared: Whether the signals share one `θ`.
+        joint: Whether they are recovered together, as they also are in a series.
         packed: Whether one part holds all `L` signals.
         linked: Whether an operator ties the last batch axis into one system.
         shows_axis: Whether results keep the axis for `L`.
@@ -35,6 +36,7 @@ class Layout:
     count: int
     shape: tuple[int, ...]
     shared: bool
+    joint: bool
     packed: bool
     linked: bool
     shows_axis: bool
@@ -46,7 +48,12 @@ class Layout:
 
     @property
     def items(self) -> tuple[int, ...]:
-        """The leading axes of `θ`. Each item stops on its own."""
+        """The leading axes of what stops on its own."""
+        return (*self.batch, 1 if self.joint else self.count)
+
+    @property
+    def thetas(self) -> tuple[int, ...]:
+        """The leading axes of `θ`."""
         return (*self.batch, 1 if self.shared else self.count)
 
     def split(self, tensor: Tensor, trailing: int | None = None) -> list[Tensor]:
@@ -82,7 +89,7 @@ class Layout:
 
     def worst(self, tensor: Tensor) -> Tensor:
         """The largest of `(*batch, L)` among the signals that must stop together, as `items`."""
-        return self.link(tensor.amax(-1, keepdim=True) if self.shared else tensor)
+        return self.link(tensor.amax(-1, keepdim=True) if self.joint else tensor)
 
     def link(self, tensor: Tensor) -> Tensor:
         """The largest of `(*batch, L)` among items that an operator ties together."""
@@ -99,7 +106,11 @@ class Layout:
 
     def show_items(self, tensor: Tensor) -> Tensor:
         """Likewise for `(*items, ...)`, which keeps that axis only if each signal is an item."""
-        return tensor if self.shows_axis and not self.shared else tensor.squeeze(len(self.batch))
+        return tensor if self.shows_axis and not self.joint else tensor.squeeze(len(self.batch))
+
+    def show_theta(self, tensor: Tensor) -> Tensor:
+        """Likewise for `(*thetas, ...)`."""
+        return tensor if self.joint and not self.shared else self.show_items(tensor)
 
 
 def lay_out(measurements: Sequence[Measurement], options: Options) -> Layout:
@@ -119,12 +130,16 @@ def lay_out(measurements: Sequence[Measurement], options: Options) -> Layout:
         )
     batch = shapes[0][: first.signal.ndim - first.ndim - has_axis]
     count = shapes[0][len(batch)] if has_axis else len(measurements)
+    times = options.series and options.series.times
+    if isinstance(times, Tensor) and len(times) != count:
+        raise ValueError(f"times has {len(times)} entries, but y holds {count} frames.")
     return Layout(
         batch=batch,
         count=1 if options.fused else count,
         shape=shapes[0][-first.ndim :],
         shared=options.shared,
-        packed=has_axis and options.shared,
+        joint=options.is_joint,
+        packed=has_axis and options.is_joint,
         linked=not has_axis and any(m.system_ndim > m.ndim for m in measurements),
-        shows_axis=not options.fused and (options.is_list or options.shared),
+        shows_axis=not options.fused and (options.is_list or options.is_joint),
     )

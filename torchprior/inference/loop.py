@@ -1,5 +1,6 @@
 """The one loop."""
 
+from torchprior.inference.coupling import first_coupling
 from torchprior.inference.gaussian import Gaussian
 from torchprior.inference.options import Options
 from torchprior.inference.problem import Problem
@@ -12,10 +13,14 @@ def run(problem: Problem, options: Options, may_give_up: bool = False) -> State:
 
     With `may_give_up`, a run whose misfit stays far too large ends early.
     """
-    state = State(Gaussian(problem, problem.data_terms, first_prior(problem)), options, may_give_up)
+    first = Gaussian(
+        problem, problem.data_terms, first_prior(problem), None, first_coupling(problem)
+    )
+    state = State(first, options, may_give_up)
     while state.goes_on():
         data_terms = problem.reweighted(state.fitted())  # W = noise.precision(y, F x)
         prior = state.hold(next_prior(state.gaussian, state.x, state.steps))  # θ, μ = update(step)
-        state.advance(Gaussian(problem, data_terms, prior, state.next_penalty()))  # the x-step
+        penalty, coupling = state.next_penalty(), state.next_coupling(prior)
+        state.advance(Gaussian(problem, data_terms, prior, penalty, coupling))  # the x-step
     state.finish()
     return state

@@ -20,6 +20,7 @@ from torchprior.linalg.tensors import (
 )
 from torchprior.noise.working import WorkingData
 from torchprior.operators.base import LinearOperator, describe
+from torchprior.operators.coils import Copies
 from torchprior.operators.pointwise import Identity
 from torchprior.operators.records import Log
 from torchprior.operators.structure import Maps, Structure, widen
@@ -46,6 +47,8 @@ class Measurement:
         cropped: Then, the items whose blur sees past that part.
         phase: That of speckle, if `data` are its amplitudes and the result is to have it.
         stored: Leads from `data` to the order that the caller has them in, if that differs.
+        copies: The factor that the caller's operator begins with, if it makes the coils' copies.
+        has_coils: Whether the axis before the signal's holds coils, whatever the layer.
         unmasked: The same with all its data, if an automatic step has left some out.
         noise: The data under their complete noise model, once that has been found.
     """
@@ -65,6 +68,8 @@ class Measurement:
     cropped: Tensor | None = None
     phase: Tensor | None = None
     stored: LinearOperator | None = None
+    copies: Copies | None = None
+    has_coils: bool = False
     unmasked: "Measurement | None" = None
     noise: WorkingData | None = None
 
@@ -73,6 +78,11 @@ class Measurement:
         """`noise`, which every measurement of a `Problem` has."""
         assert self.noise is not None
         return self.noise
+
+    @property
+    def operator(self) -> LinearOperator:
+        """That of `entry`, on signals as the caller has them."""
+        return self.entry.operator if self.copies is None else self.entry.operator @ self.copies
 
     @property
     def is_given(self) -> bool:

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchprior.inference import bands
 from torchprior.inference.decorrelation import may_mix, ties_channels
 from torchprior.inference.entries import Entry
 from torchprior.inference.measurement import Measurement
@@ -28,6 +29,7 @@ from torchprior.operators.algebra import factors
 from torchprior.operators.base import acts_as
 from torchprior.operators.pointwise import Identity, Mask
 from torchprior.operators.records import FEWEST, Log
+from torchprior.operators.snapshot import shallow_copy
 
 # The keyword of a noise model that each step finds, where the caller leaves it at `None`.
 _KEYWORDS = {name.replace("clip", "clipping"): name for name in PLAIN}
@@ -68,32 +70,62 @@ def detect_speckle(
 def with_noise(m: Measurement, cropped: Tensor | None, count: int, options: Options) -> Measurement:
     """`m` with all that the caller left open about its noise. It is one of `count` measurements."""
     _, _, operator, given, level = m.entry
-    if ties_channels(given) and not (options.has_axis or options.shared):
+    if ties_channels(given) and not (
+        m.has_coils or options.shared or (options.has_axis and options.fused)
+    ):
         raise ValueError(
             "channel_correlation is for the signals of MMVGSBL, or for the frames of one tensor "
             "in FusedGSBL. Here the measurements are taken as independent."
         )
     is_tied = ties_channels(given) and options.decorrelate is None
+    is_one_sensor = options.series is not None and options.has_axis and not m.has_coils
     channels = options.has_axis and (options.fused or is_tied or may_mix(options))
+    is_cube = bands.are_many(m, options)
+    channels = (channels and not is_cube) or is_one_sensor or m.has_coils
     samples = samples_of(m, options.solver, options.may_sync)
     samples = replace(samples, channels=channels and m.system_ndim == m.ndim)
     if cropped is not None:
         samples = replace(samples, cropped=append_axes(cropped, m.ndim))
     if level is not None:
         model: NoiseModel = GaussianNoise(given_std(level, samples, "noise_std"), **PLAIN)
+    elif is_cube and given is None:
+        model = bands.noise_of(samples)
     else:
         if "padding" in options.auto:
             samples = without_padding(samples)
         model = _allowed(given or UnknownNoise(), options)
         if "mosaic" in options.auto and not m.is_given:
             samples = _allow_for_mosaics(m, samples)
+        if is_one_sensor:
+            model = model.replace(channel_correlation=False)
         model, samples = find(model, samples)
+        model = _of_one_sensor(model, m) if is_one_sensor and not m.is_given else model
         model = model.replace(of_average=None)
     is_direct = options.may_sync and m.structure.diagonal and all_true(samples.flat == m.observed)
     is_alone = not options.fused or (options.is_list and count == 1)
-    stabilize = "stabilize" in options.auto and is_alone
+    # Frames that were stabilised in different ways could not be compared.
+    stabilize = (
+        "stabilize" in options.auto
+        and is_alone
+        and not is_cube
+        and not (options.series and options.is_list)
+    )
     pointwise = is_direct or acts_as(operator, Identity)
     return replace(m, noise=WorkingData(model, samples, pointwise, stabilize))
+
+
+def _of_one_sensor(model: NoiseModel, m: Measurement) -> NoiseModel:
+    """Photons and speckle belong to the sensor, so all frames get the median of their estimates."""
+    if not model.follows_fit:
+        return model
+    model, axis = shallow_copy(model), -len(m.data_axes) - 1
+    for part in model.modules():
+        for name, value in list(part.named_buffers(recurse=False)):
+            is_own = value.ndim == m.data.ndim and value.shape[axis + 1 :].numel() == 1
+            if is_own and value.is_floating_point() and "correlation" not in name:
+                middle = value.sort(axis).values.narrow(axis, value.shape[axis] // 2, 1)
+                setattr(part, name, middle)
+    return model
 
 
 def _is_speckle(entry: Entry, log: Log, options: Options) -> bool:

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from torchprior.hyperpriors.base import Hyperprior
+from torchprior.inference.coupling import Constants
 from torchprior.linalg.implicit import Solver
 from torchprior.operators.base import LinearOperator
+from torchprior.priors.time import Series
 
 if TYPE_CHECKING:
     from torchprior.inference.state import State
@@ -33,6 +35,8 @@ STEPS = {
     "average": ("sync", "adaptive"),
     "stabilize": ("adaptive",),
     "decorrelate": ("adaptive",),
+    "bands": ("sync", "adaptive"),
+    "covariance": ("adaptive",),
     "slopes": ("gaps",),
     "trajectory": ("sync", "adaptive"),
     "model_error": ("sync", "adaptive"),
@@ -54,6 +58,8 @@ class Options:
         is_adaptive: Whether the prior sets its own strength. Any other may be meant to leave a
             large misfit, and its error bars are taken as they are.
         auto: The names of the automatic steps that may act.
+        series: What is known of time, if the signals are in order.
+        constants: Those of what ties the signals together.
         pilot: For a tile, the solved sample whose scale, basis and strength all tiles share.
     """
 
@@ -72,6 +78,8 @@ class Options:
     may_sync: bool
     is_adaptive: bool
     auto: tuple[str, ...]
+    series: Series | None
+    constants: Constants
     pilot: "State | None" = None
 
     @property
@@ -87,7 +95,12 @@ class Options:
     @property
     def has_axis(self) -> bool:
         """Whether `y` is one tensor with an axis for its `L` measurements."""
-        return not self.is_list and (self.shared or self.fused)
+        return not self.is_list and (self.is_joint or self.fused)
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether `L` signals are recovered together."""
+        return self.shared or self.series is not None
 
 
 def choose_steps(

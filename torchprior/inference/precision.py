@@ -85,6 +85,21 @@ class Precision:
         x, *status = solver.solve(system, None if x0 is None else transform.to_fourier(x0))
         return CGResult(transform.from_fourier(x), *status)
 
+    def like_root(self) -> Tensor:
+        """A tensor like the noise that `perturbed` takes."""
+        batch = tuple(self.data.signal.shape[: -self.data.ndim])
+        return self.transform.like_rows(batch)
+
+    def root(self, x: Tensor) -> Tensor:
+        """`θ^½ Φ x`, with one axis for the rows."""
+        return (self.theta.sqrt() * self.transform.forward(x)).flatten(-len(self.transform.rows))
+
+    def perturbed(
+        self, data: Sequence[Tensor], noise: Tensor, solver: Solver, linear: Tensor | None
+    ) -> CGResult:
+        """`solve`, with `Φᴴ θ^½ noise` for the prior."""
+        return self.solve(data, self.theta.sqrt() * noise, None, solver, linear)
+
     def without_data(self, x: Tensor) -> Tensor:
         """`Q x` but for the data's part."""
         image = self._prior(x)
@@ -113,12 +128,19 @@ class Precision:
 
         return preconditioners.inexact(data, diagonal, own, far) if is_inexact else far()
 
-    def freedom(self) -> Tensor:
-        """The effective degrees of freedom of each signal, `trace(Q⁻¹ Σ Fᴴ W F) / n`, roughly."""
-        share = self.grid.mean_share(self.data.spectrum, self.prior_spectrum)
+    def freedom(self, others: Tensor | None = None) -> Tensor:
+        """The effective degrees of freedom of each signal, `trace(Q⁻¹ Σ Fᴴ W F) / n`, roughly.
+
+        `others` is the spectrum of further data, such as those of a frame's neighbours.
+        """
+        spectrum, sampled = self.data.spectrum, self.data.sampled
+        if others is not None:
+            more = self.grid.mean(others).flatten(-self.data.ndim)[..., 0] / self.data.precision
+            spectrum, sampled = spectrum + others, (sampled * (1 + more)).clamp_max(1)
+        share = self.grid.mean_share(spectrum, self.prior_spectrum)
         # The circulant stand-in measures every sample a little, and so could pass the share that
         # is measured at all. This is exact for a random mask and a flat spectrum.
-        return (share / (1 + share * (1 / self.data.sampled - 1))).expand_as(self.typical)
+        return (share / (1 + share * (1 / sampled - 1))).expand_as(self.typical)
 
     def typical_variance(self) -> Tensor:
         """That of a sample if `Q` were circulant and had no penalty."""

@@ -18,6 +18,7 @@ from torchprior.linalg.tensors import prepend_axes
 from torchprior.operators.algebra import factors, map_factors, replace_factor
 from torchprior.operators.base import LinearOperator
 from torchprior.operators.blur import lone_blur
+from torchprior.operators.coils import CoilMaps, without_copies
 from torchprior.operators.estimation import crop
 from torchprior.operators.estimation.center import correct_center
 from torchprior.operators.estimation.masks import correct_masks
@@ -45,7 +46,9 @@ def preprocess(
         replace(_with_operator(entry, log, verdict, dtype, options), phase=phase)
         for entry, log, verdict, phase in zip(entries, logs, verdicts, phases, strict=True)
     ]
-    is_linked = lay_out(measurements, options).linked
+    is_linked = lay_out(_fused_coils(measurements), options).linked
+    if is_linked and options.series is not None:
+        raise ValueError("The operators of a series must not mix the axis before the signal's.")
     cropped = [_is_cropped(m, options) for m in measurements]
     measurements = [
         with_noise(m, flags, len(entries), options)
@@ -53,6 +56,7 @@ def preprocess(
     ]
     for m in measurements:
         m.memo.close()
+    measurements = _fused_coils(measurements)
     return measurements if is_linked else _extended(measurements, cropped)
 
 
@@ -61,8 +65,11 @@ def _with_operator(
 ) -> Measurement:
     def measured(operator: LinearOperator) -> Measurement:
         own = entry._replace(operator=operator)
-        return measure(own, log, options.ndim, dtype, options.complex_signal, options.may_sync)
+        m = measure(own, log, options.ndim, dtype, options.complex_signal, options.may_sync)
+        return replace(m, copies=copies, has_coils=_has_coils(m, copies is not None, options))
 
+    operator, copies = without_copies(entry.operator)
+    entry = entry._replace(operator=operator)
     entry, stored = _in_order(entry, log)
     checks.check_pairs(entry, log, options)
     operator = entry.operator
@@ -83,7 +90,29 @@ def _with_operator(
         if out is None
         else measured(replace_factor(operator, factors(operator)[-1], Identity()))
     )
+    if options.is_joint and _has_maps(m) and not m.has_coils and m.data.shape[-m.ndim - 1] > 1:
+        message = (
+            "{y} has no axis for frames or contrasts before that of its coils, so each coil gave "
+            "an image of its own. For one image use FusedGSBL."
+        )
+        log.warn("coils", True, message)
     return replace(m, stored=stored, unmasked=unmasked)
+
+
+def _fused_coils(measurements: list[Measurement]) -> list[Measurement]:
+    return [m.as_frames() if m.has_coils else m for m in measurements]
+
+
+def _has_maps(m: Measurement) -> bool:
+    return any(isinstance(each, CoilMaps) for each in factors(m.entry.operator))
+
+
+def _has_coils(m: Measurement, is_said: bool, options: Options) -> bool:
+    """Whether an axis of coils is to be fused, beside any that the layer has for its signals."""
+    if options.fused and options.has_axis:
+        return False
+    has_room = m.signal.ndim > m.ndim + options.has_axis
+    return has_room and (is_said or (options.is_joint and _has_maps(m)))
 
 
 def _in_order(entry: Entry, log: Log) -> tuple[Entry, Rearranged | None]:

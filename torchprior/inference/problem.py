@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from torchprior.inference import decorrelation, weighting
+from torchprior.inference import bands, decorrelation, weighting
 from torchprior.inference.averaging import average
 from torchprior.inference.coordinates import Coordinates
 from torchprior.inference.data_term import DataTerm
@@ -31,11 +31,12 @@ class Problem:
         earlier: The problem that these measurements are from, with other noise.
 
     Attributes:
-        sources: The measurements as the caller gave them. They differ if frames were averaged.
+        sources: The measurements as the caller gave them. Averaging and bands change them.
         transform: `Φ`.
         data_terms: One for each part of the layout, for the first x-step.
         follows_fit: Whether `W` changes from step to step.
         is_constrained: Whether the solves keep the signals above zero.
+        is_covariant: The items whose prior has a local covariance, `(*batch,)`; or `None`.
     """
 
     layout: Layout
@@ -58,6 +59,12 @@ class Problem:
         elif earlier is None and options.fused and "average" in options.auto:
             mean = average(measurements, options)
             measurements = measurements if mean is None else [mean]
+        components = None if earlier is None else earlier.coordinates.components
+        if earlier is None and bands.are_many(measurements[0], options):
+            own, components = bands.reduced(measurements[0], options)
+            # Each component has a θ of its own, so that a rare one is not held to the others.
+            measurements, options = [own], replace(options, pilot=None, decorrelate=False)
+            layout = replace(layout, count=components.matrix.shape[-2], shared=False)
         self.measurements, self.options, self.layout = measurements, options, layout
         self.follows_fit = any(m.working.follows_fit for m in measurements)
 
@@ -79,11 +86,17 @@ class Problem:
             for terms in layout.group(self._terms)
         ]
         offset = layout.join([each.offset for each in self.data_terms])
+        if options.series is not None:  # a difference in time must not see it
+            offset = offset.mean(-layout.ndim - 1, keepdim=True).expand_as(offset)
+            for each, own in zip(self.data_terms, layout.split(offset), strict=True):
+                each.move_to(own)
         self.coordinates = Coordinates(
-            layout, measurements, scale, offset, basis, options.nonnegative
+            layout, measurements, scale, offset, basis or components, options.nonnegative
         )
         # Zero is no bound on a stabilised signal, nor on a component. Those are only clamped.
-        self.is_constrained = options.nonnegative and basis is None and self.coordinates.is_linear
+        self.is_constrained = (
+            options.nonnegative and self.coordinates.basis is None and self.coordinates.is_linear
+        )
 
         may_fill = transform.is_high_order and transform.rows == (layout.ndim, *layout.shape)
         if "slopes" in options.auto and may_fill and any(map(self._has_gaps, self.data_terms)):
@@ -93,6 +106,9 @@ class Problem:
             message = "The data lack low frequencies, so first differences joined the prior."
             if earlier is None:
                 measurements[0].log.repair("slopes", True, message)
+        self.is_covariant = decorrelation.is_covariant(layout, measurements, basis, options)
+        if self.transform.rows[-layout.ndim :] != layout.shape:
+            self.is_covariant = None
 
     def forward(self, signals: Tensor, measurements: Sequence[Measurement]) -> list[Tensor]:
         """`F x` for each of the `measurements`, from the caller's channels."""

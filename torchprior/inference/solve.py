@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchprior.inference import changes, checks, exclusion, loop, model_error, patterns
+from torchprior.inference import changes, checks, exclusion, loop, model_error, neighbours, patterns
 from torchprior.inference.entries import Entry
 from torchprior.inference.options import Options
 from torchprior.inference.preprocess import preprocess
@@ -17,12 +17,16 @@ _ROUNDS = 3
 
 def solve(entries: list[Entry], options: Options) -> State:
     """The final state, after a warning on whatever does not fit."""
+    asked, is_refined = options, neighbours.needs_neighbours(options)
+    options = neighbours.with_default_prior(options) if is_refined else options
     with torch.autocast(entries[0].y.device.type, enabled=False):
         state = _fit(entries, options, [None] * len(entries))
         verdicts = exclusion.second_look(state)
         if any(each is not None for each in verdicts):
             state = _fit(entries, options, verdicts)
-        if "changes" in options.auto and options.shared and state.problem.layout.count > 1:
+        if is_refined:
+            neighbours.refine(state, asked)
+        if "changes" in options.auto and options.is_joint and state.problem.layout.count > 1:
             changes.restore(state)
         if options.may_sync and options.is_adaptive and options.has_settled:
             patterns.check_residual(state)

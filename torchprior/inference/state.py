@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchprior.hyperpriors.base import Update
-from torchprior.inference import diagnostics
+from torchprior.inference import coupling, diagnostics
 from torchprior.inference.gaussian import Gaussian
 from torchprior.inference.options import Options
 from torchprior.linalg import penalty
@@ -15,6 +15,7 @@ from torchprior.linalg.cg import ConvergenceWarning, warn_if_missed
 from torchprior.linalg.implicit import Solver
 from torchprior.linalg.reads import all_true, any_true, is_transformed, readable
 from torchprior.linalg.tensors import inner, nonzero_or_one, select
+from torchprior.priors.time import TimeTransform
 
 _PATIENCE = 2  # times cg_max_iter, for all inexact solves together
 _LONG = 150  # CG steps
@@ -118,6 +119,23 @@ class State:
         new = penalty.advance(old, self.x, -problem.coordinates.offset, variance)
         return new if old is None else penalty.Penalty(*map(self._held, new, old))
 
+    def next_coupling(self, prior: Update) -> coupling.Coupling | None:
+        """What ties the signals together in the next x-step, if anything does."""
+        new = coupling.next_coupling(self.gaussian, prior, self.x, self.steps)
+        old, series = self.gaussian.coupling, self.options.series
+        if new is None or old is None:
+            return new
+        pairs = zip(new, old, strict=True)
+        new = coupling.Coupling(
+            *[self._held(a, b) if isinstance(a, Tensor) else a for a, b in pairs]
+        )
+        time = new.time
+        if series and time and old.time and time is not old.time and time.flow is not None:
+            flow = self._held(time.flow, old.time.flow)
+            if flow is not time.flow:
+                time = TimeTransform(series, self.x, self.problem.layout.ndim, flow)
+        return new._replace(time=time)
+
     def finish(self) -> None:
         """Solve the last x-step to the full tolerance, and check that it is finite."""
         if self._is_over:
@@ -186,6 +204,10 @@ class State:
     def _relative_change(self, new: Tensor) -> Tensor:
         """For each item, that of the signal that moved most, so faint signals count too."""
         coordinates, ndim = self.problem.coordinates, self.problem.layout.ndim
+        if coordinates.components is not None:  # they are orthonormal, and most are faint
+            step, new = (new - self.x).detach(), new.detach()
+            change = inner(step, step, ndim + 1) / nonzero_or_one(inner(new, new, ndim + 1))
+            return change.sqrt().unsqueeze(-1)
         old, new = (coordinates.unmix(each.detach()).detach() for each in (self.x, new))
         if (outside := self.problem.data_terms[0].outside) is not None:  # no one sees that part
             old, new = old * (1 - outside), new * (1 - outside)

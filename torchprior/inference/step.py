@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchprior.hyperpriors.base import Update
 from torchprior.hyperpriors.step import DataSummary, PriorSummary, Step
+from torchprior.inference.coupling import borrowed
 from torchprior.inference.gaussian import Gaussian
 from torchprior.inference.problem import Problem
 from torchprior.linalg.tensors import append_axes, broadcasts_to, match, real_dtype
@@ -18,20 +19,28 @@ def first_prior(problem: Problem) -> Update:
 
 def next_prior(gaussian: Gaussian, x: Tensor, index: int) -> Update:
     """The θ-step after `index` x-steps, of which the last gave `x`."""
-    step = LayerStep(gaussian.problem, gaussian, x, index)
+    step = LayerStep(gaussian.problem, gaussian, x, index, borrowed(gaussian))
     return step.accept(gaussian.problem.options.hyperprior(step))
 
 
 class LayerStep(Step):
-    """A `Step`, in the data's units unless the hyperprior does not care."""
+    """A `Step`, in the data's units unless the hyperprior does not care.
+
+    `others` is the spectrum of the data that each frame of a series borrows.
+    """
 
     def __init__(
-        self, problem: Problem, gaussian: Gaussian | None, x: Tensor | None, index: int
+        self,
+        problem: Problem,
+        gaussian: Gaussian | None,
+        x: Tensor | None,
+        index: int,
+        others: Tensor | None = None,
     ) -> None:
         options, coordinates, transform = problem.options, problem.coordinates, problem.transform
         self._name, self._gaussian = type(options.hyperprior).__name__, gaussian
         self._layout = layout = problem.layout
-        self._transform = transform
+        self._transform, self._others = transform, others
         self._data_terms = problem.data_terms if gaussian is None else gaussian.data_terms
         self._scale = None if options.hyperprior.scale_invariant else coordinates.scale
         self._offset, self.index, self.grid = coordinates.offset, index, transform.grid
@@ -42,7 +51,7 @@ class LayerStep(Step):
 
         if gaussian is None or x is None:
             x = self._offset.new_zeros(()).expand((*layout.batch, layout.count, *layout.shape))
-            self.theta = coordinates.scale.new_ones(()).expand((*layout.items, *transform.rows))
+            self.theta = coordinates.scale.new_ones(()).expand((*layout.thetas, *transform.rows))
             self.weights, self.memory = None, ()
         else:
             self.theta = self._in_data_units(gaussian.prior.theta, -2)
@@ -86,10 +95,11 @@ class LayerStep(Step):
         if self._gaussian is None:
             raise ValueError("step.prior() describes the last x-step, and `start` comes before it.")
         join, parts = self._layout.join, self._gaussian.precisions
+        others = [None] * len(parts) if self._others is None else self._layout.split(self._others)
         return PriorSummary(
             self._in_data_units(join([q.prior_spectrum for q in parts]), -2),
             self._in_data_units(join([q.typical for q in parts], 0), -2),
-            join([q.freedom() for q in parts], 0),
+            join([q.freedom(own) for q, own in zip(parts, others, strict=True)], 0),
         )
 
     def sample_precision(self, default: Tensor) -> Tensor:

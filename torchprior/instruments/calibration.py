@@ -1,24 +1,28 @@
 """The centre of k-space on a full grid, which coil maps are estimated from."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from torchprior.linalg.cg import Stop, System, run_cg
+from torchprior.linalg.cg import Map, Stop, System, run_cg
 from torchprior.linalg.fourier_grid import FourierGrid
 from torchprior.linalg.gridding import Gridding, convolution
 from torchprior.linalg.tensors import abs2, append_axes, last_axes, nonzero_or_one, real_dtype
-from torchprior.operators.nonuniform import NonUniformFourier
+from torchprior.operators.fourier import PartialFourier
+from torchprior.operators.nonuniform import FramewiseFourier, NonUniformFourier
+from torchprior.operators.window import Window
 
 _SIDE = {1: 48, 2: 32, 3: 24}  # the most that is used
 _COARSE = {1: 96, 2: 64, 3: 32}  # the grid on which scattered samples are fitted
 _NEWTON_STEPS, _CG_STEPS = 14, 15
+_OWN = 0.4  # how much a frame is expected to differ from the mean of all
 
 
 def gridded_centre(kspace: Tensor) -> Tensor:
-    """The box about the zero frequency of `(coils, *shape)` that has no gap."""
-    seen, shape = (kspace != 0).any(0), kspace.shape[1:]
+    """The box about the zero frequency of `(frames, coils, *shape)` that has no gap."""
+    seen, shape = (kspace != 0).any(1).all(0), kspace.shape[2:]
     bounds = [[size // 2, size // 2 + 1] for size in shape]
 
     def box() -> tuple[slice, ...]:
@@ -41,61 +45,82 @@ def gridded_centre(kspace: Tensor) -> Tensor:
     ]
     for axis, (size, half) in enumerate(zip(shape, halves, strict=True)):
         bounds[axis] = [size // 2 - half, min(bounds[axis][1], size // 2 + half + 1)]
-    return kspace[(slice(None), *box())]
+    return kspace[(..., *box())]
 
 
-def scattered_centre(kspace: Tensor, operator: NonUniformFourier) -> Tensor:
-    """From `(coils, *data_shape)`, whose centre may be undersampled."""
-    axes = last_axes(operator.ndim)
-    views = torch.fft.ifftshift(coarse_views(kspace, operator.points, operator.shape), axes)
-    return gridded_centre(torch.fft.fftshift(torch.fft.fftn(views, dim=axes, norm="forward"), axes))
+def centre_of(views: Tensor) -> Tensor:
+    """That of the k-space of images `(frames, coils, *shape)`."""
+    axes = last_axes(views.ndim - 2)
+    kspace = torch.fft.fftn(torch.fft.ifftshift(views, axes), dim=axes, norm="forward")
+    return gridded_centre(torch.fft.fftshift(kspace, axes))
 
 
-def coarse_views(kspace: Tensor, points: Tensor, field: tuple[int, ...]) -> Tensor:
+def gridded_views(kspace: Tensor) -> Tensor:
+    """Like `scattered_views`, from `(frames, coils, *shape)` with gaps in its centre."""
+    ndim = kspace.ndim - 2
+    sides = tuple(min(size, _SIDE[ndim]) for size in kspace.shape[2:])
+    kspace = Window(tuple(kspace.shape[2:]), sides)(kspace)
+    fourier = PartialFourier((kspace != 0).any(1, keepdim=True), ndim, centered=True)
+    back = fourier.adjoint(kspace)
+    return _fitted(fourier.structure(back).gram or fourier.gram, back)
+
+
+def scattered_views(kspace: Tensor, operator: NonUniformFourier, field: tuple[int, ...]) -> Tensor:
     """Each coil's image of the grid `field`, with fewer pixels and in no particular unit.
 
-    One image and smooth maps are fitted together, as in Uecker et al. (2008). Their product fills
-    the gaps between the shots.
+    `kspace` is `(frames, coils, *data_shape)`. Frames with points of their own are taken as one.
     """
-    ndim, dtype = len(field), real_dtype(kspace)
+    ndim, dtype, points = len(field), real_dtype(kspace), operator.points
+    if isinstance(operator, FramewiseFourier):
+        kspace = kspace.transpose(0, 1).unsqueeze(0)
     shape = [min(size, _COARSE[ndim]) for size in field]
     zoom = kspace.real.new_tensor([a / b for a, b in zip(field, shape, strict=True)])
     points = points.to(zoom).flatten(0, -2) * zoom
     near = (points.abs() <= math.pi).all(-1)
     if near.sum() < 4 * math.prod(shape) ** 0.5:
         raise ValueError("The trajectory has too few points near the centre for calibration.")
-    fourier, size = Gridding(points[near], tuple(shape), dtype), math.prod(shape)
+    fourier = Gridding(points[near], tuple(shape), dtype)
     # Without these weights the crowded middle would be all that a few steps fit.
     weights = fourier.density_weights()
-    gram = convolution(fourier.lags(weights / size), ndim)
-    back = fourier.adjoint(weights * kspace.flatten(1)[:, near])
-    back = back / nonzero_or_one(back.abs().max())
-    back = back * (size / nonzero_or_one(abs2(back).sum())).sqrt()
+    gram = convolution(fourier.lags(weights / math.prod(shape)), ndim)
+    return _fitted(gram, fourier.adjoint(weights * kspace.flatten(2)[..., near]))
 
+
+def _fitted(gram: Map, back: Tensor) -> Tensor:
+    """The images `(frames, coils, *shape)` that explain `back = gram(images)`.
+
+    An image for each frame and one set of smooth maps are fitted together, as in Uecker et al.
+    (2008). Their product fills the gaps in k-space. Each image is the sum of a common one and its
+    own, so that frames help one another as far as they are alike.
+    """
+    frames, ndim = len(back), back.ndim - 2
+    back = back / nonzero_or_one(back.abs().max())
+    back = back * (frames * back.shape[2:].numel() / nonzero_or_one(abs2(back).sum())).sqrt()
     cycles = back.real.new_zeros(())
-    for size in shape:
-        along = torch.fft.fftfreq(size, 1 / size, dtype=dtype, device=back.device)
+    for size in back.shape[2:]:
+        along = torch.fft.fftfreq(size, 1 / size, dtype=cycles.dtype, device=back.device)
         cycles = append_axes(cycles, 1) + along.square()
     smoothness, grid = ((1 + cycles / 150) ** -8).to(back.dtype), FourierGrid(back, ndim)
 
-    def to_maps(coefficients: Tensor) -> Tensor:
-        return grid.ifft(smoothness * coefficients)
+    def shared(images: Tensor) -> Tensor:
+        return _OWN * images + (1 - _OWN) * images.mean(0, keepdim=True)
 
-    # The first entry is the image, and the others are the coefficients of the maps.
-    first = torch.cat([torch.ones_like(back[:1]), torch.zeros_like(back)])
-    state = first
+    def parts(v: Tensor) -> tuple[Tensor, Tensor]:
+        """The first entries make the images, and the others are the coefficients of the maps."""
+        return shared(v[:frames]).unsqueeze(1), grid.ifft(smoothness * v[frames:])
+
+    def adjoint(views: Tensor, images: Tensor, maps: Tensor) -> Tensor:
+        to_coils = smoothness * grid.fft((images.conj() * views).sum(0))
+        return torch.cat([shared((maps.conj() * views).sum(1)), to_coils])
+
+    def normal(images: Tensor, maps: Tensor, damping: float, v: Tensor) -> Tensor:
+        own, change = parts(v)
+        return adjoint(gram(own * maps + images * change), images, maps) + damping * v
+
+    state = first = torch.cat([torch.ones_like(back[:, 0]), torch.zeros_like(back[0])])
     for step in range(_NEWTON_STEPS):
-        image, maps, damping = state[:1], to_maps(state[1:]), 0.5**step
-
-        def adjoint(views: Tensor, image: Tensor = image, maps: Tensor = maps) -> Tensor:
-            to_coils = smoothness * grid.fft(image.conj() * views)
-            return torch.cat([(maps.conj() * views).sum(0, keepdim=True), to_coils])
-
-        def normal(
-            v: Tensor, image: Tensor = image, maps: Tensor = maps, damping: float = damping
-        ) -> Tensor:
-            return adjoint(gram(v[:1] * maps + image * to_maps(v[1:]))) + damping * v
-
-        rhs = adjoint(back - gram(image * maps)) + damping * (first - state)
-        state = state + run_cg(System(normal, rhs, ndim + 1), None, Stop(_CG_STEPS, 0)).solution
-    return state[:1] * to_maps(state[1:])
+        (images, maps), damping = parts(state), 0.5**step
+        rhs = adjoint(back - gram(images * maps), images, maps) + damping * (first - state)
+        system = System(partial(normal, images, maps, damping), rhs, ndim + 1)
+        state = state + run_cg(system, None, Stop(_CG_STEPS, 0)).solution
+    return torch.mul(*parts(state))

@@ -6,7 +6,12 @@ import warnings
 import torch
 from torch import Tensor
 
-from torchprior.instruments.calibration import gridded_centre, scattered_centre
+from torchprior.instruments.calibration import (
+    centre_of,
+    gridded_centre,
+    gridded_views,
+    scattered_views,
+)
 from torchprior.linalg.table import cubic
 from torchprior.linalg.tensors import (
     abs2,
@@ -30,7 +35,7 @@ _COARSE = {1: 256, 2: 64, 3: 32}  # pixels a side on which the maps are found
 
 @torch.no_grad()
 def estimate_coil_maps(
-    kspace: Tensor, ndim: int = 2, *, operator: NonUniformFourier | None = None
+    kspace: Tensor, ndim: int = 2, *, operator: NonUniformFourier | None = None, joint: bool = False
 ) -> Tensor:
     """Estimate each coil's sensitivity, for `Diagonal`.
 
@@ -43,6 +48,8 @@ def estimate_coil_maps(
         ndim: How many axes the image has.
         operator: For a radial or spiral scan, its `NonUniformFourier`. `kspace` is then
             `(*batch, coils, M)`, and its centre may be undersampled too.
+        joint: Whether the axis before the coils holds frames or contrasts that share their maps.
+            Their centres may be undersampled too, and the result has length 1 along that axis.
 
     Returns:
         Complex `(*batch, coils, *shape)`.
@@ -55,33 +62,53 @@ def estimate_coil_maps(
     """
     kspace = as_tensor(kspace)
     trailing = check_ndim(ndim) if operator is None else len(operator.data_shape)
+    check_kspace(kspace, trailing, joint)
+    shape = tuple(kspace.shape[-ndim:]) if operator is None else operator.shape
+    maps = []
+    with torch.autocast(kspace.device.type, enabled=False):
+        for scan in as_scans(kspace, trailing, joint):
+            scan = scan / nonzero_or_one(scan.abs().amax())
+            if operator is not None:
+                centre = centre_of(scattered_views(scan, operator, shape))
+            else:
+                centre = gridded_centre(scan)
+                if joint and _shortest(centre.shape[2:], shape) < _GOOD_SIDE:
+                    centre = centre_of(gridded_views(scan))
+            _check_size(centre.shape[2:], shape)
+            maps.append(_espirit(centre, shape))
+    batch = kspace.shape[: -trailing - 1 - joint]
+    return torch.stack(maps).reshape(*batch, *(1,) * joint, -1, *shape)
+
+
+def as_scans(kspace: Tensor, trailing: int, joint: bool) -> Tensor:
+    """`(items, frames, coils, ...)`, where `trailing` axes follow the coils."""
+    frames = kspace.shape[-trailing - 2] if joint else 1
+    return kspace.to(complex_dtype(kspace)).reshape(-1, frames, *kspace.shape[-trailing - 1 :])
+
+
+def check_kspace(kspace: Tensor, trailing: int, joint: bool) -> None:
+    """Refuse what is not k-space with so many axes after its coils."""
     if not kspace.is_complex():
         raise ValueError(
             f"kspace must be complex, but is {kspace.dtype}. If its last axis holds pairs of real "
             "and imaginary parts, pass torch.view_as_complex(kspace)."
         )
-    if kspace.ndim <= trailing or trailing > 3 or kspace.numel() == 0:
+    if kspace.ndim <= trailing + joint or trailing > 3 or kspace.numel() == 0:
         raise ValueError(
-            f"kspace must be (*batch, coils, ...) with {trailing} axes after the coils, and no "
-            f"more than 3; got shape {tuple(kspace.shape)}."
+            f"kspace must be (*batch, {'L, ' * joint}coils, ...) with {trailing} axes after the "
+            f"coils, and no more than 3; got shape {tuple(kspace.shape)}."
         )
     if not kspace.isfinite().all():
         raise ValueError("kspace holds NaN or infinity. Fill what was not measured with zeros.")
-    shape = tuple(kspace.shape[-ndim:]) if operator is None else operator.shape
-    maps = []
-    with torch.autocast(kspace.device.type, enabled=False):
-        for scan in kspace.to(complex_dtype(kspace)).reshape(-1, *kspace.shape[-trailing - 1 :]):
-            scan = scan / nonzero_or_one(scan.abs().amax())
-            centre = gridded_centre(scan) if operator is None else scattered_centre(scan, operator)
-            _check_size(centre.shape[1:], shape)
-            maps.append(_espirit(centre, shape))
-    return torch.stack(maps).reshape(*kspace.shape[:-trailing], *shape)
+
+
+def _shortest(sides: tuple[int, ...], shape: tuple[int, ...]) -> float:
+    """The least side of a calibration region that does not span the whole scan."""
+    return min([a for a, size in zip(sides, shape, strict=True) if a < size], default=math.inf)
 
 
 def _check_size(sides: tuple[int, ...], shape: tuple[int, ...]) -> None:
-    short = min(
-        [side for side, size in zip(sides, shape, strict=True) if side < size], default=math.inf
-    )
+    short = _shortest(sides, shape)
     message = (
         f"The calibration region, the fully sampled centre of k-space, is only "
         f"{' x '.join(map(str, sides))} samples; coil maps need {_GOOD_SIDE} or more a side."
@@ -98,13 +125,15 @@ def _check_size(sides: tuple[int, ...], shape: tuple[int, ...]) -> None:
 def _espirit(centre: Tensor, shape: tuple[int, ...]) -> Tensor:
     """At each pixel, the coil vector that best agrees with the patches of `centre`.
 
-    Maps are smooth and alike, so they are found for a few virtual coils (Buehrer et al. 2007) on a
-    coarse grid.
+    That is `(frames, coils, *sides)`. Maps are smooth and alike, so they are found for a few
+    virtual coils (Buehrer et al. 2007) on a coarse grid.
     """
+    centre = centre.transpose(0, 1)
     virtual = _strong_directions(centre.flatten(1).mT, THRESHOLD / 8, 2)
-    centre = torch.tensordot(virtual.mH, centre, 1)
+    frames = torch.tensordot(virtual.mH, centre, 1).transpose(0, 1)
+    centre = frames[abs2(frames).flatten(1).sum(-1).argmax()]  # it gives the maps their phase
     coarse = tuple(min(size, _COARSE[len(shape)]) for size in shape)
-    lags = _projector_lags(centre)
+    lags = _projector_lags(frames)
     for axis in range(1, len(shape)):
         lags = _to_pixels(lags, axis, coarse[axis])
     start = _blurred(centre, coarse).movedim(0, -1)  # the power iteration keeps its phase
@@ -161,12 +190,12 @@ def _strong_directions(rows: Tensor, threshold: float, margin: float) -> Tensor:
 
 def _projector_lags(centre: Tensor) -> Tensor:
     """The projection on to the span of all patches, as a convolution `(*lags, coils, coils)`."""
-    coils, ndim = len(centre), centre.ndim - 1
-    sides = [max(1, min(_KERNEL[ndim], size // 2 - 1)) for size in centre.shape[1:]]
+    coils, ndim = centre.shape[1], centre.ndim - 2
+    sides = [max(1, min(_KERNEL[ndim], size // 2 - 1)) for size in centre.shape[2:]]
     patches = centre
-    for axis, side in enumerate(sides, 1):
+    for axis, side in enumerate(sides, 2):
         patches = patches.unfold(axis, side, 1)
-    patches = patches.movedim(0, -1).flatten(ndim).flatten(0, -2)
+    patches = patches.movedim(1, -1).flatten(1 + ndim).flatten(0, -2)
     vectors = _strong_directions(patches, THRESHOLD, 6 if coils > 2 else 0)
     projector = (vectors @ vectors.mH).reshape(math.prod(sides), coils, *sides, coils)
 

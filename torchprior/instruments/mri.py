@@ -1,22 +1,24 @@
 """The operator of an MRI scan, from its k-space alone."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchprior.instruments.calibration import coarse_views
-from torchprior.instruments.coils import estimate_coil_maps
+from torchprior.instruments.calibration import scattered_views
+from torchprior.instruments.coils import as_scans, check_kspace, estimate_coil_maps
 from torchprior.linalg.fourier_grid import fast_length
 from torchprior.linalg.tensors import abs2, as_tensor, last_axes
 from torchprior.operators.algebra import Product
 from torchprior.operators.base import LinearOperator
+from torchprior.operators.coils import CoilMaps, Copies
 from torchprior.operators.fourier import PartialFourier
-from torchprior.operators.nonuniform import NonUniformFourier
-from torchprior.operators.pointwise import Diagonal
+from torchprior.operators.nonuniform import FramewiseFourier, NonUniformFourier
 from torchprior.operators.rearranged import Rearranged
+from torchprior.operators.records import ModelWarning
 from torchprior.operators.structure import Structure
 
 _MOST_COILS = 64
@@ -29,6 +31,8 @@ def coil_operator(
     *,
     points: Tensor | None = None,
     shape: Sequence[int] | None = None,
+    joint: bool = False,
+    maps: Tensor | None = None,
 ) -> LinearOperator:
     """Fourier samples behind estimated coil maps, for `FusedGSBL(..., complex_signal=True)`.
 
@@ -40,21 +44,78 @@ def coil_operator(
         points: For a radial or spiral scan, the trajectory, as for `NonUniformFourier`.
         shape: With `points`, that of the image. If the object reaches past it, the operator
             covers more, and a layer returns this part.
+        joint: Whether `kspace` is `(*batch, L, coils, ...)`, with one set of maps for all `L`
+            frames or contrasts. None needs a full centre, and `points` may be `(L, ...)` too. The
+            operator then takes `(*batch, L, *shape)`, for `SeriesGSBL` and `MMVGSBL`.
+        maps: Sensitivities `(coils, *shape)` to use in place of estimated ones.
     """
     kspace = as_tensor(kspace)
     if (points is None) != (shape is None):
         raise ValueError("points and shape go together: give both for a radial or spiral scan.")
     if points is None or shape is None:
-        return _cartesian(kspace, ndim)
-    asked = NonUniformFourier(points, shape).to(kspace.device)
-    maps = estimate_coil_maps(kspace, operator=asked)  # this checks the data too
-    whole = _holding(kspace, asked)
-    if whole == asked.shape:
-        return asked @ Diagonal(maps)
-    wider = NonUniformFourier(asked.points, whole)
+        return _cartesian(kspace, ndim, joint, maps)
+    points = as_tensor(points)
+    # Points that all frames share end like the data, and leave room for the frames and the coils.
+    is_shared = kspace.ndim > points.ndim and kspace.shape[1 - points.ndim :] == points.shape[:-1]
+    is_own = joint and not is_shared
+    build = FramewiseFourier if is_own else NonUniformFourier
+    asked = build(points, shape).to(kspace.device)
+    whole = asked.shape
+    if maps is None:
+        check_kspace(kspace, len(asked.data_shape), joint)
+        whole = _holding(kspace, asked, joint)
+    fourier = asked if whole == asked.shape else build(asked.points, whole)
     # This keeps the image in the units that it has on the grid that was asked for.
     gain = math.sqrt(math.prod(whole) / math.prod(asked.shape))
-    return _Framed(wider, Diagonal(gain * estimate_coil_maps(kspace, operator=wider)), asked.shape)
+    coils = _coils(kspace, len(whole), joint, maps, fourier, gain)
+    return fourier @ coils if fourier is asked else _Framed(fourier, coils, asked.shape)
+
+
+def bin_spokes(kspace: Tensor, points: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Cut a running scan, such as one of golden angles, into frames of `count` shots each.
+
+    `kspace` is `(*batch, coils, shots, samples)` and `points` `(shots, samples, ndim)`. They become
+    `(*batch, L, coils, count, samples)` and `(L, count, samples, ndim)`, for `coil_operator` with
+    `joint=True`. Shots that fill no frame are left out, with a warning.
+    """
+    kspace, points = as_tensor(kspace), as_tensor(points)
+    if kspace.ndim < 3 or points.ndim != 3 or kspace.shape[-2:] != points.shape[:2]:
+        raise ValueError(
+            "kspace must be (*batch, coils, shots, samples), and points (shots, samples, ndim); "
+            f"got {tuple(kspace.shape)} and {tuple(points.shape)}."
+        )
+    if not isinstance(count, int) or not 1 <= count <= len(points):
+        raise ValueError(f"count must be from 1 to the {len(points)} shots, got {count!r}.")
+    used = len(points) // count * count
+    if used < len(points):
+        message = (
+            f"The last {len(points) - used} shots fill no frame of {count}, and were left out."
+        )
+        warnings.warn(message, ModelWarning, stacklevel=2)
+    frames = kspace[..., :used, :].unflatten(-2, (-1, count)).transpose(-4, -3)
+    return frames, points[:used].unflatten(0, (-1, count))
+
+
+def _coils(
+    kspace: Tensor,
+    ndim: int,
+    joint: bool,
+    maps: Tensor | None,
+    fourier: NonUniformFourier | None = None,
+    gain: float = 1.0,
+) -> LinearOperator:
+    """From a signal to what each coil sees of it."""
+    trailing = ndim if fourier is None else len(fourier.data_shape)
+    check_kspace(kspace, trailing, joint)
+    if maps is None:
+        maps = gain * estimate_coil_maps(kspace, ndim, operator=fourier, joint=joint)
+    maps, count = as_tensor(maps).to(kspace.device), kspace.shape[-trailing - 1]
+    wanted = (count, *(kspace.shape[-ndim:] if fourier is None else fourier.shape))
+    if maps.shape[-ndim - 1 :] != wanted:
+        raise ValueError(
+            f"maps must have the shape {wanted}, coils first; got {tuple(maps.shape)}."
+        )
+    return CoilMaps(maps) @ Copies(count, ndim) if joint else CoilMaps(maps)
 
 
 def has_coils_last(shape: Sequence[int], ndim: int) -> bool:
@@ -74,21 +135,23 @@ def corner_share(data: Tensor, ndim: int) -> float:
     return float(sums[0] / sums[1])
 
 
-def _cartesian(kspace: Tensor, ndim: int) -> LinearOperator:
+def _cartesian(kspace: Tensor, ndim: int, joint: bool, maps: Tensor | None) -> LinearOperator:
     axes, coils_last = last_axes(ndim), ndim > 1 and has_coils_last(kspace.shape, ndim)
     kspace = kspace.movedim(-1, -ndim - 1) if coils_last else kspace
     in_corner = kspace.ndim > ndim and corner_share(kspace, ndim) > 1.5
     # A plain FFT also has the image's origin in the corner, which shows if there is air round it.
     is_plain = in_corner and corner_share(torch.fft.ifftn(kspace, dim=axes), ndim) < 1 / 1.5
-    maps = estimate_coil_maps(torch.fft.fftshift(kspace, axes) if in_corner else kspace, ndim)
-    if is_plain:
-        maps, in_corner = torch.fft.ifftshift(maps, axes), False
+    centred = torch.fft.fftshift(kspace, axes) if in_corner else kspace
+    if is_plain and maps is None:
+        maps = torch.fft.ifftshift(estimate_coil_maps(centred, ndim, joint=joint), axes)
+    in_corner = in_corner and not is_plain
+    coils = _coils(centred, ndim, joint, maps)
     mask = (kspace != 0).any(-ndim - 1, keepdim=True)
     mask = torch.fft.fftshift(mask, axes) if in_corner else mask
     for axis in axes:  # whole lines are quicker
         first = mask.narrow(axis, 0, 1)
         mask = first if (mask == first).all() else mask
-    operator = PartialFourier(mask, ndim, centered=not is_plain) @ Diagonal(maps)
+    operator = PartialFourier(mask, ndim, centered=not is_plain) @ coils
     if coils_last or in_corner:
         return Rearranged(ndim, coils_last, in_corner) @ operator
     return operator
@@ -106,11 +169,11 @@ class _Framed(Product):
 
 
 @torch.no_grad()
-def _holding(kspace: Tensor, asked: NonUniformFourier) -> tuple[int, ...]:
+def _holding(kspace: Tensor, asked: NonUniformFourier, joint: bool) -> tuple[int, ...]:
     """A grid that holds all that a coarse image on a wider one shows."""
     wide = tuple(round(_WIDEST * size) for size in asked.shape)
-    scans = kspace.reshape(-1, *kspace.shape[-len(asked.data_shape) - 1 :])
-    powers = [abs2(coarse_views(each, asked.points, wide)).sum(0) for each in scans]
+    scans = as_scans(kspace, len(asked.data_shape), joint)
+    powers = [abs2(scattered_views(each, asked, wide)).sum((0, 1)) for each in scans]
     bright = torch.stack([each > _BRIGHT**2 * each.max() for each in powers]).any(0)
     sizes = []
     for axis, size in enumerate(asked.shape):

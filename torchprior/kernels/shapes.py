@@ -18,8 +18,8 @@ def plain(x: Tensor, shape: tuple[int, ...] | None = None) -> Tensor:
 
 @functools.lru_cache(1024)
 def broadcast(*shapes: tuple[int, ...]) -> tuple[int, ...]:
-    """`torch.broadcast_shapes`, which takes as long as a kernel does."""
-    return tuple(torch.broadcast_shapes(*shapes))
+    """`torch.broadcast_shapes`, which takes as long as a kernel does, and imports SymPy."""
+    return tuple(torch.broadcast_tensors(*[torch.empty(v, device="meta") for v in shapes])[0].shape)
 
 
 def shared(x: Tensor, batch: tuple[int, ...], tail: tuple[int, ...]) -> tuple[Tensor, int, int]:

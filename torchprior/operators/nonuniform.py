@@ -2,11 +2,12 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
+from torchprior.linalg.cg import Map
 from torchprior.linalg.gridding import Gridding, convolution, nearest_circulant
 from torchprior.linalg.reads import can_read
 from torchprior.linalg.tensors import as_tensor, inexact
@@ -64,26 +65,86 @@ class NonUniformFourier(PlannedOperator):
         return f"points={tuple(self.points.shape)}, shape={self.shape}"
 
     def plan(self, dtype: torch.dtype, device: torch.device) -> Structure:
-        points, data_shape = self.points.to(device), self.data_shape
-        gridding = Gridding(points.flatten(0, -2), self.shape, dtype)
-        scale = 1 / math.sqrt(math.prod(self.shape))
+        own = _Samples(self.points.to(device), self.shape, dtype)
+        return _scattered(
+            own.forward,
+            own.adjoint,
+            lambda weights: _convolving(own.lags(weights), self.ndim),
+            self.points.detach().norm(dim=-1).to(device, dtype),
+        )
+
+
+class FramewiseFourier(NonUniformFourier):
+    """With `points` `(L, ...)` for each frame of `(*batch, L, coils, *shape)`."""
+
+    def __init__(self, points: Tensor, shape: Sequence[int] | int) -> None:
+        super().__init__(points, shape)
+        self.data_shape = self.data_shape[1:]
+
+    def plan(self, dtype: torch.dtype, device: torch.device) -> Structure:
+        frames = [_Samples(each, self.shape, dtype) for each in self.points.to(device)]
+        ndim, trailing = self.ndim, len(self.data_shape)
+
+        def each(maps: list[Map], x: Tensor, before: int, after: int) -> Tensor:
+            if x.ndim < before + 2 or x.shape[-before - 2] != len(maps):
+                raise ValueError(
+                    f"These points are those of {len(maps)} frames, which must come before the "
+                    f"coils; got shape {tuple(x.shape)}."
+                )
+            parts = zip(maps, x.unbind(-before - 2), strict=True)
+            return torch.stack([apply(own) for apply, own in parts], -after - 2)
 
         def weighted(weights: Tensor) -> Weighted:
-            weights = weights * weights.new_ones(data_shape)
-            lags = gridding.lags(scale**2 * weights.flatten(-len(data_shape)))
-            return Weighted(convolution(lags, self.ndim), nearest_circulant(lags, self.ndim))
+            weights = weights * weights.new_ones((len(frames), 1, *self.data_shape))
+            return _convolving(each([own.lags for own in frames], weights, trailing, ndim), ndim)
 
-        plain = weighted(torch.ones(data_shape, dtype=dtype, device=device))
-        return Structure(
-            forward=lambda x: scale * gridding.forward(x).unflatten(-1, data_shape),
-            adjoint=lambda y: gridding.adjoint(scale * y.flatten(-len(data_shape))),
-            gram=plain.apply,
-            spectrum=plain.spectrum,
-            weighted=weighted,
-            filled=torch.ones((), dtype=torch.bool, device=device),
-            output="scattered",
-            frequency=points.detach().norm(dim=-1).to(dtype),
+        return _scattered(
+            lambda x: each([own.forward for own in frames], x, ndim, trailing),
+            lambda y: each([own.adjoint for own in frames], y, trailing, ndim),
+            weighted,
+            self.points.detach().norm(dim=-1).mean(0).to(device, dtype),
         )
+
+
+class _Samples:
+    """The maps for one set of points `(*data_shape, ndim)`."""
+
+    def __init__(self, points: Tensor, shape: tuple[int, ...], dtype: torch.dtype) -> None:
+        self._gridding, self._shape = (
+            Gridding(points.flatten(0, -2), shape, dtype),
+            points.shape[:-1],
+        )
+        self._scale = 1 / math.sqrt(math.prod(shape))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._scale * self._gridding.forward(x).unflatten(-1, self._shape)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._gridding.adjoint(self._scale * y.flatten(-len(self._shape)))
+
+    def lags(self, weights: Tensor) -> Tensor:
+        weights = weights * weights.new_ones(self._shape)
+        return self._gridding.lags(self._scale**2 * weights.flatten(-len(self._shape)))
+
+
+def _convolving(lags: Tensor, ndim: int) -> Weighted:
+    return Weighted(convolution(lags, ndim), nearest_circulant(lags, ndim))
+
+
+def _scattered(
+    forward: Map, adjoint: Map, weighted: Callable[[Tensor], Weighted], frequency: Tensor
+) -> Structure:
+    plain = weighted(torch.ones_like(frequency))
+    return Structure(
+        forward=forward,
+        adjoint=adjoint,
+        gram=plain.apply,
+        spectrum=plain.spectrum,
+        weighted=weighted,
+        filled=torch.ones((), dtype=torch.bool, device=frequency.device),
+        output="scattered",
+        frequency=frequency,
+    )
 
 
 def as_shape(shape: Sequence[int] | int) -> tuple[int, ...]:

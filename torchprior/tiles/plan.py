@@ -114,7 +114,7 @@ def tiles_for(entries: list[Entry], options: Options, limit: float | None) -> li
 
     is_plain = not options.is_list and ndim in _MARGIN and not y.is_complex()
     spread = parts.reach(entries[0].operator, y, ndim) if is_plain else None
-    if _is_tracked(entries, options):
+    if is_tracked(entries, options):
         cause = "a solve that gradients pass through cannot be cut into tiles"
     elif spread is None:
         cause = "only one tensor of images or volumes behind masks, gains or a blur can be cut "
@@ -134,7 +134,8 @@ def tiles_for(entries: list[Entry], options: Options, limit: float | None) -> li
     return None
 
 
-def _is_tracked(entries: list[Entry], options: Options) -> bool:
+def is_tracked(entries: list[Entry], options: Options) -> bool:
+    """Whether gradients pass through the call."""
     modules = [options.prior, options.hyperprior, *(e.operator for e in entries)]
     modules += [e.noise for e in entries if e.noise is not None]
     tensors = [each for e in entries for each in (e.y, e.noise_std) if isinstance(each, Tensor)]

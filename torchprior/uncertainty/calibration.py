@@ -11,7 +11,15 @@ from torchprior.inference.data_term import DataTerm
 from torchprior.inference.measurement import Measurement
 from torchprior.inference.state import State
 from torchprior.inference.step import LayerStep
-from torchprior.linalg.tensors import abs2, nonzero_or_one, safe_sqrt, smooth, total, unit_of
+from torchprior.linalg.tensors import (
+    abs2,
+    nonzero_or_one,
+    safe_sqrt,
+    select,
+    smooth,
+    total,
+    unit_of,
+)
 from torchprior.noise.base import against
 from torchprior.operators.blur import lone_blur
 
@@ -56,6 +64,8 @@ def std_factor(state: State) -> Tensor:
     with torch.autocast(state.x.device.type, enabled=False):
         factor = state.options.hyperprior.std_factor(_step(state))
     unit = _unit(state) * (WEDGE[0] * wedge(state).square()).exp()
+    if state.gaussian.coupling is not None and state.options.is_adaptive:
+        unit = unit * _coupled(state)
     return unit if factor is None else unit * factor
 
 
@@ -137,6 +147,17 @@ def along_the_magnitude(mean: Tensor, axes: tuple[int, ...]) -> Tensor:
         for each in (mean.abs(), mean)
     )
     return (2 * along / nonzero_or_one(whole)).clamp_min(1).sqrt()
+
+
+def _coupled(state: State) -> Tensor:
+    """The hyperprior allows for the gaps in each signal's data, but the other signals fill them."""
+    constants, step = state.options.constants, _step(state)
+    data = step.data()
+    hidden = measure_risks(step.grid, data, step.prior(), step.x).hidden
+    missing = torch.maximum(hidden, step.per_sample(data.folded)).sqrt().detach()
+    factor = constants.std_factor * (1 - constants.narrowing * (1.25 * missing).clamp_max(1))
+    chosen = None if state.options.series else state.problem.is_covariant
+    return factor if chosen is None else select(chosen, factor, torch.ones_like(factor))
 
 
 def _thin(data: DataTerm, x: Tensor) -> Tensor | None:

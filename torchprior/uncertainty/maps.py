@@ -52,7 +52,7 @@ class Discs:
         values, slope, noise, gradient = refit.about(x)
         lost = refit.coordinates.unmix(self._k * self._over_disc(gradient, self._size))
         values = values + slope * refit.unit * lost
-        signals = append_axes(torch.arange(x.shape[axis], device=x.device), self._ndim)
+        signals = append_axes(torch.arange(values.shape[axis], device=x.device), self._ndim)
         signs = (signals == j).int() - (signals == i).int()
         std = self._std(
             signs * (slope * noise).detach(), lambda each: each.sum(axis, True), lambda d: d
@@ -91,36 +91,34 @@ class Discs:
     def _draws(self, count: int) -> Iterator[tuple[Tensor, Tensor]]:
         """Chunks of errors of the mean, and the gradients `Fᴴ W (y - F x)` that go with them."""
         refit, layout, x = self._refit, self._refit.layout, self._refit.state.x
-        generator, rows = torch.Generator().manual_seed(0), refit.state.problem.transform.rows
+        gaussian, generator = refit.gaussian, torch.Generator().manual_seed(0)
         eye = torch.eye(layout.count, dtype=x.dtype, device=x.device)
         alike = torch.linalg.cholesky_ex(refit.likeness.to(x.dtype).lerp(eye, 1e-3)).L
-        solver = variance.loose_solver(refit.state)
+        solver, batch = variance.loose_solver(refit.state), len(layout.batch) - layout.linked
+        own, first = gaussian.systems[0].like_root(), gaussian.systems[0].data
+        rows = own.shape[first.signal.ndim - first.ndim :]
+        like = own.new_zeros(()).expand(*layout.batch, layout.count, *rows)
+        factor = append_axes(refit.prior_factor.flatten(-self._ndim)[..., 0], len(rows))
 
-        def noise(like: Tensor, draws: int, batch: int) -> Tensor:  # the same for every item
+        def noise(like: Tensor, draws: int) -> Tensor:  # the same for every item
             shape = (draws, *(1,) * batch, *like.shape[batch:])
             return variance.standard_normal(shape, like, generator).expand(draws, *like.shape)
 
         for chunk in variance.chunks(count, x):
-            like = refit.state.problem.transform.like_rows((*layout.batch, layout.count))
-            detail = noise(like, len(chunk), len(layout.batch) - layout.linked)
-            detail = mix(alike if like.is_complex() else real_part(alike), detail, len(rows))
-            detail = detail * append_axes(
-                refit.prior_factor.flatten(-self._ndim)[..., 0], len(rows)
+            detail = noise(like, len(chunk))
+            detail = factor * mix(
+                alike if like.is_complex() else real_part(alike), detail, len(rows)
             )
             errors, gradients = [], []
-            for q, own in zip(
-                refit.gaussian.precisions, layout.split(detail, len(rows)), strict=True
-            ):
-                batch = len(layout.batch) - layout.linked
-                data = [noise(each, len(chunk), batch) for each in q.data.data]
-                linear = None
+            for q, own in zip(gaussian.systems, gaussian.split(detail, len(rows)), strict=True):
+                data, linear = [noise(each, len(chunk)) for each in q.data.data], None
                 if q.penalty is not None:
-                    linear = safe_sqrt(q.penalty) * noise(q.data.signal, len(chunk), batch)
-                result = q.solve(data, q.theta.sqrt() * own, None, solver, linear)
+                    linear = safe_sqrt(q.penalty) * noise(q.data.signal, len(chunk))
+                result = q.perturbed(data, own, solver, linear)
                 warn_if_missed(result.converged, result.residual, solver.tol, "A posterior draw")
                 errors.append(result.solution)
                 gradients.append(q.data.gradient(data, result.solution))
-            yield layout.join(errors), layout.join(gradients)
+            yield gaussian.join(errors), gaussian.join(gradients)
 
     def _information(self, q: Precision) -> Tensor:
         """`1 / k`, for a disc of height 1 round each sample."""

@@ -19,6 +19,7 @@ from torchprior.noise.base import NoiseModel
 from torchprior.operators.adapters import as_operator
 from torchprior.operators.base import LinearOperator, describe
 from torchprior.operators.blur import lone_blur
+from torchprior.operators.coils import without_copies
 from torchprior.operators.estimation import crop
 from torchprior.operators.records import Log, Record
 from torchprior.uncertainty import calibration, regions, report, variance
@@ -64,6 +65,8 @@ class Posterior:
         self._is_predicted = calibration.predicted(state) is not None
         # A hyperprior that predicts its own error has allowed for the noise that it leaves.
         self._remaining = None if self._is_predicted else calibration.remaining_noise(state)
+        if (components := coordinates.components) is not None:
+            self._remaining = layout.per_sample(components.std * components.lost.sqrt())
 
         self._mean = coordinates.mean(self.centre)
         self.mean = self._public(coordinates.phased(self._mean))
@@ -75,11 +78,13 @@ class Posterior:
         # The weights' common factor moves into θ, which gives it the units of the data.
         self._common = weights.log().mean(-1, keepdim=True).exp() if layout.shared else weights
         self.weights = layout.show_signals(weights / self._common, 0)
+        if coordinates.components is not None:
+            self.weights = torch.ones_like(coordinates.components.std)
 
     @property
     def operator(self) -> LinearOperator | list[LinearOperator]:
         """The operator that was used."""
-        pairs = [(m.stored, m.entry.operator) for m in self._measurements]
+        pairs = [(m.stored, m.operator) for m in self._measurements]
         return self._as_given([own if stored is None else stored @ own for stored, own in pairs])
 
     @property
@@ -88,7 +93,22 @@ class Posterior:
         rows = len(self._state.problem.transform.rows)
         common, scale = (append_axes(v, rows) for v in (self._common, self._coordinates.scale))
         theta = self._coordinates.crop(self._state.gaussian.prior.theta)
-        return self._layout.show_items(theta * common / scale / scale)
+        theta = self._layout.show_theta(theta * common / scale / scale)
+        return theta if self._coordinates.components is None else theta.select(-rows - 1, 0)
+
+    @property
+    def theta_time(self) -> Tensor:
+        """For a series, the precisions of each step in time, `(*batch, L - 1, *shape)`.
+
+        Small values mark changes that motion does not explain.
+        """
+        coupling, scale = (
+            self._state.gaussian.coupling,
+            self._layout.per_sample(self._coordinates.scale),
+        )
+        if coupling is None or coupling.theta is None:
+            raise ValueError("theta_time needs SeriesGSBL, and two frames or more.")
+        return self._coordinates.crop(coupling.theta) / scale / scale
 
     @property
     def noise_std(self) -> Tensor | list[Tensor]:
@@ -233,6 +253,7 @@ class Posterior:
             signal: For a list of measurements, the one signal to measure; by default all.
         """
         operator, count = as_operator(operator), _checked(num_samples) or 1
+        operator = without_copies(operator)[0] if self._measurements[0].frames else operator
         generator = generator or torch.Generator().manual_seed(0)
         first, axis = self._measurements[signal or 0], -self._layout.ndim - 1
         forward = self._on_the_scene(operator, first)
@@ -247,9 +268,7 @@ class Posterior:
 
         def image(x: Tensor) -> Tensor:
             values = apply(as_seen(x))
-            return (
-                values.squeeze(len(self._layout.batch)) if first.frames else values
-            )  # if no coils
+            return values.squeeze(first.data_axes[0]) if first.frames else values  # if no coils
 
         value = image(mean)
         is_sum = self._is_linear and lone_blur(operator) is None
@@ -305,7 +324,7 @@ class Posterior:
         residual, within a disc `size` samples across. So the intervals hold for a faint change that
         is at least so wide. A larger `size` finds fainter ones.
         """
-        count = self._layout.count
+        count = self.centre.shape[len(self._layout.batch)]
         if not self._layout.shows_axis:
             raise ValueError(
                 "difference needs several signals: a list of measurements, or MMVGSBL. For two "

@@ -1,23 +1,18 @@
 """What it takes to set a feature free of the prior, and to fit it to the data again."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
-from torchprior.hyperpriors.adaptive import AdaptiveHyperprior
 from torchprior.inference import loop
 from torchprior.inference.coordinates import is_denoising
 from torchprior.inference.measurement import Measurement
+from torchprior.inference.neighbours import with_default_prior
 from torchprior.inference.problem import Problem
 from torchprior.inference.state import State
-from torchprior.linalg.implicit import Solver
 from torchprior.linalg.tensors import abs2, mix, nonzero_or_one, real_part
-from torchprior.priors.edges import LocalDifference
 from torchprior.uncertainty import calibration
 
 _BROAD = 4.0  # the prior variance of an amplitude that no data see, over that of the signal
-_TOL, _SOLVER, _STEPS = 5e-3, Solver(2000, 1e-4, unrolled=False, last=1e-3), 200
 
 
 class Refit:
@@ -46,7 +41,8 @@ class Refit:
             rows = problem.transform.forward(state.x).flatten(len(layout.batch) + 1)
             self.detail = rows = rows / nonzero_or_one(rows.norm(dim=-1, keepdim=True))
             eye = torch.eye(layout.count, dtype=rows.dtype, device=rows.device)
-            self.likeness = eye + (1 - eye) * (rows @ rows.mH)
+            # A coupling has that in its own covariance.
+            self.likeness = eye + (1 - eye) * (rows @ rows.mH) * (self.gaussian.coupling is None)
 
     def about(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The problem made linear about the loop's signals `x`, in the caller's channels.
@@ -95,13 +91,7 @@ def refit_of(state: State) -> Refit:
     if calibration.predicted(state) is None:
         return Refit(state)
     problem = state.problem
-    options = replace(
-        problem.options,
-        prior=LocalDifference(problem.layout.ndim),
-        hyperprior=AdaptiveHyperprior(),
-    )
-    if options.may_sync:
-        options = replace(options, max_iter=_STEPS, tol=_TOL, solver=_SOLVER)
+    options = with_default_prior(problem.options)
     with torch.no_grad():
         other = loop.run(Problem(problem.measurements, options, problem), options)
     other.doubt = state.doubt  # the same data give the same coordinates

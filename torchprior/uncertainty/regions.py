@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from torchprior.inference.joint import JointPrecision
 from torchprior.inference.precision import Precision
 from torchprior.linalg import probes
 from torchprior.linalg.cg import System, warn_if_missed
@@ -62,9 +63,7 @@ def sums(refit: Refit, weights: Weights, factor: Tensor | None, is_real: bool) -
     parts = []
     for chunk in chunks(math.prod(weights.shape), x):
         own = weights.take(chunk, lambda whole: whole)
-        own = own.reshape(
-            len(own), *(1,) * len(layout.batch), layout.count, *own.shape[-layout.ndim :]
-        )
+        own = own.reshape(len(own), *(1,) * len(layout.batch), -1, *own.shape[-layout.ndim :])
         own = own if factor is None else own * factor
         if x.is_complex() or not own.is_complex():
             part = meter.by_item(own)
@@ -124,7 +123,7 @@ class Meter:
     def _measure(self, weights: Tensor) -> Sums:
         refit, layout, state = self._refit, self._refit.layout, self._refit.state
         axes = last_axes(layout.ndim + 1)
-        weights = refit.coordinates.pad(weights).expand(len(weights), *state.x.shape)
+        weights = refit.coordinates.pad(weights).expand(len(weights), *self._values.shape)
         with torch.no_grad():
             scaled = weights.conj() * self._slope
             peak = layout.link(scaled.abs().flatten(axes[0]).amax(-1, keepdim=True))
@@ -135,29 +134,32 @@ class Meter:
             if (basis := refit.coordinates.basis) is not None:
                 scaled = mix(basis.inverse.mH, scaled, layout.ndim)
             solver = state.options.solver.inexact(_REDUCTION)
-            columns = map(layout.split, (scaled.to(state.x.dtype), refit.least_precision))
-            pairs = zip(refit.gaussian.precisions, zip(*columns, strict=True), strict=True)
+            split, join = refit.gaussian.split, refit.gaussian.join
+            columns = map(split, (scaled.to(state.x.dtype), refit.least_precision))
+            pairs = zip(refit.gaussian.systems, zip(*columns, strict=True), strict=True)
             parts = [_solve(q, own, least, solver) for q, (own, least) in pairs]
             step, _, own, is_unseen = zip(*parts, strict=True)
-            rows = layout.join([each.rows for each in parts], 1) * refit.prior_factor.flatten(
-                -layout.ndim
-            )
+            rows = join([each.rows for each in parts], 1) * refit.prior_factor.flatten(-layout.ndim)
             variance = real_part(rows.conj() * mix(refit.likeness, rows, 1)).sum((-2, -1)).relu()
             errors = _projected(rows)
             errors = (
                 errors
                 * (variance / nonzero_or_one(abs2(errors).sum((-2, -1)))).sqrt()[..., None, None]
             )
-            variance = variance + noise * layout.join(own).sum(axes)
+            variance = variance + noise * join(own).sum(axes)
             if state.doubt is not None:  # it need not average out
                 variance = variance + (scaled.abs() * state.doubt.sqrt()).sum(axes).square()
             errors = errors * append_axes(nonzero_or_one(variance).rsqrt(), 2)
             sketch = torch.stack([errors, self._scene.expand_as(errors)], -2)
             size = (size * refit.unit).flatten(axes[0])[..., 0]
-        lost = (layout.join(step).conj() * self._gradient).sum(axes)
+        lost = (join(step).conj() * self._gradient).sum(axes)
         value = (weights * self._values).sum(axes) + size * lost
-        unseen = layout.join(is_unseen).flatten(axes[0]).any(-1)
-        return Sums(value, size * variance.sqrt(), unseen, sketch)
+        unseen = join(is_unseen).flatten(axes[0]).any(-1)
+        std = size * variance.sqrt()
+        if (components := refit.coordinates.components) is not None:
+            rest, noise = components.beyond(weights, layout.ndim)
+            value, std, sketch = value + rest, torch.hypot(std, noise), 0 * sketch
+        return Sums(value, std, unseen, sketch)
 
 
 def _projected(rows: Tensor) -> Tensor:
@@ -166,7 +168,9 @@ def _projected(rows: Tensor) -> Tensor:
     return functional.pad(rows, (0, -rows.shape[-1] % _SKETCH)).unflatten(-1, (-1, _SKETCH)).sum(-2)
 
 
-def _solve(q: Precision, weights: Tensor, least: Tensor, solver: Solver) -> _Solution:
+def _solve(
+    q: Precision | JointPrecision, weights: Tensor, least: Tensor, solver: Solver
+) -> _Solution:
     data, own = q.data, q.grid.axes
     axes = last_axes(data.system_ndim)
 
@@ -206,5 +210,4 @@ def _solve(q: Precision, weights: Tensor, least: Tensor, solver: Solver) -> _Sol
     variance = variance if q.penalty is None else variance + q.penalty * abs2(e)
     share = abs2(c) / nonzero_or_one(real_part(dot(c, c)))
     variance = (variance + share * (total - known) * abs2(k)).sum(own, keepdim=True)
-    rows = (q.theta.sqrt() * q.transform.forward(e)).flatten(-len(q.transform.rows))
-    return _Solution(k * c, rows, variance, is_unseen.expand(variance.shape))
+    return _Solution(k * c, q.root(e), variance, is_unseen.expand(variance.shape))

@@ -54,7 +54,7 @@ def validate(entries: list[Entry], options: Options, folds: int, seed: int) -> V
     for fold in range(folds):
         held = [each == fold for each in parts]
         pairs = list(zip(measurements, held, strict=True))
-        rest = [m.entry._replace(operator=Mask(~out) @ m.entry.operator) for m, out in pairs]
+        rest = [m.entry._replace(operator=Mask(~out) @ m.operator) for m, out in pairs]
         with warnings.catch_warnings(action="ignore", category=ModelWarning):
             state = solve(rest, options)
         post = Posterior(state)

@@ -98,7 +98,7 @@ def std(state: State, count: int | None, generator: torch.Generator | None) -> T
 def default_count(state: State) -> int:
     """How many draws an estimate of the variance takes; 0 where dense algebra is as quick."""
     is_small = all(each.unknowns <= _EXACT_UP_TO for each in state.gaussian.data_terms)
-    return 0 if is_small else _DEFAULT_SAMPLES
+    return 0 if is_small and state.gaussian.coupling is None else _DEFAULT_SAMPLES
 
 
 def chunks(count: int, x: Tensor) -> list[range]:

@@ -60,3 +60,38 @@ def _run(arrays: dict[str, Tensor], *commands: str) -> Tensor:
         shape = [int(each) for each in Path(folder, "x.hdr").read_text().splitlines()[1].split()]
         x = np.fromfile(Path(folder, "x.cfl"), np.complex64).reshape(shape, order="F")
     return torch.from_numpy(x.squeeze().copy())
+
+
+def series(
+    kspace: Tensor, maps: Tensor | None, points: Tensor | None = None, size: int = 0
+) -> Iterator[Run]:
+    """TV in time and locally low rank, for `(L, coils, ...)`. Without `maps`, from all frames."""
+
+    def in_time(values: Tensor) -> Tensor:
+        return values.reshape(*values.shape[:-1], *(1,) * (11 - values.ndim), -1)
+
+    solve = "pics -S"
+    if points is None:
+        arrays, before = (
+            {"y": in_time(kspace.permute(2, 3, 1, 0).unsqueeze(2))},
+            ["avg -w 1024 y grid"],
+        )
+    else:
+        trajectory = torch.cat([points * size / (2 * math.pi), 0 * points[..., :1]], -1)
+        arrays = {
+            "y": in_time(kspace.permute(3, 2, 1, 0)[None]),
+            "t": in_time(trajectory.permute(3, 2, 1, 0)),
+        }
+        arrays["ys"] = kspace.transpose(0, 1).flatten(1, 2).permute(2, 1, 0)[None]
+        arrays["ts"] = trajectory.flatten(0, 1).permute(2, 1, 0)
+        before = ["nufft -i -t -d 32:32:1 ts ys low", "fft -u 3 low centre"]
+        before, solve = [*before, f"resize -c 0 {size} 1 {size} centre grid"], "pics -S -e -t t"
+    before.append("ecalib -m 1 -c 0 grid maps")
+    if maps is not None:
+        arrays["maps"], before = maps.permute(1, 2, 0).unsqueeze(2), []
+    for prior, weight in itertools.product(("T:1024:0", "L:3:3"), (1e-3, 3e-3, 1e-2)):
+        yield partial(_frames, arrays, *before, f"{solve} -i 100 -R {prior}:{weight} y maps x")
+
+
+def _frames(arrays: dict[str, Tensor], *commands: str) -> Tensor:
+    return _run(arrays, *commands).permute(2, 0, 1)

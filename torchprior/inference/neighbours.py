@@ -1,0 +1,105 @@
+"""A network as the prior in space of a series: it sees each frame with what its neighbours add."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchprior.hyperpriors.adaptive import AdaptiveHyperprior
+from torchprior.inference import coupling, loop
+from torchprior.inference.data_term import DataTerm
+from torchprior.inference.entries import Entry
+from torchprior.inference.gaussian import Gaussian
+from torchprior.inference.measurement import measure
+from torchprior.inference.options import Options
+from torchprior.inference.state import State
+from torchprior.inference.term import Term
+from torchprior.linalg.implicit import Solver
+from torchprior.linalg.tensors import real_dtype, total
+from torchprior.operators.pointwise import Identity
+from torchprior.operators.records import Log
+from torchprior.priors.edges import LocalDifference
+from torchprior.priors.time import from_neighbours
+from torchprior.priors.transform import Transform
+
+_STEPS, _TOL, _SOLVER = 200, 5e-3, Solver(2000, 1e-4, unrolled=False, last=1e-3)
+_LEVELS = (1.0, 3.0, 9.0)  # in frames' worth of data
+_WEAK = 0.3  # of the prior in space, which behind an operator cannot be left out
+
+
+def with_default_prior(options: Options) -> Options:
+    """For a run that says what a network cannot: how the mean depends on the data."""
+    options = replace(options, prior=LocalDifference(options.ndim), hyperprior=AdaptiveHyperprior())
+    if not options.may_sync:
+        return options
+    return replace(options, max_iter=_STEPS, tol=_TOL, solver=_SOLVER)
+
+
+def needs_neighbours(options: Options) -> bool:
+    """Whether the layer is a series, with a hyperprior that was trained on single frames."""
+    return options.series is not None and options.is_adaptive and not options.hyperprior.fixed_point
+
+
+def refine(state: State, options: Options) -> None:
+    """Move the mean of `state`, a run with the default prior, to that of the prior of `options`.
+
+    The prior in time tells each frame what its neighbours know, as one more noisy measurement of
+    it. With those the frames are independent.
+    """
+    if state.gaussian.coupling is None:  # a single frame
+        x = _alone(state, list(state.gaussian.data_terms), options)
+    else:
+        x = _with_neighbours(state, state.gaussian.coupling, options)
+    state.add_change(x - state.x, torch.zeros_like(x, dtype=real_dtype(x)))
+
+
+def _with_neighbours(state: State, link: coupling.Coupling, options: Options) -> Tensor:
+    gaussian, problem, layout = state.gaussian, state.problem, state.problem.layout
+    assert link.time is not None
+    assert link.theta is not None
+    terms, time, theta = gaussian.data_terms, link.time, options.constants.slack * link.theta
+    link = link._replace(theta=theta)
+    is_direct = all(each.observed() is not None for each in terms)
+    weak = gaussian.prior._replace(theta=(1e-4 if is_direct else _WEAK) * gaussian.prior.theta)
+    fused = (
+        Gaussian(problem, terms, weak, None, link)
+        .mean(state.x, state.options.solver.relaxed(1e-3))
+        .solution
+    )
+    own = layout.per_sample(layout.join([each.precision for each in terms], 0))
+    own = own if is_direct else 1 / coupling.variance_alone(gaussian)
+    # The noise falls faster than the posterior's variance, which holds the changes too.
+    added = options.constants.lending * from_neighbours(own, time.links(theta), layout.ndim)
+    if not is_direct:
+        said = fused - time.adjoint(theta * time(fused)) / added
+        parts = zip(terms, layout.split(said), layout.split(added), strict=True)
+        return _alone(state, [_with(each, each.terms, y, w) for each, y, w in parts], options)
+    # The network knows noise of one level, so its results for a few are blended.
+    steps = torch.stack([own.new_full((), each) for each in _LEVELS]).log()
+    level = (1 + added / own).log().clamp(steps[0], steps[-1])
+    results = []
+    for factor, at in zip(_LEVELS, steps, strict=True):
+        parts = zip(terms, layout.split(fused), layout.split(factor * own), strict=True)
+        result = _alone(state, [_with(each, [], y, w) for each, y, w in parts], options)
+        results.append((result, (1 - (level - at).abs() / steps[1]).relu()))
+    return total([x * share for x, share in results]) / total([share for _, share in results])
+
+
+def _with(data: DataTerm, kept: Sequence[Term], y: Tensor, precision: Tensor) -> DataTerm:
+    """The `kept` terms, and one for a direct measurement `y` about the offset of `data`."""
+    y, is_complex = y + data.offset, y.is_complex()
+    m = measure(Entry("y", y, Identity()), Log("y"), data.ndim, real_dtype(y), is_complex, False)
+    result = DataTerm([*kept, Term(m, y, precision.sqrt())], data.grid, y.new_zeros(()) != 0)
+    result.move_to(data.offset)
+    return result
+
+
+def _alone(state: State, terms: list[DataTerm], options: Options) -> Tensor:
+    """The mean of each frame on its own, from these terms."""
+    problem, options = copy.copy(state.problem), replace(options, series=None)
+    problem.options, problem.data_terms = options, terms
+    problem.follows_fit, problem.is_covariant = False, None
+    problem.transform = Transform(options.prior, terms[0].signal, terms[0].grid)
+    return loop.run(problem, options).x
