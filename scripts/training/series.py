@@ -19,11 +19,14 @@ def film(images: list[Tensor], frames: int, size: int) -> Tensor:
     def layer(speed: float) -> tuple[Tensor, Tensor]:
         still = scenes.crop(images, 2 * size, scenes.between(1.5, 4)).mean(0)
         where = places * (1 + 0.3 * speed * torch.randn(()) * time) + speed * torch.randn(2) * time
+        # What moves also bends, by up to a pixel from frame to frame.
+        bends = functional.interpolate(torch.randn(frames, 2, 7, 7).cumsum(0), size, mode="bicubic")
+        where = where + speed * scenes.between(0.1, 0.5) * bends.movedim(1, -1) * 2 / size
         return _at(still, where / 2), where
 
     result, _ = layer(0.7 * (torch.rand(()).item() < 0.4))
     for _ in range(int(scenes.between(1, 4))):
-        values, where = layer(scenes.between(0.3, 2.5))
+        values, where = layer(scenes.between(0.3, 4))
         inside = (scenes.between(0.2, 0.6) - (where - 0.5 * torch.randn(2)).norm(dim=-1)) * size / 2
         result = result.lerp(values * (1 + torch.randn(()) * time[..., 0]), inside.clamp(0, 1))
     # No real frame repeats another exactly: textures flicker, and leaves move.

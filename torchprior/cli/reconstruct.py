@@ -92,6 +92,8 @@ def register(commands: Any) -> None:
     add(
         "--trajectory", type=Path, metavar="FILE", help="mri: the points of a radial or spiral scan"
     )
+    add("--maps", type=Path, metavar="FILE", help="mri: the coils' maps (default: estimated)")
+    add("--spokes-per-frame", type=int, metavar="N", help="mri: cut a running scan into frames")
     add("--angles", type=Path, metavar="FILE", help="ct: those of the views, in radians")
     add("--degrees", action="store_const", const=True, help="ct: the angles are in degrees")
     add("--flat", type=Path, metavar="FILE", help="ct: the open beam; the data are then counts")
@@ -121,7 +123,10 @@ def register(commands: Any) -> None:
     add("--saturation", type=float, metavar="VALUE", help="where it clips above")
 
     add = parser.add_argument_group("reading").add_argument
-    add("--stack", choices=STACKS, help="what slices are (default: separate; complex: channels)")
+    add(
+        "--stack", choices=STACKS, help="what slices are (default: what the file says, or separate)"
+    )
+    add("--frames", action="store_const", const=True, help="each folder's files are one series")
     add("--channels-last", action="store_true", help="an array's channels are its last axis")
     add("--channel-axis", type=int, metavar="N", help="or this axis, counted from 0; also of coils")
     add("--ndim", type=int, choices=(1, 2, 3), help="how many of an array's axes are the signal")

@@ -18,6 +18,7 @@ _SIDES_IN_A_VOLUME = (1, 2, 3, 4, 6, 8)
 # Minus the log of the prior odds that a box holds a change, and how much more for one of a single
 # sample: small boxes give noise more chances.
 _RARITY, _SMALL = 4.8, 4.5
+_ALONE = 5.0  # more again for one frame or component, which no others confirm
 _SIZE = 25.0  # the prior energy of a change, in noise variances
 _KEPT = 0.5  # of the evidence in the residual, the most that the mean may add
 _PROCESSED = 2.0  # on the variance of a camera's noise, which gathers at edges
@@ -129,7 +130,7 @@ def _log_odds(gaussian: Gaussian, score: Tensor, information: Tensor, usual: Ten
     score, information = score / usual, information / usual
     if not layout.shared:  # frames and components are many, and each is judged alone
         squares = abs2(score) / information
-        return _evidence(squares, squares, 1, parts) - math.log(layout.count)
+        return _evidence(squares, squares, 1, parts) - math.log(layout.count) - _ALONE
     joint = (abs2(score) / information).sum(axis, keepdim=True)
     if basis is not None:
         score = mix(basis.matrix.mH, score, layout.ndim)

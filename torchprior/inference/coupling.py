@@ -23,17 +23,17 @@ _FLOW_AFTER = (1, 3)  # x-steps. The flow then stays, so that the loop can settl
 class Constants:
     """Named as in docs/series.md. From scripts/fit.py series."""
 
-    ridge: float = 0.4  # ρ, on the local covariance
+    ridge: float = 0.286  # ρ, on the local covariance
     passes: int = 1  # of [1, 2, 1] / 4 over its blocks
     share: float = 1.1  # the factor on the prior in space, in a series
-    gain: float = 0.15  # a
+    gain: float = 0.21  # a
     floor: float = 0.02  # ν
     pooling: float = 0.1  # κ, the share of the typical change that is expected everywhere
     smoothing: int = 8  # passes of [1, 2, 1] / 4 over the energy of a change
     slack: float = 0.6  # the factor on θ in time, for the data that a network is shown
     lending: float = 1.4  # and that on the precision which the neighbours add to them
-    std_factor: float = 1.0  # on the posterior standard deviation
-    narrowing: float = 0.0  # what is taken off that where samples are missing
+    std_factor: float = 0.89  # on the posterior standard deviation
+    narrowing: float = 0.23  # what is taken off that where samples are missing
 
 
 class Coupling(NamedTuple):

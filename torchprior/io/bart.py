@@ -6,9 +6,9 @@ from typing import BinaryIO
 
 import numpy as np
 
-from torchprior.io.content import Content, Request
+from torchprior.io.content import Content, Request, Series
 
-_COILS = 3  # the axis after x, y and z
+_COILS, _ECHOES, _TIME = 3, 5, 10  # the first is the axis after x, y and z
 
 
 def pair(path: Path) -> tuple[Path, Path]:
@@ -55,5 +55,7 @@ def read(path: Path, request: Request) -> Content:
 
     content = Content(values, "array", write, ndim=len(space) or 1)
     content.channel_axis = order.index(_COILS) if _COILS in order and space else None
+    for axis in [each for each in (_ECHOES, _TIME) if each in order and space]:
+        content.series = Series(order.index(axis), axis == _TIME)
     content.parts = {data.suffix: write, header.suffix: describe}
     return content

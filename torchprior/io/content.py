@@ -26,6 +26,7 @@ class Request:
         insist: Whether no other array will do.
         avoid: Names of arrays that serve another purpose.
         matrix: Whether a table is one image, so that no column is an axis and no row a total.
+        frames: Whether the files of a folder are the frames of a series.
     """
 
     key: str | None = None
@@ -36,6 +37,7 @@ class Request:
     insist: bool = False
     avoid: tuple[str, ...] = ()
     matrix: bool = False
+    frames: bool = False
 
     def check_size(self, shape: Sequence[int]) -> None:
         """Refuse a shape, taken from a header, that is past the limit."""
@@ -66,6 +68,21 @@ class Request:
         raise ValueError(f"it holds {cause}. Set key (--key) to one of: {', '.join(names)}.")
 
 
+@dataclass(frozen=True)
+class Series:
+    """An axis of a file's values along which one scene changes.
+
+    Attributes:
+        axis: Its index.
+        is_time: Whether it holds frames in order, and not echoes, contrasts or bands.
+        times: When each was taken, if the file says; in seconds, if it gives a unit.
+    """
+
+    axis: int
+    is_time: bool = True
+    times: np.ndarray | None = None
+
+
 @dataclass
 class Content:
     """A file's numbers, and the way back to its format.
@@ -81,6 +98,7 @@ class Content:
         limits: The least and the largest value that `write` can keep, if its type does not say.
         ndim: How many trailing axes of an array are one signal, if the file says.
         channel_axis: Where such an array has its channels or coils, if it has any.
+        series: Its axis of time or contrast, if the file names one.
         spacing: The size of a voxel along the last three axes, if the file says.
         names: Those of the channels.
         is_colour: Whether the channels are red, green and blue.
@@ -105,6 +123,7 @@ class Content:
     geometry: dict[str, Any] = field(default_factory=dict)
     parts: dict[str, Writer] | None = None
     losses: list[str] = field(default_factory=list)
+    series: Series | None = None
 
     def mark(self, missing: np.ndarray, what: str) -> None:
         """Count these samples as missing, and say so if there are any."""

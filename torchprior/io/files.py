@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from torchprior.io import (
     bart,
     dicom,
     fits,
+    frames,
     hdf5,
     jpeg2000,
     matlab,
@@ -94,6 +96,8 @@ def read(path: Path, request: Request) -> Content:
     if path.stat().st_size == 0 and not path.is_dir():
         raise ValueError(f"{path}: the file is empty.")
     reader = READERS.get(suffix(path).lower())
+    if request.frames and path.is_dir():
+        reader = _read_frames
     if reader is None and not path.is_dir() and not dicom.is_dicom(path):
         raise ValueError(f"{path}: unknown file type. These can be read: {' '.join(READERS)}.")
     try:
@@ -107,6 +111,19 @@ def read(path: Path, request: Request) -> Content:
         values = content.values
         raise ValueError(f"{path}: it holds no numbers ({values.dtype}, shape {values.shape}).")
     return content
+
+
+def frames_in(folder: Path) -> list[Path]:
+    """The files of the commonest type that can be read, in the order of their names."""
+    paths = [each for each in folder.iterdir() if each.is_file() and each.name[0] != "."]
+    kinds = Counter(kind for each in sorted(paths) if (kind := suffix(each).lower()) in READERS)
+    return frames.in_order(
+        [each for each in paths if kinds and suffix(each).lower() == kinds.most_common(1)[0][0]]
+    )
+
+
+def _read_frames(folder: Path, request: Request) -> Content:
+    return frames.read(frames_in(folder), request, read)
 
 
 def with_gaps(content: Content) -> Tensor:

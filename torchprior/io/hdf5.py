@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 
 from torchprior.io import ismrmrd
-from torchprior.io.content import Content, Request, Writer, floating, rescaled
+from torchprior.io.content import Content, Request, Series, Writer, floating, rescaled
 
 _SMALL = 2**16  # entries of the other datasets that a result keeps
 _STALE = ("scale_factor", "add_offset", "DIMENSION_LIST", "REFERENCE_LIST")
@@ -89,6 +89,7 @@ def _plain(path: Path, dataset: h5py.Dataset, request: Request) -> Content:
     if {"x", "y"} <= set(labels) <= set("tczyx") and set(labels.strip("tc")) <= set("zyx"):
         content.ndim = len(labels.strip("tc"))
         content.channel_axis = labels.index("c") if "c" in labels else None
+        content.series = Series(labels.index("t")) if "t" in labels else None
     sizes = np.ravel(attributes.get("element_size_um", []))
     content.spacing = tuple(map(float, sizes)) if len(sizes) == 3 else None
     return content

@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 import h5py
 import numpy as np
 
-from torchprior.io.content import Content, Request, Writer
+from torchprior.io.content import Content, Request, Series, Writer
 
 # The standard counts its flags from 1.
 _CALIBRATION, _REVERSED = 1 << 19, 1 << 21
@@ -55,6 +55,14 @@ def read(found: dict[str, h5py.Dataset], name: str, request: Request, write: Wri
         rows, items, places, setting, request, write
     )
     content.scan, content.channel_axis = "mri", len(items)
+    for label in [each for each in ("contrast", "repetition", "phase") if each in used]:
+        content.series = Series(list(used).index(label), label != "contrast")
+    if (
+        is_scattered
+        and content.geometry["trajectory"].ndim > 3
+        and (len(used) > 1 or not content.series)
+    ):
+        raise ValueError("its images have trajectories of their own, but are not one series.")
     if used:
         content.notes.append(f"its axes before the coils are: {', '.join(used)}.")
     return content
@@ -131,9 +139,12 @@ def _scattered(
         np.array([[shot[k] for shot in shots[place]] for place in sorted(shots)]) for k in (0, 1)
     )
     fits = len(shots) == np.prod(items) and points.shape[-1] == len(shape)
-    if not fits or np.ptp(points, axis=0).any():
-        raise ValueError("its images do not share one trajectory with a column for each axis.")
+    if not fits:
+        raise ValueError("it lacks some images, or its trajectory a column for each axis.")
     values = values.swapaxes(1, 2)
     content = Content(values.reshape(*items, *values.shape[1:]), "array", write, ndim=2)
-    content.geometry = {"trajectory": points[0], "shape": tuple(shape)}
+    content.geometry = {
+        "trajectory": points if np.ptp(points, axis=0).any() else points[0],
+        "shape": tuple(shape),
+    }
     return content

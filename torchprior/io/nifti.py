@@ -6,7 +6,9 @@ from typing import BinaryIO
 
 import numpy as np
 
-from torchprior.io.content import Content, Request, floating, library, refinement
+from torchprior.io.content import Content, Request, Series, floating, library, refinement
+
+_SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}  # any other fourth axis holds contrasts
 
 
 def read(path: Path, request: Request) -> Content:
@@ -35,4 +37,10 @@ def read(path: Path, request: Request) -> Content:
 
     ndim = 2 if is_flat or (values.ndim > 3 and values.shape[-3] == 1) else min(values.ndim, 3)
     spacing = tuple(float(each) for each in image.header.get_zooms()[2::-1]) if ndim == 3 else None
-    return Content(values, "array", write, ndim=ndim, spacing=spacing)
+    content = Content(values, "array", write, ndim=ndim, spacing=spacing)
+    if values.ndim > 3 and values.shape[-4] > 1:
+        seconds = _SECONDS.get(image.header.get_xyzt_units()[1])
+        step = float(image.header.get_zooms()[3]) * (seconds or 0)
+        times = step * np.arange(values.shape[-4]) if step > 0 else None
+        content.series = Series(values.ndim - 4, seconds is not None, times)
+    return content

@@ -11,7 +11,7 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
-from torchprior.io.content import Content, Request, collapse_grey, enlarged, upright
+from torchprior.io.content import Content, Request, Series, collapse_grey, enlarged, upright
 from torchprior.io.pictures import holes
 from torchprior.io.tiff_metadata import GEO_KEYS, Metadata
 
@@ -79,6 +79,16 @@ def read(path: Path, request: Request) -> Content:
     layout: Any = "stack" if is_stack else "hyperstack" if stack else "image"
     content = Content(shown(values), layout, write, notes, is_colour=is_colour and len(values) == 1)
     content.spacing, content.names = metadata.spacing, metadata.names
+    kept = [
+        axis
+        for axis, size in zip(
+            [v for v in order if v not in "CSYX"], values.shape[2:-2], strict=False
+        )
+        if size > 1
+    ]
+    if "T" in kept:
+        count = stack[kept.index("T")]
+        content.series = Series(kept.index("T") + (not is_stack), times=metadata.times(count))
     content.losses = metadata.losses(values.dtype, layout)
     content.mark(shown(holes(alpha[:, :1])), "transparent samples")
     if metadata.no_data is not None and stored.shape == values.shape:

@@ -16,6 +16,7 @@ _IMAGEJ_OWN = ("ImageJ", "images", "channels", "slices", "frames", "hyperstack",
 _OME_PIXELS = ("PhysicalSize", "TimeIncrement")
 _OME_CHANNEL = ("Name", "Color", "Fluor", "EmissionWavelength", "ExcitationWavelength")
 _MICRONS = {"nm": 1e-3, "µm": 1.0, "um": 1.0, "mm": 1e3}
+_SECONDS = {"ms": 1e-3, "msec": 1e-3, "µs": 1e-6, "min": 60.0, "h": 3600.0, "hr": 3600.0}
 _POINT = (1025, 0, 1, 2)  # the key that puts a coordinate in a pixel's middle, not at its corner
 
 
@@ -43,7 +44,8 @@ class Metadata:
         self.no_data = None if no_data is None else float(no_data[1].replace(",", "."))
         self.spacing: tuple[float, ...] | None = None
         self.names: list[str] | None = None
-        self._kind, self._about = "", {}
+        self._kind, self._about = "", dict[str, Any]()
+        self._stamps: dict[int, float] = {}
         is_known = set(file.series[0].axes) <= set("TZCYXS")
         if file.is_ome and is_known:
             self._read_ome(tifffile.xml2dict(str(file.ome_metadata))["OME"]["Image"])
@@ -58,6 +60,14 @@ class Metadata:
         self._description = page.description if is_plain else ""
         self._has_exif = any(code in page.tags for code in _DIRECTORIES)
         self._path = file.filehandle.path
+
+    def times(self, count: int) -> np.ndarray | None:
+        """Those of `count` frames, in seconds, if the file says."""
+        if len(self._stamps) == count:
+            return np.array([self._stamps[each] for each in sorted(self._stamps)])
+        step = self._about.get("finterval" if self._kind == "imagej" else "TimeIncrement", 0)
+        unit = self._about.get("tunit" if self._kind == "imagej" else "TimeIncrementUnit")
+        return np.arange(count) * float(step) * _SECONDS.get(unit, 1.0) if step else None
 
     def losses(self, dtype: np.dtype, layout: str) -> list[str]:
         """What `write` cannot keep."""
@@ -139,6 +149,16 @@ class Metadata:
         self._about["Channel"] = [
             {k: v for k, v in each.items() if k.startswith(_OME_CHANNEL)} for each in channels
         ]
+        planes = pixels.get("Plane", [])
+        planes = planes if isinstance(planes, list) else [planes]
+        for each in [plane for plane in planes[::-1] if "DeltaT" in plane]:
+            self._stamps[each["TheT"]] = each["DeltaT"] * _SECONDS.get(each.get("DeltaTUnit"), 1.0)
+        if len(planes) == pixels["SizeT"] * pixels["SizeZ"] * max(1, len(channels)):
+            order = ["The" + axis for axis in pixels["DimensionOrder"][:1:-1]]
+            planes = sorted(planes, key=lambda plane: [plane[axis] for axis in order])
+            self._about["Plane"] = [
+                {k: v for k, v in each.items() if k[:3] != "The"} for each in planes
+            ]
         if all("Name" in each for each in channels):
             self.names = [str(each["Name"]) for each in channels]
         if all(f"PhysicalSize{axis}" in pixels for axis in "ZYX"):

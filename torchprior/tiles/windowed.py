@@ -13,6 +13,7 @@ from torchprior.noise.base import NoiseModel
 from torchprior.operators.adapters import as_operator
 from torchprior.operators.base import LinearOperator
 from torchprior.operators.records import ModelWarning, Record, raise_warning
+from torchprior.operators.snapshot import shallow_copy
 from torchprior.tiles.windows import Windows
 from torchprior.uncertainty import report
 from torchprior.uncertainty.domains import posterior_of
@@ -25,7 +26,7 @@ from torchprior.uncertainty.weights import Cut, Weights
 class WindowedPosterior(Posterior):
     """It keeps the mean, its deviation and the fit. Anything else solves the windows again.
 
-    `operator` is the caller's, and for one tensor `noise` is that of the first window.
+    `operator` is the caller's, and for one tensor `noise` is that of the first frame.
     """
 
     def __init__(
@@ -174,7 +175,7 @@ class WindowedPosterior(Posterior):
 
     def _core(self, values: Any, own: slice) -> Any:
         if isinstance(values, NoiseModel):
-            return values
+            return _of_one_frame(values, self._axis, own.start)
         if isinstance(values, list):
             return values[own]
         if as_tensor(values).shape[self._axis] == 1:
@@ -199,3 +200,17 @@ class WindowedPosterior(Posterior):
         item = list(record.item)
         item[self._axis] += core.start - own.start
         return record._replace(item=tuple(item)) if item[self._axis] in core else None
+
+
+def _of_one_frame(model: NoiseModel, axis: int, frame: int) -> NoiseModel:
+    """A copy whose tensors broadcast against any number of frames."""
+
+    def cut(value: Any) -> Any:
+        has_axis = isinstance(value, Tensor) and value.ndim > axis + 1 and value.shape[axis] > 1
+        return value.narrow(axis, frame, 1) if has_axis else value
+
+    for part in (model := shallow_copy(model)).modules():
+        for name, value in [*part.named_buffers(recurse=False), *vars(part).items()]:
+            if isinstance(value, Tensor) or (name == "clip" and isinstance(value, tuple)):
+                setattr(part, name, tuple(map(cut, value)) if name == "clip" else cut(value))
+    return model

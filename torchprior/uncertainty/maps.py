@@ -109,6 +109,8 @@ class Discs:
             detail = factor * mix(
                 alike if like.is_complex() else real_part(alike), detail, len(rows)
             )
+            if gaussian.coupling is not None:  # a change in time is taken to be as wide as the disc
+                detail[..., refit.detail.shape[-1] :] = 0
             errors, gradients = [], []
             for q, own in zip(gaussian.systems, gaussian.split(detail, len(rows)), strict=True):
                 data, linear = [noise(each, len(chunk)) for each in q.data.data], None

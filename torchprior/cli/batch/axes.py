@@ -1,14 +1,14 @@
 """Which axes of a file are the signal, which are channels, and which are separate items."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchprior.cli.batch.settings import Acquisition
 from torchprior.instruments.mri import has_coils_last
-from torchprior.io.content import Content
+from torchprior.io.content import Content, Series
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,8 @@ class Axes:
         moved: The axis that the channels were moved from, if any.
         pairs: The axis that held real and imaginary parts, if any.
         is_matrix: Whether a table is one image.
+        series: Its `axis` counts among the `leading` ones, and takes the place of the channels.
+        has_coils: Whether the channels then stay, after the frames. Otherwise they are items.
     """
 
     ndim: int
@@ -30,14 +32,32 @@ class Axes:
     moved: int | None = None
     pairs: int | None = None
     is_matrix: bool = False
+    series: Series | None = None
+    has_coils: bool = False
+
+    @property
+    def items(self) -> tuple[int, ...]:
+        """The leading axes that are solved apart."""
+        first = self.channel_axes if self.series is None or self.has_coils else 0
+        own = None if self.series is None else self.series.axis
+        return tuple(size for k, size in enumerate(self.leading) if k >= first and k != own)
 
     def arrange(self, values: Tensor) -> Tensor:
         """From `(*leading, *shape)`."""
+        if self.series is not None:
+            shape, count = values.shape[-self.ndim :], self.leading[self.series.axis]
+            values = values.movedim(self.series.axis, -self.ndim - 1)
+            if self.has_coils:
+                return values.reshape(-1, math.prod(self.items), count, *shape).movedim(0, 2)
+            return values.reshape(-1, count, *shape)
         channels = math.prod(self.leading[: self.channel_axes])
         return values.reshape(channels, -1, *values.shape[-self.ndim :]).transpose(0, 1)
 
     def channels_first(self, signals: Tensor) -> Tensor:
-        """The inverse of `arrange`."""
+        """The inverse of `arrange`; with coils, for the images that they give."""
+        if self.series is not None:
+            place = self.series.axis - self.has_coils * self.channel_axes
+            return signals.reshape(*self.items, *signals.shape[1:]).movedim(len(self.items), place)
         return signals.transpose(0, 1).reshape(*self.leading, *signals.shape[2:])
 
     def as_stored(self, signals: Tensor) -> Tensor:
@@ -79,20 +99,45 @@ def find_axes(
     else:
         moved = _guess_channels(values, how, scan, notes) if layout == "array" else None
     values = values if moved is None else values.movedim(moved, 0)
-
+    series = content.series if how.stack in (None, "series") and pairs is None else None
+    if series is not None and moved is not None:
+        series = (
+            None
+            if series.axis == moved
+            else replace(series, axis=series.axis + (series.axis < moved))
+        )
     if is_named or scan is not None:
         ndim = how.ndim or content.ndim or 2
-        if how.stack is not None:
+        if how.stack not in (None, "series"):
             is_volume = how.stack == "volume" and values.ndim - (moved is not None) > 2
             ndim = 3 if is_volume else min(ndim, 2)
         channel_axes = int(moved is not None)
         if how.stack == "channels":
             channel_axes = max(0, values.ndim - ndim)
     else:
-        ndim, channel_axes = _by_habit(values, layout, how, moved is not None, notes)
+        ndim, channel_axes = _by_habit(
+            values, layout, how, moved is not None, [] if series else notes
+        )
     if ndim + channel_axes > values.ndim:
         raise ValueError(f"shape {tuple(values.shape)} has too few axes for {ndim}D signals.")
-    return values, Axes(ndim, tuple(values.shape[:-ndim]), channel_axes, moved, pairs)
+    leading = tuple(values.shape[:-ndim])
+    if series is None and how.stack == "series":
+        longer = [
+            k
+            for k, size in enumerate(leading)
+            if size > 1 and (k >= channel_axes or layout == "table")
+        ]
+        if not longer and not how.spokes_per_frame:
+            raise ValueError(f"shape {tuple(values.shape)} has no axis for the frames of a series.")
+        series = Series(longer[0]) if longer else None
+    if series is not None and (series.axis >= len(leading) or scan in ("ct", "sar")):
+        if how.stack == "series":
+            raise ValueError("the command takes a series only of images, volumes, traces or MRI.")
+        series = None
+    if series is not None:
+        kind = "frames" if series.is_time else "contrasts"
+        notes.append(f"its {leading[series.axis]} {kind} were recovered together.")
+    return values, Axes(ndim, leading, channel_axes, moved, pairs, False, series, scan == "mri")
 
 
 def _pair_axis(shape: torch.Size, layout: str) -> int:
@@ -135,7 +180,7 @@ def _guess_channels(
         return last
     # Before there was `scan`, coils came first, and without it they still do.
     axis = len(shape) - ndim - 1 if scan else 0
-    if len(shape) > ndim + 1 and how.stack in (None, "volume"):
+    if len(shape) > ndim + 1 and how.stack in (None, "volume", "series"):
         notes.append(
             f"axis {axis} of its shape {shape}, counted from 0, was taken as coils. --channel-axis "
             "names another."
@@ -151,7 +196,7 @@ def _by_habit(
         return (1 if layout == "table" else 2), 1
     is_line = values.ndim == 1 or (values.ndim == 2 and (len(values) == 1 or moved))
     ndim = how.ndim if layout == "array" and how.ndim else 1 if is_line else 2
-    has_channels = moved and (how.stack is None or how.channel_axis is not None)
+    has_channels = moved and (how.stack in (None, "series") or how.channel_axis is not None)
     known = int(layout == "hyperstack" or has_channels)
     if how.stack == "volume" and values.ndim - known >= 3:
         ndim = 3

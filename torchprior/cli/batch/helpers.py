@@ -17,6 +17,7 @@ NAMES = {
     "mask": ("mask", "sampling_mask"),
     "psf": ("psf", "kernel"),
     "trajectory": ("trajectory", "traj", "points"),
+    "maps": ("maps", "sens", "sensitivities"),
     "angles": ("angles", "theta"),
     "flat": ("flat", "flats", "data_white", "white"),
     "dark": ("dark", "darks", "data_dark"),

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 from torchprior.cli.batch.settings import Acquisition
 from torchprior.io import bart, dicom, tables
-from torchprior.io.files import READERS, suffix
+from torchprior.io.files import READERS, frames_in, suffix
 
 
 class Input(NamedTuple):
-    """A file, or a folder with one series of DICOM slices."""
+    """A file, or a folder with one series of DICOM slices or of frames."""
 
     path: Path
     how: Acquisition
@@ -43,6 +43,13 @@ def find_inputs(given: list[Path], out: Path, how: Acquisition) -> tuple[list[In
                 hidden or path.is_dir() or real in helpers or (nested and real.is_relative_to(out))
             ):
                 files.append(path)
+        for folder in sorted({path.parent for path in files}) if how.frames else ():
+            if own := frames_in(folder):
+                found.setdefault(
+                    (folder.resolve(), None), Input(folder, how, folder.resolve().name)
+                )
+            passed_over += [path for path in files if path.parent == folder and path not in own]
+        files = [] if how.frames else files
         slices = {
             path
             for path in files

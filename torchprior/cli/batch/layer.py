@@ -3,11 +3,13 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from torchprior.cli.batch.sensor import Sensor
 from torchprior.cli.batch.settings import Method
 from torchprior.hyperpriors.gamma import GammaHyperprior
 from torchprior.hyperpriors.scatterers import ScattererHyperprior
-from torchprior.layers import MMVGSBL, FusedGSBL, Layer
+from torchprior.layers import MMVGSBL, FusedGSBL, Layer, SeriesGSBL
 from torchprior.operators.base import LinearOperator
 from torchprior.priors.edges import LocalDifference, ResidualTransform
 from torchprior.priors.values import SparseValues
@@ -19,10 +21,14 @@ def build_layer(method: Method, weights: Path | None, sensors: list[Sensor], fus
     """The layer for one input. `weights` are those of the learned prior, if that is wanted."""
     first = sensors[0]
     kind, ndim = first.scan and first.scan.kind, first.ndim
-    layer = FusedGSBL if fused or kind == "mri" else MMVGSBL
+    series = first.axes.series
+    layer: type[Layer] = FusedGSBL if fused or (kind == "mri" and series is None) else MMVGSBL
     options: dict[str, Any] = {} if method.max_iter is None else {"max_iter": method.max_iter}
     options["complex_signal"] = not method.real and all(s.data.is_complex() for s in sensors)
     options["nonnegative"] = kind == "ct" if method.nonnegative is None else method.nonnegative
+    if series is not None and series.is_time:
+        is_rising = series.times is not None and bool((np.diff(series.times) > 0).all())
+        layer, options["times"] = SeriesGSBL, series.times if is_rising else None
     if kind == "sar":
         if method.prior != "local" or method.rate is not None or method.real:
             raise ValueError("a SAR scene has its own prior. Leave out --prior, --rate and --real.")

@@ -4,6 +4,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchprior.cli.batch import preview, regions
@@ -64,13 +65,17 @@ def write_all(job: Job, case: Case, solution: Solution, method: Method, record: 
             record["validation"] = {name: round(arrays[name].mean().item(), 3) for name in names}
         if case.labels is not None:
             record["regions"] = regions.rows_of(
-                arrays, case.labels, sensors[0].content.names, method.level
+                arrays,
+                case.labels,
+                None if sensors[0].axes.series else sensors[0].content.names,
+                method.level,
             )
         # This file comes last, so its presence means that the job is whole.
         with batch.open(job.result) as file:
-            write_result(
-                file, {name: lay_out(arrays[name]) for name in _STORED if name in arrays}, record
-            )
+            stored = {name: lay_out(arrays[name]) for name in _STORED if name in arrays}
+            if (series := sensors[0].axes.series) is not None and series.times is not None:
+                stored["times"] = torch.from_numpy(series.times)
+            write_result(file, stored, record)
     return record
 
 

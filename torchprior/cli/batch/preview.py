@@ -27,7 +27,19 @@ def draw(file: BinaryIO, title: str, case: Case, solution: Solution, level: floa
     given = [name for sensor in sensors for name in sensor.content.names or []]
     names = given if len(given) == len(mean) else names
     is_colour = len(sensors) == 1 and len(mean) == 3 and content.is_colour
-    if scan is not None and scan.kind == "sar":
+    left = solution.arrays["residual"][item] if "residual" in solution.arrays else None
+    if (series := sensors[0].axes.series) is not None and series.is_time:
+        names, is_colour = (
+            [f"frame {len(mean) // 2 + 1} of {len(mean)}", "a cut; time runs down"],
+            False,
+        )
+        data = _in_time(torch.stack(data), ndim) if data else []
+        mean, std, left = (
+            each if each is None else torch.stack(_in_time(each, ndim))
+            for each in (mean, std, left)
+        )
+        ndim, names = 2, names[-len(mean) :]
+    elif scan is not None and scan.kind == "sar":
         power = abs2(mean).mean(0, keepdim=True)
         std = None if std is None else _decibels(std.square().mean(0, keepdim=True), power)
         mean, names = _decibels(power, power), [f"dB, over the top {_RANGE}"]
@@ -44,7 +56,6 @@ def draw(file: BinaryIO, title: str, case: Case, solution: Solution, level: floa
     if ndim == 1:
         figure = plot.signals(shown(mean), std=stds, level=level, data=shown(data), titles=names)
     else:
-        left = solution.arrays["residual"][item] if "residual" in solution.arrays else None
         if left is not None and len(left) > len(mean):  # coils
             left = abs2(left).sum(0, keepdim=True).sqrt()
         residual = None if left is None else shown(left)
@@ -60,6 +71,18 @@ def draw(file: BinaryIO, title: str, case: Case, solution: Solution, level: floa
     figure.suptitle(title + place, parse_math=False)
     figure.savefig(file, format="png", dpi=130)
     figure.clear()
+
+
+def _in_time(frames: Tensor, ndim: int) -> list[Tensor]:
+    """The middle frame, and its middle row in every frame, drawn as tall."""
+    if ndim == 1:
+        return [frames]
+    frames = thinned(frames, ndim).flatten(1, -2)
+    height = frames.shape[1]
+    return [
+        frames[len(frames) // 2],
+        frames[torch.arange(height) * len(frames) // height, height // 2],
+    ]
 
 
 def _decibels(power: Tensor, scene: Tensor) -> Tensor:

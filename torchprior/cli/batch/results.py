@@ -10,6 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from torchprior.io import bart, dicom
+from torchprior.io.files import frames_in
 
 FORMAT_VERSION = 1
 Record = dict[str, Any]
@@ -70,6 +71,7 @@ def input_digest(path: Path) -> str:
     """That of a file, or of all that make up one input."""
     if path.is_dir():
         parts = [each for each in sorted(path.iterdir()) if dicom.is_dicom(each)]
+        parts = parts or frames_in(path)
     elif path.suffix.lower() == ".cfl":
         parts = [each for each in bart.pair(path) if each.exists()]
     else:

@@ -129,7 +129,8 @@ class Runner:
             for name, expected in earlier["outputs"].items()
         ):
             return earlier
-        sensors = [read_sensor(*each, self.max_pixels) for each in job.scene.measurements]
+        is_alone = len(job.scene.measurements) == 1 and not job.scene.fused
+        sensors = [read_sensor(*each, self.max_pixels, is_alone) for each in job.scene.measurements]
         notes += [note for sensor in sensors for note in sensor.notes]
         record = {
             "source": job.source,

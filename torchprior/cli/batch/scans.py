@@ -4,7 +4,8 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -45,10 +46,19 @@ class Scan:
     notes: list[str] = field(default_factory=list)
 
 
-def mri(data: Tensor, helpers: Helpers, ndim: int, points: Tensor | None) -> Scan:
-    """From k-space `(items, coils, ...)`, which is zero where it was not measured."""
+def mri(helpers: Helpers, ndim: int, points: Tensor | None, joint: bool) -> Scan:
+    """For k-space `(items, [L], coils, ...)`, which is zero where it was not measured."""
+    maps = None if helpers.how.maps is None else helpers.required("maps")
+
+    def operator(index: int, y: Tensor, ndim: int, **geometry: Any) -> Posed:
+        own = None if maps is None else maps.reshape(-1, *maps.shape[-ndim - 1 :])
+        if own is not None and index >= len(own) > 1:
+            raise ValueError(f"it has more slices than its maps, which have {len(own)}.")
+        own = None if own is None else own[index % len(own)]
+        return Posed([y], [coil_operator(y, ndim, joint=joint, maps=own, **geometry)])
+
     if points is None:
-        return Scan("mri", ndim, lambda _, y: Posed([y], [coil_operator(y, ndim)]))
+        return Scan("mri", ndim, partial(operator, ndim=ndim))
     notes: list[str] = []
     shape = helpers.declared.get("shape")
     if helpers.how.size is not None:
@@ -70,10 +80,9 @@ def mri(data: Tensor, helpers: Helpers, ndim: int, points: Tensor | None) -> Sca
         raise ValueError("a trajectory does not say how large the image is. Give --size.")
     notes.append(f"its trajectory reaches {reach:.3g}, and was read as {unit}.")
 
-    def pose(_: int, y: Tensor) -> Posed:
-        return Posed([y], [coil_operator(y, points=points.to(y.device), shape=shape)])
-
-    return Scan("mri", len(shape), pose, notes)
+    return Scan(
+        "mri", len(shape), partial(operator, ndim=len(shape), points=points, shape=shape), notes
+    )
 
 
 def trajectory(helpers: Helpers) -> Tensor | None:
@@ -82,6 +91,8 @@ def trajectory(helpers: Helpers) -> Tensor | None:
     if points is None:
         return None
     if points.is_complex():  # BART's three coordinates come first; otherwise it is kx + i ky
+        if points.ndim == 4 and points.shape[1] == 3:  # after the frames
+            points = points.transpose(0, 1)
         is_bart = len(points) == 3 and not points.imag.any()
         points = points.real if is_bart else torch.view_as_real(points)
     points = points.squeeze()

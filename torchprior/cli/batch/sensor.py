@@ -1,5 +1,6 @@
 """One input file as data and an operator."""
 
+import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -10,8 +11,8 @@ from torchprior.cli.batch import scans
 from torchprior.cli.batch.axes import Axes, find_axes
 from torchprior.cli.batch.helpers import NAMES, Helpers
 from torchprior.cli.batch.settings import Acquisition
-from torchprior.instruments.mri import corner_share
-from torchprior.io.content import Content, Request
+from torchprior.instruments.mri import bin_spokes, corner_share
+from torchprior.io.content import Content, Request, Series
 from torchprior.io.files import read, with_gaps
 from torchprior.linalg.tensors import broadcasts_to
 from torchprior.operators.base import LinearOperator
@@ -64,18 +65,21 @@ class Sensor:
 
     def channels_first(self, signals: Tensor) -> Tensor:
         """Lay `(items, channels, *shape)` out as the file is, but with its channels first."""
-        if self.scan is None:
+        if self.scan is None or self.axes.series is not None:
             return self.axes.channels_first(signals)
-        items = self.axes.leading[self.axes.channel_axes :]
-        return signals.reshape(*items, *signals.shape[1 + (signals.shape[1] == 1) :])
+        return signals.reshape(*self.axes.items, *signals.shape[1 + (signals.shape[1] == 1) :])
 
 
-def read_sensor(path: Path, how: Acquisition, max_pixels: int) -> Sensor:
+def read_sensor(path: Path, how: Acquisition, max_pixels: int, is_alone: bool = True) -> Sensor:
     """Read a file, and work out which of its axes and samples are what."""
     helpers = [names for name, names in NAMES.items() if getattr(how, name) == path]
     preferred, is_matrix = scans.NAMES.get(how.scan or "", ()), how.ndim == 2 or how.scan == "ct"
     request = Request(how.key, how.delimiter, how.decimal, max_pixels, preferred)
-    content = read(path, replace(request, avoid=sum(helpers, ()), matrix=is_matrix))
+    content = read(
+        path, replace(request, avoid=sum(helpers, ()), matrix=is_matrix, frames=bool(how.frames))
+    )
+    if not is_alone:  # measurements of one scene are joined frame by frame
+        content.series = None
     try:
         return _understood(content, Helpers(path, how, max_pixels, content.geometry))
     except ValueError as error:
@@ -91,9 +95,14 @@ def _understood(content: Content, helpers: Helpers) -> Sensor:
     points = scans.trajectory(helpers) if kind == "mri" else None
     stored, reading = values.shape, replace(how, ndim=2) if kind in ("ct", "sar") else how
     if points is not None:  # these axes stand where the image's would
-        if points.shape[:-1] != values.shape[1 - points.ndim :]:
+        is_series = content.series is not None or how.stack == "series"
+        is_own = (
+            is_series and points.shape[:-1] == (len(values), *values.shape[2:]) and values.ndim > 2
+        )
+        if not is_own and points.shape[:-1] != values.shape[1 - points.ndim :]:
             values = values.squeeze()
-        reading = replace(how, ndim=points.ndim - 1, stack=None, trajectory=helpers.path)
+        stack = how.stack if how.stack == "series" else None
+        reading = replace(how, ndim=points.ndim - 1 - is_own, stack=stack, trajectory=helpers.path)
     values, axes = find_axes(values, content, reading, kind, notes)
     data = axes.arrange(values)
     mask = ~data.isnan()
@@ -109,8 +118,9 @@ def _understood(content: Content, helpers: Helpers) -> Sensor:
             )
         mask = mask & axes.arrange(given.expand(values.shape))
     if how.fourier and how.mask is None:
-        mask = mask & (mask & (data != 0)).any(1, keepdim=True)
-    if not mask.flatten(2).any(-1).all():
+        is_measured = mask & (data != 0)
+        mask = is_measured if axes.series else mask & is_measured.any(1, keepdim=True)
+    if not mask.flatten(1 if axes.series else 2).any(-1).all():
         raise ValueError("one of its signals has no measured sample.")
     sensor = Sensor(how, content, data, axes, notes, spacing=how.voxel)
     if kind is not None:
@@ -147,15 +157,29 @@ def _with_scan(
             raise ValueError(
                 "a radial or spiral scan can have no missing samples. Leave their shots out."
             )
-        if points is not None and points.shape[:-1] != data.shape[2:]:
+        if points is not None and points.shape[-ndim - 1 : -1] != data.shape[-ndim:]:
             raise ValueError(
                 f"its shape, {tuple(sensor.content.values.shape)}, does not end in that of its "
                 f"trajectory, {tuple(points.shape[:-1])}."
             )
-        sensor.scan = scans.mri(data, helpers, ndim, points)
+        if how.spokes_per_frame is not None:
+            if points is None or sensor.axes.series is not None:
+                raise ValueError("spokes_per_frame is for one running scan with a trajectory.")
+            data, points = _binned(sensor, data, points, how.spokes_per_frame)
+        sensor.scan = scans.mri(helpers, ndim, points, sensor.axes.series is not None)
     sensor.data = data
     sensor.notes += sensor.scan.notes
     return sensor
+
+
+def _binned(sensor: Sensor, data: Tensor, points: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Make a series of the sensor's scan."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        data, points = bin_spokes(data, points, count)
+    sensor.notes += [str(each.message) for each in caught]
+    leading = sensor.axes.leading
+    sensor.axes = replace(sensor.axes, leading=(*leading, len(points)), series=Series(len(leading)))
+    return data, points
 
 
 def _check_centre(magnitude: Tensor, ndim: int, centered: bool) -> list[str]:

@@ -23,7 +23,7 @@ _PARAMETERS = {
 # Options that results of version 0.1 do not record. Unless given they stay out of the record, so
 # that those results still count as done.
 _GEOMETRY = {
-    "mri": ("trajectory",),
+    "mri": ("trajectory", "maps", "spokes_per_frame"),
     "ct": (
         "angles",
         "degrees",
@@ -37,14 +37,25 @@ _GEOMETRY = {
     "sar": ("frequency", "antenna", "subapertures"),
 }
 SCANS = tuple(_GEOMETRY)
-HELPERS = ("psf", "mask", "trajectory", "angles", "flat", "dark", "frequency", "antenna", "regions")
+HELPERS = (
+    "psf",
+    "mask",
+    "trajectory",
+    "angles",
+    "flat",
+    "dark",
+    "frequency",
+    "antenna",
+    "regions",
+    "maps",
+)
 _LATER = {
     *(name for names in _GEOMETRY.values() for name in names),
     *("scan", "size", "pixel_size", "spacing", "channel_axis", "mask_key", "psf_key"),
-    *("nonnegative", "validate", "recenter", "refine", "regions"),
+    *("nonnegative", "validate", "recenter", "refine", "regions", "frames"),
     *("noise", "correlation", "outliers", "clip", "black_level", "saturation", *_PARAMETERS),
 } - {"noise_std"}
-STACKS = ("channels", "separate", "volume")
+STACKS = ("channels", "separate", "volume", "series")
 
 
 @dataclass(frozen=True)
@@ -98,6 +109,9 @@ class Acquisition:
     antenna: Path | None = None
     subapertures: int | None = None
     regions: Path | None = None
+    frames: bool | None = None
+    maps: Path | None = None
+    spokes_per_frame: int | None = None
 
     def __post_init__(self) -> None:
         for name in (
@@ -112,6 +126,7 @@ class Acquisition:
             "source_detector",
             "bin_size",
             "subapertures",
+            "spokes_per_frame",
         ):
             check_positive(name, getattr(self, name))
         choices = {

@@ -50,8 +50,12 @@ class Case:
         if len(counts) > 1:
             shapes = [tuple(sensor.content.values.shape) for sensor in self.sensors]
             raise ValueError(f"its measurements differ in slices, channels or axes: {shapes}.")
-        if any(s.scan for s in self.sensors) and (len(self.sensors) > 1 or self.fused):
-            raise ValueError("a raw scan must be the only measurement, in the default mode.")
+        if any(s.scan or s.axes.series for s in self.sensors) and (
+            len(self.sensors) > 1 or self.fused
+        ):
+            raise ValueError(
+                "a raw scan or a series must be the only measurement, in the default mode."
+            )
 
     @property
     def items(self) -> int:
@@ -73,7 +77,10 @@ class Case:
             s.data.is_complex() and bool(is_single_look(s.data, s.ndim).all()) for s in self.sensors
         ]
         # Each file has its own kernel, and a crop beside data that wrap round costs two solves.
-        alone = any(s.how.blur is not None or s.how.psf is not None or s.scan for s in self.sensors)
+        alone = any(
+            s.how.blur is not None or s.how.psf is not None or s.scan or s.axes.series
+            for s in self.sensors
+        )
         return self.fused, *each, *speckle, alone and id(self)
 
 
@@ -122,9 +129,9 @@ class BatchSolver:
 
     def is_tiled(self, case: Case) -> bool:
         """Whether the items of `case` are so large that they are solved in tiles."""
-        if len(case.sensors) > 1 or case.fused or case.sensors[0].scan is not None:
-            return False
         sensor = case.sensors[0]
+        if len(case.sensors) > 1 or case.fused or sensor.scan or sensor.axes.series:
+            return False
         operator = sensor.operator(None if sensor.mask is None else sensor.mask[:1])
         return self._layer(case).count_tiles(sensor.data[:1].to(self.device), operator) > 1
 
@@ -249,8 +256,9 @@ class BatchSolver:
                 arrays |= {"std": std, "lower": lower, "upper": upper}
             measured: dict[str, Tensor] = {}
             if first.labels is not None:
-                leading = sensor.axes.leading[sensor.axes.channel_axes :]
-                labels = first.labels.of_item(items[0][1], leading, post.mean.shape[-sensor.ndim :])
+                labels = first.labels.of_item(
+                    items[0][1], sensor.axes.items, post.mean.shape[-sensor.ndim :]
+                )
                 measured = regions.measure(post, labels, len(first.labels.names))
                 said = [getattr(each.message, "records", ()) for each in caught]
                 records += [

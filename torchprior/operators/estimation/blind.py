@@ -1,0 +1,173 @@
+"""A blur's kernel from the blurred signal alone."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torchprior.linalg.cg import Stop, System, run_cg
+from torchprior.linalg.fourier_grid import FourierGrid, fast_length
+from torchprior.linalg.tensors import abs2, append_axes, last_axes, nonzero_or_one, smooth
+from torchprior.operators import borders
+from torchprior.operators.window import Window
+
+_MODES = {1: "linear", 2: "bilinear", 3: "trilinear"}
+_SMALLEST = 3  # taps a side, at the coarsest scale
+
+
+@dataclass(frozen=True)
+class Constants:
+    """Chosen, on simulated shake. Variances are in units of that of the data's differences."""
+
+    zoom: float = 2**0.5  # from one scale to the next
+    steps: int = 14  # at each
+    cg_steps: int = 12
+    floor: float = 0.02  # on the noise's variance: a kernel is found from strong edges
+    optics: float = 0.25  # the variance, in samples, of the blur that a sharp edge has too
+    island: float = 0.03  # of the kernel's sum: a patch of taps with less is noise
+    faint: float = 0.03  # of the largest tap: what lies below it, with its neighbours, is noise
+
+
+def find_kernel(y: Tensor, seen: Tensor, sizes: tuple[int, ...], constants: Constants) -> Tensor:
+    """The kernel of `(channels, *shape)`, from coarse to fine.
+
+    It is sparse Bayesian learning on the differences of `y` (Wipf and Zhang, JMLR 15, 2014). The
+    kernel's step counts their posterior variance, or it would tend to no blur (Levin et al. 2011).
+    """
+    ndim, kernel = len(sizes), None
+    count = max(0, math.ceil(math.log(max(sizes) / _SMALLEST, constants.zoom)))
+    for level in range(count, -1, -1):
+        scale = constants.zoom**-level
+        own = tuple(min(size, 2 * math.ceil((size * scale - 1) / 2) + 1) for size in sizes)
+        kernel = _impulse(own, y) if kernel is None else _zoomed(kernel, constants.zoom, own)
+        shape = tuple(max(round(size * scale), 2) for size in y.shape[1:])
+        inside = _resized(seen.to(y.dtype), shape)
+        small = _resized(y * seen, shape) / nonzero_or_one(inside)
+        kernel = centred(_at_one_scale(small, inside > 0.99, kernel, constants), ndim)
+    assert kernel is not None
+    return kernel
+
+
+def fit_kernel(
+    x: Tensor, y: Tensor, weight: Tensor, variance: Tensor, kernel: Tensor, steps: int = 60
+) -> Tensor:
+    """The `k ≥ 0` with the least `E |y - k ∗ x|²`, starting from `kernel`.
+
+    All but that are `(rows, *shape)` on a periodic grid. `weight` is 1 where `y` counts, and
+    `variance` the spectrum of the covariance of `x`, times the number of those samples.
+    """
+    ndim = kernel.ndim
+    grid, sizes = FourierGrid(x, ndim), tuple(kernel.shape)
+    spectrum = grid.fft(x) * math.sqrt(math.prod(grid.shape))
+    left = weight * (y - _blurred(grid, x, kernel))
+    # Near the start the cost is a convolution, which a grid twice the kernel's size can hold.
+    lags = grid.ifft((abs2(spectrum) + variance).sum(0) + 0j) / math.sqrt(math.prod(grid.shape))
+    small = tuple(min(fast_length(2 * a), b) for a, b in zip(sizes, grid.shape, strict=True))
+    own, pull = FourierGrid(x.new_zeros(small), ndim), grid.filter(left, spectrum.conj()).sum(0)
+    power = own.fft(torch.fft.ifftshift(_middle(lags, small))).real * math.sqrt(math.prod(small))
+    spread = grid.filter(borders.wrap(kernel, grid.shape), variance.sum(0))
+    window = Window(small, sizes)
+
+    def curvature(k: Tensor) -> Tensor:
+        return window(own.filter(window.adjoint(k), power.abs()))
+
+    rhs = _middle(pull - spread, sizes) + curvature(kernel)
+    inverse = 1 / (power.abs() + 1e-3 * power.abs().mean())
+    for _ in range(4):  # an active set: taps at zero stay there unless they are pushed up
+        free = ((kernel > 0) | (rhs > curvature(kernel))).to(kernel.dtype)
+        system = System(
+            lambda k, free=free: free * curvature(free * k),  # type: ignore[misc]
+            free * rhs,
+            ndim,
+            lambda r, free=free: free * window(own.filter(window.adjoint(r), inverse)),  # type: ignore[misc]
+        )
+        kernel = run_cg(system, kernel, Stop(steps // 8, 0)).solution.relu()
+    return kernel / kernel.sum() if kernel.sum() > 0 else _impulse(sizes, kernel)
+
+
+def centred(kernel: Tensor, ndim: int) -> Tensor:
+    """With its centre of mass at the nearest tap to the middle."""
+    for axis in last_axes(ndim):
+        places = torch.arange(kernel.shape[axis], device=kernel.device) - kernel.shape[axis] // 2
+        shift = round(float((kernel * append_axes(places, -axis - 1)).sum() / kernel.sum()))
+        kernel = functional.pad(kernel, (0, 0) * (-axis - 1) + (-shift, shift))
+    return kernel / kernel.sum()
+
+
+def _at_one_scale(y: Tensor, seen: Tensor, kernel: Tensor, constants: Constants) -> Tensor:
+    ndim = kernel.ndim
+    whole = tuple(fast_length(a + b) for a, b in zip(y.shape[1:], kernel.shape, strict=True))
+    window, axes = Window(whole, tuple(y.shape[1:])), last_axes(ndim)
+    y, seen = window.adjoint(y), window.adjoint(seen)
+    weight = torch.cat([seen & seen.roll(1, axis) for axis in axes]).to(y.dtype)
+    y = weight * torch.cat([y - y.roll(1, axis) for axis in axes])
+    count = weight.sum().clamp_min(1)
+    y = y / nonzero_or_one(y.square().sum() / count).sqrt()
+    grid, x, noise, prior = FourierGrid(y, ndim), y, 0.3, torch.full_like(y, 2.0)
+    optics = (-constants.optics / 2 * grid.laplacian()).exp()
+    for _ in range(constants.steps):
+        response = _response(grid, kernel) * optics
+        gain = grid.mean(abs2(response))
+        reach = _blurred(grid, weight, kernel.square().flip(axes) / kernel.square().sum()).relu()
+        diagonal = gain * reach + noise / prior
+
+        def apply(v: Tensor, response: Tensor = response, ridge: Tensor = noise / prior) -> Tensor:
+            return torch.addcmul(grid.filter(weight * grid.filter(v, response), response.conj()), ridge, v)
+
+        system = System(apply, grid.filter(y, response.conj()), ndim + 1, (1 / diagonal).mul)
+        x = run_cg(system, x, Stop(constants.cg_steps, 0)).solution
+        variance = noise / diagonal
+        prior = x.square() + variance
+        spread = (variance * reach).sum(axes, keepdim=True)
+        soft = grid.filter(x, optics)
+        kernel = cleaned(fit_kernel(soft, y, weight, spread * optics**2, kernel), constants)
+        left = (weight * (y - _blurred(grid, soft, kernel)).square()).sum()
+        noise = float((left + spread.sum() * gain.sum()) / count) + constants.floor
+    return kernel
+
+
+def cleaned(kernel: Tensor, constants: Constants) -> Tensor:
+    """Without the faint haze and the specks that the scene's own texture leaves in a kernel."""
+    from scipy import ndimage
+
+    around = smooth(functional.pad(kernel, (1, 1) * kernel.ndim), kernel.ndim, 1)
+    around = functional.pad(around, (-1, -1) * kernel.ndim)
+    is_clear = (around > constants.faint * around.max()).cpu().numpy()
+    labels = torch.from_numpy(ndimage.label(is_clear, torch.ones((3,) * kernel.ndim))[0]).long()
+    sums = labels.flatten().bincount(kernel.flatten().cpu())
+    sums[0] = 0
+    kernel = kernel * (sums[labels] >= min(constants.island, float(sums.max()))).to(kernel.device)
+    return kernel / kernel.sum()
+
+
+def _response(grid: FourierGrid, kernel: Tensor) -> Tensor:
+    return grid.fft(borders.wrap(kernel, grid.shape)) * math.sqrt(math.prod(grid.shape))
+
+
+def _blurred(grid: FourierGrid, x: Tensor, kernel: Tensor) -> Tensor:
+    return grid.filter(x, _response(grid, kernel))
+
+
+def _middle(lags: Tensor, sizes: tuple[int, ...]) -> Tensor:
+    """The lags round zero, which lies at index 0, with that at `size // 2`."""
+    return Window(tuple(lags.shape), sizes)(torch.fft.fftshift(lags))
+
+
+def _impulse(sizes: tuple[int, ...], like: Tensor) -> Tensor:
+    return Window(sizes, (1,) * len(sizes)).adjoint(like.new_ones((1,) * len(sizes)))
+
+
+def _resized(x: Tensor, shape: tuple[int, ...]) -> Tensor:
+    if len(shape) == 2:
+        return functional.interpolate(x[None], shape, mode="bilinear", antialias=True)[0]
+    return functional.interpolate(x[None], shape, mode="area")[0]
+
+
+def _zoomed(kernel: Tensor, zoom: float, sizes: tuple[int, ...]) -> Tensor:
+    for axis, size in enumerate(sizes, -len(sizes)):
+        old, new = (torch.arange(n, device=kernel.device) - n // 2 for n in (kernel.shape[axis], size))
+        matrix = (1 - (new[:, None] / zoom - old).abs()).relu().to(kernel.dtype)
+        kernel = (kernel.movedim(axis, -1) @ matrix.mT).movedim(-1, axis)
+    return kernel / kernel.sum()
