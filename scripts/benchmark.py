@@ -15,6 +15,7 @@ from benchmarks import (
     series,
     speed,
     sweep,
+    unknowns,
 )
 
 
@@ -26,6 +27,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         real,
         instruments,
         series,
+        unknowns,
         regions,
         sweep,
         speed,

@@ -27,7 +27,7 @@ PARTS = [
 ]
 # What torch and named tuples offer under such names.
 FOREIGN = {"_apply", "_buffers", "_modules", "_parameters", "_replace", "_version", "_C"}
-FOREIGN |= {"_fields", "_local_scalar_dense", "_python_dispatch", "_current_level"}
+FOREIGN |= {"_asdict", "_fields", "_local_scalar_dense", "_python_dispatch", "_current_level"}
 
 
 def nodes(*folders):

@@ -35,6 +35,7 @@ from torchprior.operators.pointwise import Diagonal, Identity, Mask
 from torchprior.operators.radon import Radon
 from torchprior.operators.records import ModelWarning, Record
 from torchprior.operators.structure import Structure, Weighted
+from torchprior.operators.unknown_blur import UnknownBlur
 from torchprior.priors.edges import ConcentrationEdge, LocalDifference, ResidualTransform
 from torchprior.priors.filter_bank import FilterBank
 from torchprior.priors.values import SparseValues
@@ -87,6 +88,7 @@ __all__ = [
     "Step",
     "Structure",
     "SyntheticAperture",
+    "UnknownBlur",
     "Update",
     "Validation",
     "ValuesAndSlopes",

@@ -48,7 +48,7 @@ def run(arguments: argparse.Namespace) -> None:
     for name in arguments.sets:
         kernels: Sequence[Tensor] = ()
         if name == "shake":
-            pairs, kernels = _shaken(arguments.data / name)
+            pairs, kernels = shaken(arguments.data / name)
         else:
             pairs = _speckled(arguments.data) if name == "sar" else _pairs(arguments.data / name)
         pairs = [(_middle(y, arguments.crop), _middle(x, arguments.crop)) for y, x in pairs]
@@ -129,7 +129,7 @@ def _pairs(folder: Path) -> list[Pair]:
     return pairs
 
 
-def _shaken(folder: Path) -> tuple[list[Pair], list[Tensor]]:
+def shaken(folder: Path) -> tuple[list[Pair], list[Tensor]]:
     """Shots with their steady twins, aligned, and their kernels."""
     pairs, kernels = [], []
     for path in sorted(folder.glob("*.npz")):

@@ -61,12 +61,14 @@ def _other_shots(points: Tensor, used: Any) -> tp.LinearOperator:
     return operator
 
 
-def _arrays(path: Path) -> dict[str, Tensor]:
+def arrays(path: Path) -> dict[str, Tensor]:
+    """Those of an `.npz` file."""
     with np.load(path) as archive:
         return {name: torch.from_numpy(archive[name]) for name in archive}
 
 
-def _head(image: Tensor) -> Tensor:
+def head(image: Tensor) -> Tensor:
+    """Booleans: the object, without the air round it."""
     bright = (image > 0.1 * image.quantile(0.99)).numpy()
     return torch.from_numpy(ndimage.binary_fill_holes(ndimage.binary_closing(bright, iterations=3)))
 
@@ -84,7 +86,7 @@ def _peer(module: str, name: str, *arguments: Any) -> Iterable[Run]:
 def cartesian(data: Path) -> Iterator[Scan]:
     """A third of the lines: the central eighth, and others at random."""
     for name in ("brain_16coil", "head_1coil"):
-        kspace = _arrays(data / "mri" / f"{name}.npz")["kspace"]
+        kspace = arrays(data / "mri" / f"{name}.npz")["kspace"]
         size = kspace.shape[-1]
         whole = tp.PartialFourier(torch.ones(size, size), centered=True)
         reference = whole.adjoint(kspace).norm(dim=0)
@@ -99,14 +101,14 @@ def cartesian(data: Path) -> Iterator[Scan]:
             "SigPy": partial(_peer, "sigpy_mri", "l1_espirit", y, size // 8),
         }
         yield Scan(
-            name, partial(_coils, y), reference, _head(reference), peers, True, corner, unused
+            name, partial(_coils, y), reference, head(reference), peers, True, corner, unused
         )
 
 
 def non_cartesian(data: Path) -> Iterator[Scan]:
-    """Every fourth shot. The reference is gridded from all of them."""
+    """Every fourth shot. The reference is gridded from all of them, at their nominal points."""
     for name, size in (("radial", 256), ("spiral", 260)):
-        scan = _arrays(data / "mri" / f"{name}.npz")
+        scan = arrays(data / "mri" / f"{name}.npz")
         points, density = 2 * math.pi * scan["trajectory"], scan["density"]
         fourier = tp.NonUniformFourier(points, (size, size))
         reference = fourier.adjoint(scan["kspace"] * density).norm(dim=0)
@@ -118,13 +120,13 @@ def non_cartesian(data: Path) -> Iterator[Scan]:
         std, kspace = _scatter(*halves) / reference.max(), scan["kspace"] * gain / reference.max()
         y, reference = kspace[:, ::4], reference / reference.max()
         unused = Unused(kspace[:, 2::4], partial(_other_shots, points[2::4]))
-        solve = partial(_coils, y, points=points[::4], shape=(size, size))
+        solve = partial(_coils, y, points=points[::4], shape=(size, size), delays=False)
         given = "non_cartesian", y, points[::4], density[::4], size
         peers = {
             "BART": partial(_peer, "bart", *given),
             "SigPy": partial(_peer, "sigpy_mri", *given),
         }
-        yield Scan(name, solve, reference, _head(reference), peers, True, std, unused)
+        yield Scan(name, solve, reference, head(reference), peers, True, std, unused)
 
 
 def _projections(
@@ -185,7 +187,7 @@ def simulated_ct(data: Path) -> Iterator[Scan]:
 
 def measured_ct(data: Path) -> Iterator[Scan]:
     """Every sixth view, against the filtered back-projection of all."""
-    scan = _arrays(data / "ct" / "tooth.npz")
+    scan = arrays(data / "ct" / "tooth.npz")
     y, noise = tp.sinogram_from_counts(scan["counts"][0, ::6], scan["flat"][0], scan["dark"][0])
     size, angles = y.shape[-1], scan["angles"]
     shift = (0, size // 2 - float(scan["centre"]))
@@ -202,7 +204,7 @@ def measured_ct(data: Path) -> Iterator[Scan]:
     peers = _classical(centred[::6], angles[::6])
     yield Scan("tooth", solve, reference, _disc(size), peers, False, _scatter(*halves), unused)
 
-    scan = _arrays(data / "ct" / "htc2022_ta.npz")
+    scan = arrays(data / "ct" / "htc2022_ta.npz")
     lengths: dict[str, Any] = {
         name: float(scan[name])
         for name in ("source_origin", "source_detector", "bin_size", "pixel_size")
@@ -225,7 +227,7 @@ def measured_ct(data: Path) -> Iterator[Scan]:
 
 def stack(data: Path) -> Iterator[Scan]:
     """The simulated bars, and their truth blurred anew, so that the kernel is exact."""
-    scan = _arrays(data / "stack" / "bars.npz")
+    scan = arrays(data / "stack" / "bars.npz")
     truth, blur = scan["truth"], tp.Blur(scan["kernel"], "periodic")
     gain = blur(truth).max() / 1000
     again = gain * torch.poisson(blur(truth).relu() / gain, torch.Generator().manual_seed(0))
@@ -249,7 +251,7 @@ def stack(data: Path) -> Iterator[Scan]:
 
 def sar(data: Path) -> Iterator[Scan]:
     """Half the pulses, at random, against the matched filter of all."""
-    scan = _arrays(data / "sar" / "gotcha.npz")
+    scan = arrays(data / "sar" / "gotcha.npz")
     aperture, y = tp.SyntheticAperture(scan["frequency"], scan["antenna"]), scan["phase_history"]
     kept = (
         torch.randperm(len(y), generator=torch.Generator().manual_seed(0))[: len(y) // 2]

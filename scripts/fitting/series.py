@@ -4,7 +4,7 @@ import argparse
 import warnings
 from dataclasses import replace
 from pathlib import Path
-from statistics import NormalDist, fmean, geometric_mean
+from statistics import fmean, geometric_mean
 from typing import Any, NamedTuple
 
 import torch
@@ -15,6 +15,7 @@ import torchprior as tp
 from torchprior.inference.coupling import Constants
 from torchprior.linalg.tensors import abs2
 
+_AT_CHANGES = (0.4, 0.8, 1.3, 2.0)
 _SIZE, _FRAMES, _WORTH = 64, 8, 0.03  # the last in dB
 
 
@@ -51,11 +52,15 @@ def run(arguments: argparse.Namespace) -> None:
         best = _search(best, trials, ("share", "gain", "floor", "pooling", "ridge"))
         films = [each._replace(layer=network) for each in trials if each.operator is None]
         best = _search(best, films, ("slack", "lending"))
-    plain = replace(best, narrowing=0.0, std_factor=1.0)
-    needed = [_needed(each, plain) for each in trials]
-    parts = [needed[: 2 * arguments.count], needed[2 * arguments.count :]]
-    direct, hidden = map(geometric_mean, parts)
-    print(replace(best, std_factor=round(direct, 2), narrowing=round(1 - hidden / direct, 2)))
+    plain, films = replace(best, narrowing=0.0, std_factor=1.0), 2 * arguments.count
+    # The weight at changes is the one with which they need the same factor as everything else.
+    tried = {v: [_needed(t, replace(plain, at_changes=v)) for t in trials] for v in _AT_CHANGES}
+    weight = min(tried, key=lambda v: abs(geometric_mean(b / a for a, b in tried[v][:films]) - 1))
+    direct, hidden = (
+        geometric_mean(a for a, _ in v) for v in (tried[weight][:films], tried[weight][films:])
+    )
+    best = replace(best, at_changes=weight, std_factor=round(direct, 2))
+    print(replace(best, narrowing=round(1 - hidden / direct, 2)))
 
 
 def _film(photos: list[Tensor], _: list[Tensor]) -> _Trial:
@@ -112,12 +117,10 @@ def _search(best: Constants, trials: list[_Trial], names: tuple[str, ...]) -> Co
     return best
 
 
-def _needed(trial: _Trial, constants: Constants) -> float:
-    """The factor with which the 90 % intervals would hold their share of the object."""
-    post = trial.posterior(constants)
-    if post.mean.is_complex():
-        lower, upper = post.magnitude_interval(0.9)
-        ratio = (2 * trial.truth - lower - upper).abs() / (upper - lower)
-        return float(ratio[trial.truth > 0.1].quantile(0.9))
-    ratio = (post.mean - trial.truth).abs() / post.std()
-    return float(ratio.quantile(0.9)) / NormalDist().inv_cdf(0.95)
+def _needed(trial: _Trial, constants: Constants) -> tuple[float, float]:
+    """The factors with which the 90 % intervals would hold: in the object, and where it changes."""
+    post, truth = trial.posterior(constants), trial.truth
+    lower, upper = post.magnitude_interval(0.9) if post.mean.is_complex() else post.interval(0.9)
+    ratio, change = (2 * truth - lower - upper).abs() / (upper - lower), truth.diff(dim=0).abs()
+    parts = ratio[truth > 0.1], ratio[1:][change > change.quantile(0.95)]
+    return float(parts[0].quantile(0.9)), float(parts[1].quantile(0.9))

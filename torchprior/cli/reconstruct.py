@@ -61,7 +61,10 @@ def register(commands: Any) -> None:
         "acquisition (in this order; none of them: denoising)"
     ).add_argument
     add("--blur", type=float, metavar="SIGMA", help="a Gaussian blur, in pixels of the result")
-    add("--psf", type=Path, metavar="FILE", help="a point spread function; it is scaled to sum 1")
+    add("--psf", type=Path, metavar="FILE", help='a point spread function, or "unknown" to find it')
+    add(
+        "--psf-size", type=int, metavar="N", help="the most that an unknown one spans (default: 31)"
+    )
     add("--boundary", choices=BOUNDARIES, help="of the blur (default: found from the data)")
     add("--recenter", action="store_const", const=True, help="move the PSF's weight to its centre")
     add(

@@ -32,8 +32,9 @@ class Constants:
     smoothing: int = 8  # passes of [1, 2, 1] / 4 over the energy of a change
     slack: float = 0.6  # the factor on θ in time, for the data that a network is shown
     lending: float = 1.4  # and that on the precision which the neighbours add to them
-    std_factor: float = 0.89  # on the posterior standard deviation
-    narrowing: float = 0.23  # what is taken off that where samples are missing
+    std_factor: float = 0.7  # on the posterior standard deviation
+    at_changes: float = 1.3  # what is added to that where a series changes
+    narrowing: float = 0.13  # what is taken off that where samples are missing
 
 
 class Coupling(NamedTuple):

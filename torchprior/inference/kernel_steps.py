@@ -7,7 +7,7 @@ from torchprior.inference.measurement import Measurement
 from torchprior.inference.options import Options
 from torchprior.inference.samples import samples_of
 from torchprior.linalg.overrides import is_outdated
-from torchprior.linalg.reads import all_true, any_true
+from torchprior.linalg.reads import all_true, any_true, is_transformed
 from torchprior.linalg.tensors import append_axes, last_axes, smooth
 from torchprior.noise.choice import UnknownNoise
 from torchprior.noise.clipping import pile_up
@@ -18,11 +18,13 @@ from torchprior.noise.level import white_std
 from torchprior.noise.neighbours import local_mean
 from torchprior.noise.outliers import lone_spikes
 from torchprior.noise.padding import without_padding
-from torchprior.operators.algebra import replace_factor
-from torchprior.operators.base import LinearOperator
-from torchprior.operators.blur import Convolution, lone_blur
+from torchprior.operators.algebra import factors, replace_factor
+from torchprior.operators.base import LinearOperator, learns
+from torchprior.operators.blur import Blur, Convolution, lone_blur
 from torchprior.operators.estimation import kernel as estimation
+from torchprior.operators.estimation.shifts import find_shifts, shifting
 from torchprior.operators.records import FEWEST
+from torchprior.operators.window import Window
 
 _FILLS = 8
 _IN_ANY_CASE = 0.5  # of the kernel's variance: more than gaps and clipping explain
@@ -31,7 +33,11 @@ _IN_ANY_CASE = 0.5  # of the kernel's variance: more than gaps and clipping expl
 def correct_kernel(m: Measurement, operator: LinearOperator, options: Options) -> LinearOperator:
     """`operator` with the kernel that each item asks for, if its data speak against their own."""
     blur = lone_blur(operator)
-    if blur is None or is_outdated(blur, "structure", "forward", "adjoint"):
+    if (
+        blur is None
+        or is_outdated(blur, "structure", "forward", "adjoint")
+        or learns(blur, "update")
+    ):
         return operator
     kernel = given = blur.taps(m.data)
     is_refined = torch.tensor(False)
@@ -67,6 +73,36 @@ def correct_kernel(m: Measurement, operator: LinearOperator, options: Options) -
     )
     m.log.warn("kernel_width", bool(blur.refine) and ~is_refined, message)
     return operator if kernel is given else replace_factor(operator, blur, blur.with_kernel(kernel))
+
+
+def correct_shifts(m: Measurement, operator: LinearOperator, options: Options) -> LinearOperator:
+    """`operator` behind the shift of each frame from the first, if the frames clearly moved."""
+    blur, y = lone_blur(operator), m.data
+    is_open = (
+        "shifts" in options.auto and options.fused and options.has_axis and not is_transformed()
+    )
+    is_plain = blur is not None or all(each.ndim == 0 for each in factors(operator))
+    if not is_open or not is_plain or y.is_complex() or y.shape != m.signal.shape:
+        return operator
+    if y.ndim == m.ndim or y.shape[-m.ndim - 1] == 1 or y.shape[-m.ndim :].numel() < FEWEST:
+        return operator
+    gains = m.forward(torch.ones_like(y)).detach()
+    is_alike = blur is None or (blur.taps(y).ndim == m.ndim and not learns(blur, "update"))
+    if not is_alike or not all_true(~m.observed | ((gains - gains.amax()).abs() < 1e-3 * gains)):
+        return operator
+    shifts = find_shifts(without_gaps(m, options), m.ndim)
+    largest = shifts.abs().flatten(-2).amax(-1)
+    if not any_true(largest > 0):
+        return operator
+    message = "The frames of {y} have moved by up to {largest:.1f} samples, which was allowed for."
+    m.log.repair("shifts", largest > 0, message, largest=largest)
+    kernel = shifting(shifts)
+    if blur is None:
+        return operator @ Blur(kernel, None, m.ndim, recenter=False, refine=False)
+    taps = blur.taps(y)
+    sizes = tuple(a + b - 1 for a, b in zip(taps.shape, kernel.shape[-m.ndim :], strict=True))
+    kernel = Blur(taps)(Window(sizes, tuple(kernel.shape[-m.ndim :])).adjoint(kernel))
+    return replace_factor(operator, blur, blur.with_kernel(kernel))
 
 
 def without_gaps(m: Measurement, options: Options) -> Tensor:

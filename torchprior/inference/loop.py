@@ -1,5 +1,6 @@
 """The one loop."""
 
+from torchprior.inference import learning
 from torchprior.inference.coupling import first_coupling
 from torchprior.inference.gaussian import Gaussian
 from torchprior.inference.options import Options
@@ -18,6 +19,7 @@ def run(problem: Problem, options: Options, may_give_up: bool = False) -> State:
     )
     state = State(first, options, may_give_up)
     while state.goes_on():
+        problem = learning.updated(state)  # F = operator.update(samples, x)
         data_terms = problem.reweighted(state.fitted())  # W = noise.precision(y, F x)
         prior = state.hold(next_prior(state.gaussian, state.x, state.steps))  # θ, μ = update(step)
         penalty, coupling = state.next_penalty(), state.next_coupling(prior)

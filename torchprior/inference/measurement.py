@@ -206,7 +206,7 @@ def measure(
         _check_operator(structure.maps, (2 * probe - 1).expand(shape), first - second, name)
 
     observed = observed.expand(y.shape)
-    y = torch.where(observed, y, 0)
+    y = torch.where(observed, operator.corrected(y), 0)
     if may_sync and not all_true(y.isfinite()):
         raise ValueError(
             f"{name} holds NaN or infinity in {int(readable(~y.isfinite()).sum())} measured "

@@ -55,7 +55,12 @@ def check_residual(state: State) -> None:
             is_wrong = is_wrong | term.measurement.log.items(share, "kernel")
         has_doubt = any_true((share > 0) | is_wrong)
         doubts.append(_doubt(data, x, share, is_wrong) if has_doubt else None)
-    state.doubt = layout.join_known(doubts, 0)
+        for part in factors(data.terms[0].measurement.entry.operator):
+            if isinstance(part, Projector) and part.doubt is not None:
+                level = append_axes(part.doubt.to(x), 2) ** 2 * abs2(result).mean((-2, -1), True)
+                doubts[-1] = level if doubts[-1] is None else doubts[-1] + level
+    if (doubt := layout.join_known(doubts, 0)) is not None:
+        state.doubt = doubt if state.doubt is None else doubt + state.doubt
 
 
 def _doubt(data: DataTerm, x: Tensor, share: Tensor, is_wrong: Tensor) -> Tensor:
@@ -85,8 +90,8 @@ def _judge(term: Term, y: Tensor, left: Tensor, misfit: Tensor) -> Tensor:
         faulty, share = folded > _FOLDED, torch.maximum(share, folded)
         message = (
             "Much of {y} is left unexplained at the two ends of the image: the object seems to be "
-            "larger than the field of view, and to fold over. One set of coil maps cannot describe "
-            "that, so expect aliasing. Scan a larger field of view."
+            "larger than the field of view, and to fold over. These coil maps do not describe "
+            "that, so expect aliasing. Try those of coil_operator, or a larger field of view."
         )
         m.log.warn("fold_over", faulty, message, share=folded)
 
@@ -95,7 +100,7 @@ def _judge(term: Term, y: Tensor, left: Tensor, misfit: Tensor) -> Tensor:
     if any_true(is_large | is_unexplained):
         text = "The result misses {y} by {times:.1f} times what its noise explains. "
         text += "The noise level may be too low: leave it out to have it found. " * m.is_given
-        is_named = m.log.items(times, "phase", "pairs", "kernel", "center", "rings")
+        is_named = m.log.items(times, "phase", "pairs", "kernel", "center", "rings", "truncated")
         least = _SHARE_ON_A_GRID if m.structure.output == "grid" else _SHARE
         for name, shows, advice in _patterns(m, left):
             is_clear = is_large & (share > least) if name in ("misfit", "few_samples") else is_large

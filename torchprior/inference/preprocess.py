@@ -6,9 +6,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchprior.inference import checks, exclusion
+from torchprior.inference import checks, exclusion, learning
 from torchprior.inference.entries import Entry, result_dtype
-from torchprior.inference.kernel_steps import correct_kernel, without_gaps
+from torchprior.inference.kernel_steps import correct_kernel, correct_shifts, without_gaps
 from torchprior.inference.layout import lay_out
 from torchprior.inference.measurement import Measurement, measure
 from torchprior.inference.noise_steps import detect_speckle, with_noise
@@ -20,7 +20,6 @@ from torchprior.operators.base import LinearOperator
 from torchprior.operators.blur import lone_blur
 from torchprior.operators.coils import CoilMaps, without_copies
 from torchprior.operators.estimation import crop
-from torchprior.operators.estimation.center import correct_center
 from torchprior.operators.estimation.masks import correct_masks
 from torchprior.operators.pointwise import Diagonal, Identity, Mask
 from torchprior.operators.rearranged import Rearranged
@@ -78,12 +77,15 @@ def _with_operator(
     m = measured(operator)
     if (out := exclusion.left_out(m, options, verdict)) is not None:
         m = measured(operator := Mask(~out) @ operator)
-    if "center" in options.auto:
-        operator = correct_center(m.data, m.observed, operator, log)
+    if (
+        options.pilot is None
+        and (found := learning.estimated(m, operator, options)) is not operator
+    ):
+        m = measured(operator := found)
     if options.may_sync and options.pilot is None:
         checks.check_phase(m)
         checks.check_rings(m)
-        operator = correct_kernel(m, operator, options)
+        operator = correct_shifts(m, correct_kernel(m, operator, options), options)
     m = m if operator is m.entry.operator else measured(operator)
     unmasked = (
         None

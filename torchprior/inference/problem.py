@@ -1,5 +1,6 @@
 """All measurements of a call and its prior, prepared for the loop."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -15,6 +16,7 @@ from torchprior.inference.options import Options
 from torchprior.linalg.fourier_grid import FourierGrid
 from torchprior.linalg.reads import any_true
 from torchprior.operators.algebra import Scaled
+from torchprior.operators.base import learns
 from torchprior.priors.edges import LocalDifference
 from torchprior.priors.transform import Transform
 
@@ -35,6 +37,7 @@ class Problem:
         transform: `Φ`.
         data_terms: One for each part of the layout, for the first x-step.
         follows_fit: Whether `W` changes from step to step.
+        learns: Whether `F` may.
         is_constrained: Whether the solves keep the signals above zero.
         is_covariant: The items whose prior has a local covariance, `(*batch,)`; or `None`.
     """
@@ -68,6 +71,9 @@ class Problem:
         self.measurements, self.options, self.layout = measurements, options, layout
         self.follows_fit = any(m.working.follows_fit for m in measurements)
 
+        self.learns = options.pilot is None and any(
+            learns(m.entry.operator, "update") for m in measurements
+        )
         data = [m.working.at(None) for m in measurements]
         basis, spectra = decorrelation.find(layout, measurements, data, options)
         if basis is not None:
@@ -114,6 +120,18 @@ class Problem:
         """`F x` for each of the `measurements`, from the caller's channels."""
         parts = zip(self.layout.group(measurements), self.layout.split(signals), strict=True)
         return [m.forward(part) for group, part in parts for m in group]
+
+    def with_operators(self, measurements: Sequence[Measurement]) -> "Problem":
+        """A copy for `measurements` that differ from its own in their operators alone."""
+        new, grid, center = copy.copy(self), self.transform.grid, self.transform.ignores_constants
+        new.sources = new.measurements = measurements
+        new._terms = [
+            replace(term, measurement=m, fast_gram=None).with_fast_gram(True)
+            for term, m in zip(self._terms, measurements, strict=True)
+        ]
+        pairs = zip(self.layout.group(new._terms), self.data_terms, strict=True)
+        new.data_terms = [DataTerm(group, grid, center, earlier) for group, earlier in pairs]
+        return new
 
     def reweighted(self, x: Tensor) -> Sequence[DataTerm]:
         """The data terms with the noise's precision at the fit `F x`."""

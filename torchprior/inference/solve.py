@@ -5,7 +5,16 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchprior.inference import changes, checks, exclusion, loop, model_error, neighbours, patterns
+from torchprior.inference import (
+    changes,
+    checks,
+    exclusion,
+    learning,
+    loop,
+    model_error,
+    neighbours,
+    patterns,
+)
 from torchprior.inference.entries import Entry
 from torchprior.inference.options import Options
 from torchprior.inference.preprocess import preprocess
@@ -28,6 +37,8 @@ def solve(entries: list[Entry], options: Options) -> State:
             neighbours.refine(state, asked)
         if "changes" in options.auto and options.is_joint and state.problem.layout.count > 1:
             changes.restore(state)
+        if learning.trains_a_mask(state.problem):
+            state.x = state.x + learning.through_masks(state)
         if options.may_sync and options.is_adaptive and options.has_settled:
             patterns.check_residual(state)
         for m in state.problem.sources:
@@ -50,5 +61,5 @@ def _fit(entries: list[Entry], options: Options, verdicts: Sequence[Tensor | Non
         if not remaining or (raised := model_error.raised(state)) is None:
             break
         problem = raised
-    model_error.note(problem)
+    model_error.note(state.problem)
     return state

@@ -29,7 +29,7 @@ class State:
         gaussian: That of the last x-step. It holds `θ`, `W` and the penalty.
         x: Its mean, `(*batch, L, *shape)`, in the problem's coordinates.
         change: What the step "changes" has added to that mean, and its variance; or `None`.
-        doubt: The variance that a model which does not fit adds, like `x`; or `None`.
+        doubt: The variance that an operator which is not exact adds, like `x`; or `None`.
         steps: How many x-steps have been taken.
         active: The items that have not finished.
         iterations: The x-steps of each item.
@@ -74,6 +74,7 @@ class State:
 
     def advance(self, gaussian: Gaussian) -> None:
         """Take the x-step of `gaussian`."""
+        is_learning, self.problem = gaussian.problem is not self.problem, gaussian.problem
         self.gaussian, self.steps, self._is_over = gaussian, self.steps + 1, gaussian.prior.last
         active, step = self.active, gaussian.mean(self.x, self._solver(_REDUCTION))
         self.iterations = self.iterations + active
@@ -90,7 +91,7 @@ class State:
             is_short = worst(before) > 2 * worst(step.iterations)
             change = torch.maximum(change, is_short * self._moved)
         self._moved, self.x = self._held(change, self._moved), self._held(step.solution, self.x)
-        self.active = self._moved > self.options.tol
+        self.active = (self._moved > self.options.tol) | is_learning
 
     def fitted(self) -> Tensor:
         """The signals that the noise's precision should follow."""

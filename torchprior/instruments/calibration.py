@@ -16,7 +16,9 @@ from torchprior.operators.window import Window
 
 _SIDE = {1: 48, 2: 32, 3: 24}  # the most that is used
 _COARSE = {1: 96, 2: 64, 3: 32}  # the grid on which scattered samples are fitted
-_NEWTON_STEPS, _CG_STEPS = 14, 15
+# Chosen. The maps' spectrum is `(1 + cycles² / width) ** -power`; then the count of Newton's steps.
+# Lines leave gaps at the very centre, which only smoother maps can bridge.
+_FOR_SHOTS, _FOR_LINES, _CG_STEPS = (150, 8, 14), (100, 16, 11), 15
 _OWN = 0.4  # how much a frame is expected to differ from the mean of all
 
 
@@ -58,11 +60,11 @@ def centre_of(views: Tensor) -> Tensor:
 def gridded_views(kspace: Tensor) -> Tensor:
     """Like `scattered_views`, from `(frames, coils, *shape)` with gaps in its centre."""
     ndim = kspace.ndim - 2
-    sides = tuple(min(size, _SIDE[ndim]) for size in kspace.shape[2:])
+    sides = tuple(min(size, _COARSE[ndim]) for size in kspace.shape[2:])
     kspace = Window(tuple(kspace.shape[2:]), sides)(kspace)
     fourier = PartialFourier((kspace != 0).any(1, keepdim=True), ndim, centered=True)
     back = fourier.adjoint(kspace)
-    return _fitted(fourier.structure(back).gram or fourier.gram, back)
+    return _fitted(fourier.structure(back).gram or fourier.gram, back, *_FOR_LINES)
 
 
 def scattered_views(kspace: Tensor, operator: NonUniformFourier, field: tuple[int, ...]) -> Tensor:
@@ -83,10 +85,10 @@ def scattered_views(kspace: Tensor, operator: NonUniformFourier, field: tuple[in
     # Without these weights the crowded middle would be all that a few steps fit.
     weights = fourier.density_weights()
     gram = convolution(fourier.lags(weights / math.prod(shape)), ndim)
-    return _fitted(gram, fourier.adjoint(weights * kspace.flatten(2)[..., near]))
+    return _fitted(gram, fourier.adjoint(weights * kspace.flatten(2)[..., near]), *_FOR_SHOTS)
 
 
-def _fitted(gram: Map, back: Tensor) -> Tensor:
+def _fitted(gram: Map, back: Tensor, width: float, power: float, steps: int) -> Tensor:
     """The images `(frames, coils, *shape)` that explain `back = gram(images)`.
 
     An image for each frame and one set of smooth maps are fitted together, as in Uecker et al.
@@ -100,7 +102,7 @@ def _fitted(gram: Map, back: Tensor) -> Tensor:
     for size in back.shape[2:]:
         along = torch.fft.fftfreq(size, 1 / size, dtype=cycles.dtype, device=back.device)
         cycles = append_axes(cycles, 1) + along.square()
-    smoothness, grid = ((1 + cycles / 150) ** -8).to(back.dtype), FourierGrid(back, ndim)
+    smoothness, grid = ((1 + cycles / width) ** -power).to(back.dtype), FourierGrid(back, ndim)
 
     def shared(images: Tensor) -> Tensor:
         return _OWN * images + (1 - _OWN) * images.mean(0, keepdim=True)
@@ -118,7 +120,7 @@ def _fitted(gram: Map, back: Tensor) -> Tensor:
         return adjoint(gram(own * maps + images * change), images, maps) + damping * v
 
     state = first = torch.cat([torch.ones_like(back[:, 0]), torch.zeros_like(back[0])])
-    for step in range(_NEWTON_STEPS):
+    for step in range(steps):
         (images, maps), damping = parts(state), 0.5**step
         rhs = adjoint(back - gram(images * maps), images, maps) + damping * (first - state)
         system = System(partial(normal, images, maps, damping), rhs, ndim + 1)

@@ -12,6 +12,7 @@ from torchprior.instruments.calibration import (
     gridded_views,
     scattered_views,
 )
+from torchprior.instruments.folding import one_set
 from torchprior.linalg.table import cubic
 from torchprior.linalg.tensors import (
     abs2,
@@ -25,10 +26,14 @@ from torchprior.linalg.tensors import (
 from torchprior.operators.base import check_ndim
 from torchprior.operators.nonuniform import NonUniformFourier
 from torchprior.operators.records import ModelWarning
+from torchprior.operators.window import Window
 
 _KERNEL = {1: 6, 2: 6, 3: 5}
 _LEAST_SIDE, _GOOD_SIDE = 6, 12  # of the calibration region
 THRESHOLD = 0.02  # of the largest singular value: weaker patterns are taken for noise
+# A second set's eigenvalue where it begins to count and where it is sure; the share of the energy
+# that must lie in such places.
+_SECOND, _SURE, _FOLDED = 0.3, 0.9, 1e-3
 _ITERATIONS, _ENTRIES_AT_ONCE = 12, 2**18
 _COARSE = {1: 256, 2: 64, 3: 32}  # pixels a side on which the maps are found
 
@@ -41,10 +46,11 @@ def estimate_coil_maps(
 
     The maps have a norm of 1 over the coils at every pixel, so the image that goes with them has
     the coils' root sum of squares as its magnitude. They also take up its slowly varying phase.
+    Where a Cartesian scan folds over, they take up the second set of maps that it needs.
 
     Args:
-        kspace: Complex `(*batch, coils, *shape)`, centred, and zero where it was not measured. Its
-            centre must be fully sampled, over 12 or more samples a side.
+        kspace: Complex `(*batch, coils, *shape)`, centred, and zero where it was not measured. Gaps
+            in its centre are filled first, unless that is fully sampled over 12 samples a side.
         ndim: How many axes the image has.
         operator: For a radial or spiral scan, its `NonUniformFourier`. `kspace` is then
             `(*batch, coils, M)`, and its centre may be undersampled too.
@@ -72,10 +78,11 @@ def estimate_coil_maps(
                 centre = centre_of(scattered_views(scan, operator, shape))
             else:
                 centre = gridded_centre(scan)
-                if joint and _shortest(centre.shape[2:], shape) < _GOOD_SIDE:
+                if _shortest(centre.shape[2:], shape) < _GOOD_SIDE:
+                    _check_centre(scan, centre.shape[2:])
                     centre = centre_of(gridded_views(scan))
-            _check_size(centre.shape[2:], shape)
-            maps.append(_espirit(centre, shape))
+            sets = _espirit(centre, shape, may_fold=operator is None and not joint)
+            maps.append(sets[0] if len(sets) == 1 else one_set(scan[0], sets))
     batch = kspace.shape[: -trailing - 1 - joint]
     return torch.stack(maps).reshape(*batch, *(1,) * joint, -1, *shape)
 
@@ -107,23 +114,27 @@ def _shortest(sides: tuple[int, ...], shape: tuple[int, ...]) -> float:
     return min([a for a, size in zip(sides, shape, strict=True) if a < size], default=math.inf)
 
 
-def _check_size(sides: tuple[int, ...], shape: tuple[int, ...]) -> None:
-    short = _shortest(sides, shape)
-    message = (
-        f"The calibration region, the fully sampled centre of k-space, is only "
-        f"{' x '.join(map(str, sides))} samples; coil maps need {_GOOD_SIDE} or more a side."
-    )
-    if short < _LEAST_SIDE:
+def _check_centre(scan: Tensor, sides: tuple[int, ...]) -> None:
+    """Of `(frames, coils, *shape)`, with a small fully sampled centre of these `sides`."""
+    shape, power = scan.shape[2:], abs2(scan).sum((0, 1))
+    middle = Window(tuple(shape), tuple(min(size, max(size // 4, 8)) for size in shape))
+    if middle(power).sum() < 0.3 * power.sum():
         raise ValueError(
-            f"{message} Is k-space centred, with the coils before the image's axes? If so, take "
-            "the maps from a separate scan."
+            "The middle of k-space holds little of its energy, so there is no calibration region "
+            "for coil maps. Is k-space centred, with the coils before the image's axes? If so, "
+            "take the maps from a separate scan."
         )
-    if short < _GOOD_SIDE:
-        warnings.warn(f"{message} Expect some aliasing.", ModelWarning, stacklevel=4)
+    if _shortest(gridded_centre(scan.abs().sum(0, True)).shape[2:], shape) < _LEAST_SIDE:
+        message = (
+            f"The calibration region, the fully sampled centre of k-space, is only "
+            f"{' x '.join(map(str, sides))} samples, so the coil maps were fitted together with "
+            "the image. Evenly spaced lines can then leave aliasing."
+        )
+        warnings.warn(message, ModelWarning, stacklevel=4)
 
 
-def _espirit(centre: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """At each pixel, the coil vector that best agrees with the patches of `centre`.
+def _espirit(centre: Tensor, shape: tuple[int, ...], may_fold: bool) -> Tensor:
+    """`(sets, coils, *shape)`: the one or two vectors that agree with the patches of `centre`.
 
     That is `(frames, coils, *sides)`. Maps are smooth and alike, so they are found for a few
     virtual coils (Buehrer et al. 2007) on a coarse grid.
@@ -136,21 +147,42 @@ def _espirit(centre: Tensor, shape: tuple[int, ...]) -> Tensor:
     lags = _projector_lags(frames)
     for axis in range(1, len(shape)):
         lags = _to_pixels(lags, axis, coarse[axis])
-    start = _blurred(centre, coarse).movedim(0, -1)  # the power iteration keeps its phase
+    rows = max(1, _ENTRIES_AT_ONCE // lags[0].numel())
 
-    rows, parts = max(1, _ENTRIES_AT_ONCE // lags[0].numel()), []
-    for waves, vectors in zip(
-        _waves(lags, len(lags), coarse[0]).split(rows), start.split(rows), strict=True
-    ):
-        matrices = torch.tensordot(waves, lags, 1)
-        for _ in range(_ITERATIONS):
-            vectors = _normalised((matrices * vectors.unsqueeze(-2)).sum(-1), -1)
-        parts.append(vectors)
-    maps = torch.cat(parts).movedim(-1, 0)
-    for axis, size in enumerate(shape, 1):
-        maps = _interpolated(maps, axis, size)
-    maps = _normalised(maps * (maps.conj() * _blurred(centre, shape)).sum(0), 0)
-    return torch.tensordot(virtual, maps, 1)
+    def dominant(start: Tensor, beside: Tensor | None) -> tuple[Tensor, Tensor]:
+        """By power iteration, which keeps the phase of `start`: the vectors, and their values."""
+        parts, values = [], []
+        for index, waves in enumerate(_waves(lags, len(lags), coarse[0]).split(rows)):
+            matrices, own = torch.tensordot(waves, lags, 1), slice(index * rows, (index + 1) * rows)
+            if beside is not None:
+                matrices = (
+                    matrices
+                    - (matrices @ beside[own, ..., None]) * beside[own].conj()[..., None, :]
+                )
+            vectors = start[own]
+            for _ in range(_ITERATIONS):
+                vectors = (matrices * _normalised(vectors, -1).unsqueeze(-2)).sum(-1)
+            parts.append(_normalised(vectors, -1))
+            values.append(vectors.norm(dim=-1))
+        return torch.cat(parts), torch.cat(values)
+
+    def enlarged(maps: Tensor) -> Tensor:
+        for axis, size in enumerate(shape, 1):
+            maps = _interpolated(maps, axis, size)
+        return maps
+
+    views, fine = _blurred(centre, coarse).movedim(0, -1), _blurred(centre, shape)
+    first = dominant(views, None)[0]
+    maps = enlarged(first.movedim(-1, 0))
+    sets = [_normalised(maps * (maps.conj() * fine).sum(0), 0)]
+    if may_fold and len(centre) > 2:
+        second, values = dominant(views - first * (first.conj() * views).sum(-1, True), first)
+        is_there, power = ((values - _SECOND) / (_SURE - _SECOND)).clamp(0, 1), abs2(views).sum(-1)
+        if (power * (values > _SURE)).sum() > _FOLDED * power.sum():
+            maps = enlarged(second.movedim(-1, 0))
+            maps = _normalised(maps - sets[0] * (sets[0].conj() * maps).sum(0), 0)
+            sets.append(maps * enlarged(is_there[None]).clamp(0, 1))
+    return torch.stack([torch.tensordot(virtual, each, 1) for each in sets])
 
 
 def _normalised(vectors: Tensor, axis: int) -> Tensor:

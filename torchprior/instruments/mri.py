@@ -33,6 +33,7 @@ def coil_operator(
     shape: Sequence[int] | None = None,
     joint: bool = False,
     maps: Tensor | None = None,
+    delays: bool = True,
 ) -> LinearOperator:
     """Fourier samples behind estimated coil maps, for `FusedGSBL(..., complex_signal=True)`.
 
@@ -48,6 +49,7 @@ def coil_operator(
             frames or contrasts. None needs a full centre, and `points` may be `(L, ...)` too. The
             operator then takes `(*batch, L, *shape)`, for `SeriesGSBL` and `MMVGSBL`.
         maps: Sensitivities `(coils, *shape)` to use in place of estimated ones.
+        delays: With `points`, whether to correct them for gradient delays that the shots show.
     """
     kspace = as_tensor(kspace)
     if (points is None) != (shape is None):
@@ -63,8 +65,10 @@ def coil_operator(
     whole = asked.shape
     if maps is None:
         check_kspace(kspace, len(asked.data_shape), joint)
+        asked = asked.without_delays(kspace) if delays else asked
         whole = _holding(kspace, asked, joint)
     fourier = asked if whole == asked.shape else build(asked.points, whole)
+    fourier.delays = asked.delays if delays else torch.zeros(len(whole), len(whole))
     # This keeps the image in the units that it has on the grid that was asked for.
     gain = math.sqrt(math.prod(whole) / math.prod(asked.shape))
     coils = _coils(kspace, len(whole), joint, maps, fourier, gain)

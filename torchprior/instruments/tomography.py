@@ -13,7 +13,10 @@ from torchprior.operators.radon import Projector
 from torchprior.operators.records import Log, ModelWarning
 
 _FAINTEST = 1e-4  # of the open beam; below it a ray is taken as blocked
-_STARVED = 0.05  # of the rays
+_BLOCKED = 0.05  # of the rays
+_STARVED = 5.0  # times its noise: a ray that has less is starved
+_PASSES, _POOLED = 4, 0.1  # of [1, 2, 1] / 4 over such rays; the least mean that this can tell
+_MEDIAN = 0.455  # of the square of a standard normal value
 _DRIFT = 0.03  # a line integral through air, which no flat that is right leaves
 
 
@@ -50,22 +53,32 @@ def sinogram_from_counts(
         raise ValueError(
             "counts is far brighter than flat. Were the two swapped, or exposed differently?"
         )
-    sinogram = -share.clamp_min(_FAINTEST).log()
+    gain, read = _sensor(share, beam)
+    near = smooth(share, 1, 2).lerp(share, 0.1)  # a count's own noise must not set its weight
+    least = (gain / 2 + (gain.square() / 4 + read).sqrt()) / beam  # as large as its own noise
+    # The logarithm of a starved ray is biased, or none. Its tangent at the mean around it is not.
+    around = torch.maximum(smooth(share, 2, _PASSES), _POOLED * least).clamp_min(_FAINTEST)
+    is_starved = (torch.minimum(near, 3 * around) < _STARVED * least) | (share <= _FAINTEST)
+    near = near.clamp_min(_FAINTEST)
+    if is_starved.any():
+        around = _refitted(share, around, gain / beam, read / beam**2, is_starved)
+        near = torch.where(is_starved, around, near)
+    sinogram = torch.where(
+        is_starved, 1 - share / near - near.log(), -share.clamp_min(_FAINTEST).log()
+    )
     sinogram = sinogram - _air_level(sinogram)
-    if (blocked := float((share <= _FAINTEST).flatten(-2).float().mean(-1).max())) > _STARVED:
+    if (blocked := float((share <= _FAINTEST).flatten(-2).float().mean(-1).max())) > _BLOCKED:
         warnings.warn(
             f"{blocked:.0%} of the counts are no brighter than the dark level, so too few photons "
-            "pass the object, and its dense parts will come out too faint. Bin the detector.",
+            "pass the object, and its dense parts rest on the prior. Bin the detector.",
             ModelWarning,
             stacklevel=2,
         )
-    # A count's own noise must not set its weight, or the result is biased.
-    photons = beam * share.clamp_min(_FAINTEST).lerp(smooth(share, 1, 2).clamp_min(_FAINTEST), 0.9)
-    squares = (sinogram.diff(2).square() * photons[..., 1:-1] / 6).flatten(-2)
-    gain = nonzero_or_one(squares.median(-1).values / 0.455)[..., None, None]
-    std = (gain / photons).sqrt()
+    std = (gain * beam * near + read).sqrt() / (beam * near)
+    # A ray that reads nothing among bright ones is dead.
+    good = good & ~(is_starved & (around - share > 2 * _STARVED * least))
     worst = sinogram.flatten(-2).amax(-1)[..., None, None] + 1
-    noise = GaussianNoise(torch.where(good & (share > _FAINTEST), std, 10 * worst))
+    noise = GaussianNoise(torch.where(good, std, 10 * worst))
     noise.is_rough = True
     return sinogram, noise
 
@@ -79,8 +92,34 @@ def estimate_center(sinograms: Tensor, scanner: Projector) -> float:
     """
     mean = inexact(as_tensor(sinograms)).reshape(-1, *sinograms.shape[-2:]).nanmean(0)
     found = correct_center(mean, mean.isfinite(), scanner, Log("the scan"))
-    assert isinstance(found, Projector)
     return float(found.axis(mean.double()))
+
+
+def _refitted(share: Tensor, start: Tensor, gain: Tensor, read: Tensor, chosen: Tensor) -> Tensor:
+    """A transmission whose logarithm is smooth, and that fits the `chosen` rays on the whole."""
+    mean = smooth(start.log(), 2, _PASSES).exp()
+    for _ in range(3):  # Fisher scoring
+        weight = chosen * mean / (gain * mean + read)
+        sums = smooth(torch.stack([weight * (share - mean), weight * mean]), 2, 8 * _PASSES)
+        mean = mean * (sums[0] / (sums[1] + 0.02)).clamp(-1, 1).exp()
+    return mean.clamp_min(_FAINTEST)
+
+
+def _sensor(share: Tensor, beam: Tensor) -> tuple[Tensor, Tensor]:
+    """The variance of a count `n` is `gain n + read`. Starved rays show the latter."""
+    level = (beam * smooth(share, 1, 2))[..., 1:-1].flatten(-2).clamp_min(0)
+    noise = (beam[..., 1:-1] * share.diff(2)).square().flatten(-2) / 6
+    level, order = level.sort(-1)
+    noise, count = noise.gather(-1, order), level.shape[-1]
+    ratio = noise / nonzero_or_one(level)
+    gain, usual = (each.median(-1).values / _MEDIAN for each in (ratio[..., count // 2 :], ratio))
+    few = max(1, count // 10)
+    read = noise[..., :few].median(-1).values / _MEDIAN - 2 * gain * level[..., :few].mean(-1)
+    # The scene's own detail passes for noise there, unless the rays are starved.
+    read = read * (level[..., :few].mean(-1).square() < _STARVED**2 * read)
+    return nonzero_or_one(gain.where(read > 0, usual))[..., None, None], read.relu()[
+        ..., None, None
+    ]
 
 
 def _air_level(sinogram: Tensor) -> Tensor:

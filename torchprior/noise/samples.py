@@ -1,19 +1,23 @@
-"""What a noise model is shown when it estimates its parameters."""
+"""What a noise model or an operator is shown when it estimates its parameters."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
+import torch
 from torch import Tensor
 
 from torchprior.linalg.memory import Memo
 from torchprior.linalg.tensors import last_axes, nonzero_or_one, real_dtype
 from torchprior.noise.constants import FITTED, NoiseConstants
+from torchprior.operators.base import LinearOperator
+from torchprior.operators.evidence import Fit
+from torchprior.operators.records import Log
 
 
 @dataclass(frozen=True, kw_only=True)
 class Samples:
-    """What `NoiseModel.estimate` is shown of one measurement.
+    """What the `estimate` of a noise model or an operator is shown of one measurement.
 
     Each system, such as an image, is estimated on its own.
 
@@ -48,6 +52,10 @@ class Samples:
             in units of `unit()`. It solves, so it is for data that lie on no grid.
         memo: Keeps what several estimates need.
         constants: The fitted numbers that the estimates use.
+        auto: For an operator, the automatic steps that may act.
+        log: Takes the records of those.
+        fit: For an operator's `update`, the last x-step. It has `steps`, `apply(operator, x)`,
+            `whiten(values)`, `spectrum()`, `draws(count)`, `absorb(values)` and `doubt(variance)`.
     """
 
     y: Tensor
@@ -77,6 +85,13 @@ class Samples:
     misfit: Callable[[], tuple[Tensor, Tensor]]
     constants: NoiseConstants = FITTED
     memo: Memo
+    auto: tuple[str, ...] = ()
+    log: Log = field(default_factory=lambda: Log("y"))
+    fit: Fit | None = None
+
+    def behind(self, gains: LinearOperator) -> "Samples":
+        """With the data as they were before the masks and gains of this operator."""
+        return replace(self, y=self.y / nonzero_or_one(gains(torch.ones_like(self.y))))
 
     @property
     def axes(self) -> tuple[int, ...]:

@@ -2,17 +2,25 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchprior.linalg.cg import Map
 from torchprior.linalg.tensors import abs2, append_axes, match, prepend_axes, real_dtype, total
-from torchprior.operators.base import LinearOperator, acts_as, describe, store
+from torchprior.operators.base import LinearOperator, acts_as, describe, learns, store, unknowns
+from torchprior.operators.evidence import Evidence
 from torchprior.operators.pointwise import Identity
 from torchprior.operators.snapshot import shallow_copy
 from torchprior.operators.structure import Coils, Structure, widen
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def _passes_on(method: Method) -> Method:
+    method.passes_on = True  # type: ignore[attr-defined]
+    return method
 
 
 class _Combination(LinearOperator):
@@ -21,6 +29,47 @@ class _Combination(LinearOperator):
     def __init__(self, *parts: LinearOperator) -> None:
         super().__init__()
         self.ndim = _widest(list(parts))
+
+    @_passes_on
+    def estimate(self, samples: Evidence) -> LinearOperator:
+        return self._by_factor(samples, lambda part, own: part.estimate(own))
+
+    @_passes_on
+    def update(self, samples: Evidence, x: Tensor) -> LinearOperator:
+        parts = factors(self)
+        # Parameters are fitted to the data, whatever comes between.
+        if unknowns(self):
+            return super().update(samples, x)
+
+        def update(part: LinearOperator, own: Evidence) -> LinearOperator:
+            before = parts[: parts.index(part)]
+            return part.update(own, _chain(*before)(x)) if learns(part, "update") else part
+
+        return self._by_factor(samples, update)
+
+    def corrected(self, y: Tensor) -> Tensor:
+        for part in factors(self)[::-1]:
+            y = y if part is self else part.corrected(y)
+        return y
+
+    def _by_factor(
+        self, samples: Evidence, change: Callable[[LinearOperator, Evidence], LinearOperator]
+    ) -> LinearOperator:
+        """A factor sees the data if nothing but masks and gains follow it."""
+        parts = factors(self)
+        last = max([k for k, each in enumerate(parts) if each.ndim != 0], default=0)
+        hidden = [self] if self in parts else parts[:last]
+        if any(learns(each, "update") and not unknowns(each) for each in hidden):
+            raise ValueError(
+                "An operator that is partly unknown can be followed only by masks and gains. "
+                "Otherwise make its unknown parts nn.Parameters, and call unknown() on the whole."
+            )
+        if not parts or self in parts:
+            return self
+        gains = map_factors(self, lambda part: Identity() if part in parts[: last + 1] else part)
+        if not (learns(parts[last], "estimate") or learns(parts[last], "update")):
+            return self
+        return replace_factor(self, parts[last], change(parts[last], samples.behind(gains)))
 
 
 class Adjoint(_Combination):

@@ -3,12 +3,15 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from torchprior.linalg.fourier_grid import fast_length
 from torchprior.linalg.tensors import as_tensor, wide_dtype
+from torchprior.operators.estimation.focus import find_phases
+from torchprior.operators.evidence import Evidence
 from torchprior.operators.nonuniform import NonUniformFourier
 from torchprior.operators.snapshot import shallow_copy
 from torchprior.operators.structure import Structure
@@ -29,7 +32,12 @@ class SyntheticAperture(NonUniformFourier):
         shape: The image's. By default it covers all that the steps in frequency can tell apart.
             Echoes from outside a smaller one are left unexplained.
         pixel_size: In metres; by default the resolution.
+
+    Attributes:
+        phases: `(*batch, pulses)`, the error of each pulse that a layer has found, or `None`.
     """
+
+    phases: Tensor | None = None
 
     def __init__(
         self,
@@ -71,10 +79,26 @@ class SyntheticAperture(NonUniformFourier):
         # The carrier wraps round, which leaves each pixel its true phase.
         super().__init__((waves * pixel_size + math.pi) % (2 * math.pi) - math.pi, shape)
 
+    def estimate(self, samples: Evidence) -> Self:
+        y = samples.y
+        if "focus" not in samples.auto or self.phases is not None or min(self.data_shape) < 16:
+            return self
+        maps = super().structure(y.new_zeros(self.shape)).maps
+        found = [find_phases(each, maps) for each in y.reshape(-1, *self.data_shape)]
+        phases = torch.stack(found).reshape(y.shape[:-1])
+        if not phases.any():
+            return self
+        message = "The pulses of {y} were out of phase by {error:.2f} radians, which was corrected."
+        samples.log.repair("focus", phases.any(-1), message, error=phases.std(-1))
+        copy = shallow_copy(self)
+        copy.phases, copy._kept = phases, None
+        return copy
+
     def pulses(self, chosen: Tensor | slice) -> "SyntheticAperture":
         """The operator for `phase_history[chosen]`, on the same grid."""
         part = shallow_copy(self)
         part.points = self.points[chosen]
+        part.phases = None if self.phases is None else self.phases[..., chosen]
         part.data_shape = tuple(part.points.shape[:-1])
         return part
 
@@ -87,7 +111,16 @@ class SyntheticAperture(NonUniformFourier):
         return [self.pulses(each) for each in torch.arange(len(self.points)).tensor_split(count)]
 
     def plan(self, dtype: torch.dtype, device: torch.device) -> Structure:
-        return replace(super().plan(dtype, device), frequency=None)  # speckle fills the whole band
+        known = replace(super().plan(dtype, device), frequency=None)  # speckle fills the whole band
+        if self.phases is None:
+            return known
+        turns, (forward, adjoint) = (
+            (1j * self.phases.to(device, dtype)).exp()[..., None],
+            known.maps,
+        )
+        return replace(
+            known, forward=lambda x: turns * forward(x), adjoint=lambda y: adjoint(turns.conj() * y)
+        )
 
     def check_units(self, points: Tensor) -> None:
         """Any reach will do, as they were made from the geometry."""

@@ -14,7 +14,8 @@ from torch import Tensor, nn
 from torchprior.linalg.cg import Map
 from torchprior.linalg.overrides import is_outdated
 from torchprior.linalg.tensors import abs2, as_tensor, inexact, real_dtype
-from torchprior.operators.snapshot import pin
+from torchprior.operators.evidence import Evidence
+from torchprior.operators.snapshot import pin, shallow_copy
 from torchprior.operators.structure import Structure
 
 
@@ -33,6 +34,8 @@ class LinearOperator(nn.Module):
 
     # What `.to()` last asked for, so that `to_dense` obeys it in an operator without tensors.
     _placement: tuple[torch.dtype, torch.device] | None = None
+
+    _is_unknown = False
 
     def forward(self, x: Tensor) -> Tensor:
         """Map `(*batch, *shape)` to `(*batch, *data_shape)`."""
@@ -56,6 +59,42 @@ class LinearOperator(nn.Module):
         overrides `forward` or `adjoint`.
         """
         return Structure(diagonal=self.ndim == 0)
+
+    def estimate(self, samples: Evidence) -> LinearOperator:
+        """A copy with a first guess at what is unknown, from `Samples` alone. By default, itself.
+
+        A layer calls this once, before it looks at the noise.
+        """
+        return self
+
+    def update(self, samples: Evidence, x: Tensor) -> LinearOperator:
+        """A copy that explains `samples.y` better, given the mean `x` of the last x-step.
+
+        A layer calls this after each of its first 40 x-steps, and goes on until it gets the same
+        operator back. `samples.fit` says how sure `x` is. By default this fits the parameters of
+        an operator that is `unknown()`, and leaves any other alone.
+        """
+        from torchprior.operators.estimation.parameters import fit_parameters
+
+        return fit_parameters(self, samples, x) if unknowns(self) else self
+
+    def corrected(self, y: Tensor) -> Tensor:
+        """The data without what no linear map describes, such as offsets. By default, `y`."""
+        return y
+
+    def unknown(self) -> LinearOperator:
+        """A copy whose every `nn.Parameter` a layer fits to the data, by its gradient.
+
+        The values found are in `posterior.operator`. The items of a batch share them.
+        """
+        if not list(self.parameters()):
+            raise ValueError(
+                f"This {type(self).__name__} has no nn.Parameter to fit. Wrap what is unknown in "
+                "one, as in GaussianBlur(nn.Parameter(torch.tensor(2.0)), 2)."
+            )
+        copy = shallow_copy(self)
+        copy._is_unknown = True
+        return copy
 
     @property
     def H(self) -> LinearOperator:  # noqa: N802
@@ -148,6 +187,21 @@ def describe(operator: LinearOperator, x: Tensor) -> Structure:
     if known.diagonal and known.spectrum is None:
         known = replace(known, spectrum=abs2(known.maps.forward(torch.ones_like(x))))
     return known
+
+
+def learns(operator: LinearOperator, method: str) -> bool:
+    """Whether any part of `operator` has an `estimate` or an `update` of its own."""
+    parts = [each for each in operator.modules() if isinstance(each, LinearOperator)]
+    # A product only passes the call on.
+    own = [getattr(type(each), method) for each in parts]
+    is_plain = (v is getattr(LinearOperator, method) or getattr(v, "passes_on", False) for v in own)
+    return bool(unknowns(operator)) or not all(is_plain)
+
+
+def unknowns(operator: nn.Module) -> list[nn.Parameter]:
+    """The parameters of those parts that are `unknown()`."""
+    parts = [each for each in operator.modules() if getattr(each, "_is_unknown", False)]
+    return list(dict.fromkeys(value for each in parts for value in each.parameters()))
 
 
 def acts_as(operator: LinearOperator, kind: type[LinearOperator]) -> bool:

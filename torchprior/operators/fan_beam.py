@@ -72,6 +72,10 @@ class FanBeam(Projector):
     def middle(self) -> float:
         return (self.bins - 1) / 2
 
+    def in_pixels(self, bins: float) -> float:
+        turn = math.atan(bins * self.bin_size / self.source_detector)
+        return min(math.sin(turn), 0.68) * self.source_origin / self.pixel_size
+
     def extra_repr(self) -> str:
         names = ("size", "bins", "source_origin", "source_detector", "bin_size", "pixel_size")
         values = [f"{name}={getattr(self, name)}" for name in (*names, "center")]

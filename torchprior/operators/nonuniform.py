@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -12,8 +13,11 @@ from torchprior.linalg.gridding import Gridding, convolution, nearest_circulant
 from torchprior.linalg.reads import can_read
 from torchprior.linalg.tensors import as_tensor, inexact
 from torchprior.operators.base import store
+from torchprior.operators.estimation.delays import delayed, find_delays
+from torchprior.operators.evidence import Evidence
 from torchprior.operators.planned import PlannedOperator
 from torchprior.operators.records import ModelWarning
+from torchprior.operators.snapshot import shallow_copy, with_tensors
 from torchprior.operators.structure import Structure, Weighted
 
 _SLACK = 1.1  # measured trajectories overshoot a little
@@ -31,6 +35,10 @@ class NonUniformFourier(PlannedOperator):
             have those in place of `M`.
         shape: That of the signal.
 
+    Attributes:
+        delays: `(ndim, ndim)`, in samples: those of the gradients, which `points` have been moved
+            by. It is `None` until they have been looked for.
+
     Example:
         >>> angle, radius = torch.arange(32) * torch.pi / 32, torch.linspace(-3.14, 3.14, 128)
         >>> spokes = radius[:, None] * torch.stack([angle.cos(), angle.sin()], -1)[:, None]
@@ -40,6 +48,7 @@ class NonUniformFourier(PlannedOperator):
 
     ndim: int
     points: Tensor
+    delays: Tensor | None = None
 
     def __init__(self, points: Tensor, shape: Sequence[int] | int) -> None:
         super().__init__()
@@ -56,6 +65,30 @@ class NonUniformFourier(PlannedOperator):
             self.check_units(points)
         store(self, "points", points)
         self.ndim, self.data_shape = len(self.shape), tuple(points.shape[:-1])
+
+    def estimate(self, samples: Evidence) -> Self:
+        if "delays" not in samples.auto or self.points.requires_grad:
+            return self
+        found = self if self.delays is not None else self.without_delays(samples.y)
+        if found.delays is None or not found.delays.any():
+            return self
+        message = "The gradients of {y} were off by up to {delay:.2f} samples, which was corrected."
+        samples.log.repair("delays", True, message, delay=found.delays.abs().max())
+        return found
+
+    def without_delays(self, y: Tensor) -> Self:
+        """A copy whose points make the shots of `y`, `(*batch, shots, samples)`, agree."""
+        points = self.points
+        if points.ndim > len(self.data_shape) + 1:  # the frames' shots are taken as one scan
+            points, y = points.flatten(0, 1), y.transpose(-4, -3).flatten(-3, -2)
+        delays = find_delays(y.reshape(-1, *points.shape[:-1]), points, self.shape)
+        copy = (
+            with_tensors(self, points=delayed(self.points, delays))
+            if delays.any()
+            else shallow_copy(self)
+        )
+        copy.delays = delays
+        return copy
 
     def check_units(self, points: Tensor) -> None:
         """Refuse, or warn of, `points` that do not seem to be in radians a sample."""

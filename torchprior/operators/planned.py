@@ -9,6 +9,7 @@ from torchprior.linalg.reads import is_transformed
 from torchprior.linalg.tensors import inexact, real_dtype
 from torchprior.operators.base import LinearOperator
 from torchprior.operators.structure import Structure
+from torchprior.operators.window import Window
 
 
 class PlannedOperator(LinearOperator):
@@ -17,10 +18,12 @@ class PlannedOperator(LinearOperator):
     Attributes:
         shape: That of a signal.
         data_shape: That of its data.
+        shown: The shape of the middle part that a layer returns, if not all. It may be given too.
     """
 
     shape: tuple[int, ...]
     data_shape: tuple[int, ...]
+    shown: tuple[int, ...] | None = None
     _kept: tuple[Any, list[Tensor], Structure] | None = None
 
     def plan(self, dtype: torch.dtype, device: torch.device) -> Structure:
@@ -28,6 +31,8 @@ class PlannedOperator(LinearOperator):
         raise NotImplementedError
 
     def forward(self, x: Tensor) -> Tensor:
+        if self.shown is not None and x.shape[-len(self.shown) :] == self.shown:
+            x = Window(self.shape, self.shown).adjoint(x)
         return self.structure(x).maps.forward(inexact(x))
 
     def adjoint(self, y: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Self
 
 import torch
@@ -22,6 +23,8 @@ from torchprior.linalg.tensors import (
     wide_dtype,
 )
 from torchprior.operators.base import store
+from torchprior.operators.estimation.detector import Faults
+from torchprior.operators.evidence import Evidence
 from torchprior.operators.nonuniform import as_shape
 from torchprior.operators.planned import PlannedOperator
 from torchprior.operators.records import ModelWarning
@@ -35,12 +38,62 @@ class Projector(PlannedOperator):
     Attributes:
         center: The bin of the rotation axis: `None`, a number, or `(*batch,)` for one an item.
         least_arc: The span of angles from which the data show that bin.
+        faults: What a layer found of the detector and the beam, or `None`: `stripes`, `flicker` and
+            `hardening`. `corrected(y)` takes them out of a sinogram.
+        support: If a layer has widened the grid, booleans on that: where the object may lie.
+        doubt: And the relative error of its level, for each item.
     """
 
     ndim: int = 2
     angles: Tensor
     center: float | Tensor | None
+    size: int
     least_arc = 0.0
+    faults: Faults | None = None
+    support: Tensor | None = None
+    doubt: Tensor | None = None
+
+    def estimate(self, samples: Evidence) -> Self:
+        from torchprior.operators.estimation.scanner import estimate_scanner
+
+        return estimate_scanner(self, samples)
+
+    def corrected(self, y: Tensor) -> Tensor:
+        return y if self.faults is None else self.faults.removed(y)
+
+    def _planned(self, like: Tensor) -> Structure:
+        known = super()._planned(like)
+        if self.support is None:
+            return known
+        inside, maps = self.support.to(like.device), known.maps
+
+        def forward(x: Tensor) -> Tensor:
+            return maps.forward(inside * x)
+
+        def adjoint(y: Tensor) -> Tensor:
+            return inside * maps.adjoint(y)
+
+        def weighted(weights: Tensor) -> Weighted:
+            assert known.weighted is not None
+            return known.weighted(weights)._replace(apply=lambda x: adjoint(weights * forward(x)))
+
+        return replace(
+            known, forward=forward, adjoint=adjoint, gram=None, weighted=weighted, shown=self.shown
+        )
+
+    def widened(self, reach: float) -> Self:
+        """A copy whose grid holds all that lies within `reach` pixels of the axis."""
+        margin = math.ceil(reach + 1 - self.size / 2)
+        if margin <= 0:
+            return self
+        copy = shallow_copy(self)
+        copy.shown, copy.size = self.shape, self.size + 2 * margin
+        copy.shape = (copy.size, copy.size)
+        return copy
+
+    def in_pixels(self, bins: float) -> float:
+        """How far from the axis a ray passes that falls so many `bins` from its own."""
+        return bins
 
     @property
     def middle(self) -> float:
@@ -109,7 +162,8 @@ class Radon(Projector):
         size, angles = self.size, self.angles.to(device)
         # No corner of the image may wrap round on to the detector.
         center = self.middle if self.center is None else self.center
-        reach = size if isinstance(center, Tensor) else max(center, size - center)
+        bins = self.data_shape[-1]
+        reach = bins if isinstance(center, Tensor) else max(center, bins - center)
         length = 2 * fast_length(math.ceil((0.71 * size + reach) / 2) + 2)
         steps = torch.arange(length, dtype=wide_dtype(angles), device=device)
         omega = steps * (2 * math.pi / length)
@@ -119,7 +173,7 @@ class Radon(Projector):
         shift = torch.exp(-1j * omega * append_axes(self.axis(omega), 2))
         slices = Slices(points, spline, size, length, dtype, shift)
         return ct_structure(
-            lambda x: slices.forward(x)[..., :size],
+            lambda x: slices.forward(x)[..., :bins],
             slices.adjoint,
             lambda weights: slices.spectrum(weights.mean(-1, keepdim=True)),
             torch.ones((1, 1), dtype=dtype, device=device),

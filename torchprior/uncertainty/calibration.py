@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchprior.hyperpriors.calibration import measure_risks, missing_wedge
 from torchprior.inference.coordinates import is_denoising
+from torchprior.inference.coupling import variance_alone
 from torchprior.inference.data_term import DataTerm
 from torchprior.inference.measurement import Measurement
 from torchprior.inference.state import State
@@ -22,6 +23,7 @@ from torchprior.linalg.tensors import (
 )
 from torchprior.noise.base import against
 from torchprior.operators.blur import lone_blur
+from torchprior.priors.time import on_both_sides
 
 # From scripts/fit.py regions: the weight of `coherent`, and that of the square of a missing wedge
 # in the logarithm of the deviation, for a Gaussian's own and for one that a network predicts.
@@ -32,6 +34,7 @@ _TEXTURE, _MOST_COHERENT = 8.0, 0.2
 # Chosen. A structure is thin if it was sharpened this many times more than is usual in its signal.
 # Its error is then some times that excess.
 _THIN, _LOST = 3.0, 2.5
+_CHANGED = 2.0  # variances; chosen
 
 
 class RegionConstants(NamedTuple):
@@ -156,8 +159,20 @@ def _coupled(state: State) -> Tensor:
     hidden = measure_risks(step.grid, data, step.prior(), step.x).hidden
     missing = torch.maximum(hidden, step.per_sample(data.folded)).sqrt().detach()
     factor = constants.std_factor * (1 - constants.narrowing * (1.25 * missing).clamp_max(1))
+    if state.options.series is not None:
+        factor = factor * (1 + constants.at_changes * changing(state))
     chosen = None if state.options.series else state.problem.is_covariant
     return factor if chosen is None else select(chosen, factor, torch.ones_like(factor))
+
+
+def changing(state: State) -> Tensor:
+    """For each sample of a series, from 0 to 1: how far it changes, against its error if alone.
+
+    Motion is never followed exactly, and the Gaussian takes it as known.
+    """
+    ndim, x = state.problem.layout.ndim, state.x.detach()
+    energy = total(on_both_sides(smooth(abs2(x.diff(dim=-ndim - 1)), ndim, 1), ndim)) / 2
+    return energy / (energy + _CHANGED * variance_alone(state.gaussian).detach())
 
 
 def _thin(data: DataTerm, x: Tensor) -> Tensor | None:

@@ -416,7 +416,11 @@ class Posterior:
         if self._whole is self.centre:
             return None
         if m.window is None or m.cropped is None or lone_blur(operator) is None:
-            return operator if any(hasattr(each, "shown") for each in operator.modules()) else None
+            return (
+                operator
+                if any(getattr(each, "shown", None) for each in operator.modules())
+                else None
+            )
         scene = m.signal.new_zeros(()).expand((*m.data.shape[: -m.ndim], *m.window.whole))
         return crop.extended(operator, m.window, m.cropped, scene).maps.forward
 

@@ -32,8 +32,10 @@ def cartesian(kspace: Tensor) -> Iterator[Run]:
             yield partial(_run, arrays, maps, solve, "rss 16 sets x")
 
 
-def non_cartesian(kspace: Tensor, points: Tensor, density: Tensor, size: int) -> Iterator[Run]:
-    """Maps from a coarse inverse; then with and without the scan's density weights."""
+def non_cartesian(
+    kspace: Tensor, points: Tensor, density: Tensor, size: int, maps: Tensor | None = None
+) -> Iterator[Run]:
+    """Maps from a coarse inverse, unless given; with and without the density weights."""
     trajectory = torch.cat([points * size / (2 * math.pi), 0 * points[..., :1]], -1)
     arrays = {
         "y": kspace.permute(2, 1, 0).unsqueeze(0),
@@ -42,6 +44,8 @@ def non_cartesian(kspace: Tensor, points: Tensor, density: Tensor, size: int) ->
     }
     espirit = ["nufft -i -t -d 32:32:1 t y low", "fft -u 3 low centre"]
     espirit += [f"resize -c 0 {size} 1 {size} centre grid", "ecalib -m 1 -c 0 grid maps"]
+    if maps is not None:
+        arrays["maps"], espirit = maps.permute(1, 2, 0).unsqueeze(2), []
     for weights, steps, (prior, weight) in itertools.product(("", "-p w"), (30, 100), _PRIORS):
         solve = f"pics -S -e -i {steps} -R {prior}:3:0:{weight} {weights} -t t y maps x"
         yield partial(_run, arrays, *espirit, solve)
@@ -95,3 +99,10 @@ def series(
 
 def _frames(arrays: dict[str, Tensor], *commands: str) -> Tensor:
     return _run(arrays, *commands).permute(2, 0, 1)
+
+
+def without_calibration(kspace: Tensor) -> Iterator[Run]:
+    """`nlinv`, which fits the image and the maps together, after each of several step counts."""
+    arrays = {"y": kspace.permute(1, 2, 0).unsqueeze(2)}
+    for steps in (9, 11, 13, 15):
+        yield partial(_run, arrays, f"nlinv -i {steps} y x")

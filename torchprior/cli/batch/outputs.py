@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchprior.cli.batch import preview, regions
+from torchprior.cli.batch import found_operator, preview, regions
 from torchprior.cli.batch.jobs import Job
 from torchprior.cli.batch.results import Record, digest, write_result
 from torchprior.cli.batch.sensor import Sensor
@@ -75,6 +75,10 @@ def write_all(job: Job, case: Case, solution: Solution, method: Method, record: 
             stored = {name: lay_out(arrays[name]) for name in _STORED if name in arrays}
             if (series := sensors[0].axes.series) is not None and series.times is not None:
                 stored["times"] = torch.from_numpy(series.times)
+            for name in [each for each in found_operator.NAMES if each in arrays]:
+                stored[name] = arrays[name].reshape(
+                    (*sensors[0].axes.items, *arrays[name].shape[1:])
+                )
             write_result(file, stored, record)
     return record
 

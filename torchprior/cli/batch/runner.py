@@ -14,7 +14,7 @@ from torchprior.cli.batch.outputs import write_all
 from torchprior.cli.batch.regions import Labels
 from torchprior.cli.batch.results import Record, digest, input_digest, read_record
 from torchprior.cli.batch.sensor import read_sensor
-from torchprior.cli.batch.settings import HELPERS, as_json
+from torchprior.cli.batch.settings import as_json
 from torchprior.cli.batch.solve import BatchSolver, Case
 from torchprior.cli.ranks import Ranks
 
@@ -115,7 +115,7 @@ class Runner:
         measurements = [
             as_json(how)
             | {"file": input_digest(path)}
-            | {name: input_digest(file) for name in HELPERS if (file := getattr(how, name))}
+            | {name: input_digest(file) for name, file in how.helpers.items()}
             for path, how in job.scene.measurements
         ]
         settings = as_json(self.solver.method) | {"fused": job.scene.fused, "data": measurements}

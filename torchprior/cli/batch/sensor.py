@@ -20,6 +20,9 @@ from torchprior.operators.blur import Blur, GaussianBlur
 from torchprior.operators.downsample import Downsample
 from torchprior.operators.fourier import PartialFourier
 from torchprior.operators.pointwise import Identity, Mask
+from torchprior.operators.unknown_blur import UnknownBlur
+
+_PSF_SIZE = 31
 
 
 @dataclass
@@ -50,6 +53,9 @@ class Sensor:
             boundary = "periodic" if how.fourier else "reflect"
         if how.blur is not None:
             steps.append(GaussianBlur(how.blur, self.ndim, boundary, refine=how.refine))
+        if how.is_blind:
+            size = how.psf_size or min(_PSF_SIZE, min(self.data.shape[2:]) // 3)
+            steps.append(UnknownBlur(size, self.ndim, boundary))
         if self.kernel is not None:
             steps.append(Blur(self.kernel, boundary, recenter=how.recenter, refine=how.refine))
         if how.downsample > 1:
@@ -134,7 +140,7 @@ def _understood(content: Content, helpers: Helpers) -> Sensor:
     if is_open and known and max(known) > 1.05 * min(known) > 0:
         sensor.spacing = known
         notes.append(f"its voxels measure {' x '.join(f'{each:.3g}' for each in known)}.")
-    sensor.kernel = None if how.psf is None else helpers.kernel(axes.ndim)
+    sensor.kernel = None if how.psf is None or how.is_blind else helpers.kernel(axes.ndim)
     sensor.mask = mask if how.fourier or not mask.all() else None
     return sensor
 

@@ -52,7 +52,7 @@ HELPERS = (
 _LATER = {
     *(name for names in _GEOMETRY.values() for name in names),
     *("scan", "size", "pixel_size", "spacing", "channel_axis", "mask_key", "psf_key"),
-    *("nonnegative", "validate", "recenter", "refine", "regions", "frames"),
+    *("nonnegative", "validate", "recenter", "refine", "regions", "frames", "psf_size"),
     *("noise", "correlation", "outliers", "clip", "black_level", "saturation", *_PARAMETERS),
 } - {"noise_std"}
 STACKS = ("channels", "separate", "volume", "series")
@@ -110,6 +110,7 @@ class Acquisition:
     subapertures: int | None = None
     regions: Path | None = None
     frames: bool | None = None
+    psf_size: int | None = None
     maps: Path | None = None
     spokes_per_frame: int | None = None
 
@@ -127,6 +128,7 @@ class Acquisition:
             "bin_size",
             "subapertures",
             "spokes_per_frame",
+            "psf_size",
         ):
             check_positive(name, getattr(self, name))
         choices = {
@@ -144,6 +146,8 @@ class Acquisition:
                 raise ValueError(f"{name} must be one of {allowed}, got {getattr(self, name)!r}.")
         if self.blur is not None and self.psf is not None:
             raise ValueError("Give blur or psf, not both.")
+        if self.psf_size is not None and not self.is_blind:
+            raise ValueError('psf_size is that of a kernel to be found, so psf must be "unknown".')
         if self.centered and not self.fourier and self.scan != "mri":
             raise ValueError("centered describes Fourier data, so it needs fourier too.")
         if self.channels_last and self.channel_axis is not None:
@@ -200,7 +204,18 @@ class Acquisition:
     @property
     def files(self) -> list[Path]:
         """The files that describe the operator, or what to measure."""
-        return [path for name in HELPERS if (path := getattr(self, name)) is not None]
+        return list(self.helpers.values())
+
+    @property
+    def helpers(self) -> dict[str, Path]:
+        """The same, by the names of their options."""
+        names = [name for name in HELPERS if name != "psf" or not self.is_blind]
+        return {name: path for name in names if (path := getattr(self, name)) is not None}
+
+    @property
+    def is_blind(self) -> bool:
+        """Whether the point spread function is to be found."""
+        return self.psf is not None and self.psf.name == "unknown" and not self.psf.is_file()
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprior.cli.batch import regions
+from torchprior.cli.batch import found_operator, regions
 from torchprior.cli.batch.layer import build_layer
 from torchprior.cli.batch.noise import Findings, findings, noise_arguments
 from torchprior.cli.batch.results import digest
@@ -171,6 +171,7 @@ class BatchSolver:
                     raise MemoryError(f"it does not fit in the memory of {self.device}.") from None
                 self._fits[first.kind] = len(batch) // 2
         sizes = [case.items for case in cases]
+        found_operator.complete(parts)
         split = {name: _joined([p[name] for p in parts]).split(sizes) for name in parts[0]}
         ends = list(accumulate(sizes))
         each = (time.perf_counter() - started) / len(items)
@@ -274,6 +275,8 @@ class BatchSolver:
         def by_item(tensor: Tensor) -> Tensor:
             return tensor.reshape(len(items), -1)
 
+        if not isinstance(post.operator, list):
+            arrays |= found_operator.arrays_of(post.operator, len(items), sensor.kernel)
         columns = [findings(each, y, ndim) for each, y in zip(found, ys, strict=True)]
         arrays |= measured | {
             "noise_std": torch.cat(noise, 1),

@@ -13,21 +13,21 @@ from torchprior.linalg.tensors import abs2, append_axes, last_axes, nonzero_or_o
 from torchprior.operators import borders
 from torchprior.operators.window import Window
 
-_MODES = {1: "linear", 2: "bilinear", 3: "trilinear"}
 _SMALLEST = 3  # taps a side, at the coarsest scale
 
 
 @dataclass(frozen=True)
 class Constants:
-    """Chosen, on simulated shake. Variances are in units of that of the data's differences."""
+    """Chosen, on four shaken shots. Variances are in units of that of the data's differences."""
 
     zoom: float = 2**0.5  # from one scale to the next
     steps: int = 14  # at each
     cg_steps: int = 12
-    floor: float = 0.02  # on the noise's variance: a kernel is found from strong edges
-    optics: float = 0.25  # the variance, in samples, of the blur that a sharp edge has too
-    island: float = 0.03  # of the kernel's sum: a patch of taps with less is noise
-    faint: float = 0.03  # of the largest tap: what lies below it, with its neighbours, is noise
+    updates: int = 10  # x-steps after which the kernel is refined
+    floor: float = 0.03  # on the noise's variance: a kernel is found from strong edges
+    optics: float = 0.35  # the variance, in samples, of the blur that a sharp edge has too
+    island: float = 0.04  # of the kernel's sum: a patch of taps with less is noise
+    faint: float = 0.02  # of the largest tap: what lies below it, with its neighbours, is noise
 
 
 def find_kernel(y: Tensor, seen: Tensor, sizes: tuple[int, ...], constants: Constants) -> Tensor:
@@ -41,7 +41,7 @@ def find_kernel(y: Tensor, seen: Tensor, sizes: tuple[int, ...], constants: Cons
     for level in range(count, -1, -1):
         scale = constants.zoom**-level
         own = tuple(min(size, 2 * math.ceil((size * scale - 1) / 2) + 1) for size in sizes)
-        kernel = _impulse(own, y) if kernel is None else _zoomed(kernel, constants.zoom, own)
+        kernel = impulse(own, y) if kernel is None else _zoomed(kernel, constants.zoom, own)
         shape = tuple(max(round(size * scale), 2) for size in y.shape[1:])
         inside = _resized(seen.to(y.dtype), shape)
         small = _resized(y * seen, shape) / nonzero_or_one(inside)
@@ -63,7 +63,9 @@ def fit_kernel(
     spectrum = grid.fft(x) * math.sqrt(math.prod(grid.shape))
     left = weight * (y - _blurred(grid, x, kernel))
     # Near the start the cost is a convolution, which a grid twice the kernel's size can hold.
-    lags = grid.ifft((abs2(spectrum) + variance).sum(0) + 0j) / math.sqrt(math.prod(grid.shape))
+    lags = grid.ifft(abs2(spectrum).sum(0) + variance.sum(0) + 0j) / math.sqrt(
+        math.prod(grid.shape)
+    )
     small = tuple(min(fast_length(2 * a), b) for a, b in zip(sizes, grid.shape, strict=True))
     own, pull = FourierGrid(x.new_zeros(small), ndim), grid.filter(left, spectrum.conj()).sum(0)
     power = own.fft(torch.fft.ifftshift(_middle(lags, small))).real * math.sqrt(math.prod(small))
@@ -84,7 +86,14 @@ def fit_kernel(
             lambda r, free=free: free * window(own.filter(window.adjoint(r), inverse)),  # type: ignore[misc]
         )
         kernel = run_cg(system, kernel, Stop(steps // 8, 0)).solution.relu()
-    return kernel / kernel.sum() if kernel.sum() > 0 else _impulse(sizes, kernel)
+    return kernel / kernel.sum() if kernel.sum() > 0 else impulse(sizes, kernel)
+
+
+def differences(y: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
+    """From `(channels, *shape)`: 1 where a difference is known, and those along each axis."""
+    axes = last_axes(y.ndim - 1)
+    weight = torch.cat([seen & seen.roll(1, axis) for axis in axes]).to(y.dtype)
+    return weight, weight * torch.cat([y - y.roll(1, axis) for axis in axes])
 
 
 def centred(kernel: Tensor, ndim: int) -> Tensor:
@@ -101,8 +110,7 @@ def _at_one_scale(y: Tensor, seen: Tensor, kernel: Tensor, constants: Constants)
     whole = tuple(fast_length(a + b) for a, b in zip(y.shape[1:], kernel.shape, strict=True))
     window, axes = Window(whole, tuple(y.shape[1:])), last_axes(ndim)
     y, seen = window.adjoint(y), window.adjoint(seen)
-    weight = torch.cat([seen & seen.roll(1, axis) for axis in axes]).to(y.dtype)
-    y = weight * torch.cat([y - y.roll(1, axis) for axis in axes])
+    weight, y = differences(y, seen)
     count = weight.sum().clamp_min(1)
     y = y / nonzero_or_one(y.square().sum() / count).sqrt()
     grid, x, noise, prior = FourierGrid(y, ndim), y, 0.3, torch.full_like(y, 2.0)
@@ -114,7 +122,9 @@ def _at_one_scale(y: Tensor, seen: Tensor, kernel: Tensor, constants: Constants)
         diagonal = gain * reach + noise / prior
 
         def apply(v: Tensor, response: Tensor = response, ridge: Tensor = noise / prior) -> Tensor:
-            return torch.addcmul(grid.filter(weight * grid.filter(v, response), response.conj()), ridge, v)
+            return torch.addcmul(
+                grid.filter(weight * grid.filter(v, response), response.conj()), ridge, v
+            )
 
         system = System(apply, grid.filter(y, response.conj()), ndim + 1, (1 / diagonal).mul)
         x = run_cg(system, x, Stop(constants.cg_steps, 0)).solution
@@ -155,7 +165,8 @@ def _middle(lags: Tensor, sizes: tuple[int, ...]) -> Tensor:
     return Window(tuple(lags.shape), sizes)(torch.fft.fftshift(lags))
 
 
-def _impulse(sizes: tuple[int, ...], like: Tensor) -> Tensor:
+def impulse(sizes: tuple[int, ...], like: Tensor) -> Tensor:
+    """The kernel that changes nothing."""
     return Window(sizes, (1,) * len(sizes)).adjoint(like.new_ones((1,) * len(sizes)))
 
 
@@ -167,7 +178,9 @@ def _resized(x: Tensor, shape: tuple[int, ...]) -> Tensor:
 
 def _zoomed(kernel: Tensor, zoom: float, sizes: tuple[int, ...]) -> Tensor:
     for axis, size in enumerate(sizes, -len(sizes)):
-        old, new = (torch.arange(n, device=kernel.device) - n // 2 for n in (kernel.shape[axis], size))
+        old, new = (
+            torch.arange(n, device=kernel.device) - n // 2 for n in (kernel.shape[axis], size)
+        )
         matrix = (1 - (new[:, None] / zoom - old).abs()).relu().to(kernel.dtype)
         kernel = (kernel.movedim(axis, -1) @ matrix.mT).movedim(-1, axis)
     return kernel / kernel.sum()

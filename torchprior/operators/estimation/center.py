@@ -1,35 +1,29 @@
 """Finding the bin that a sinogram's rotation axis falls on."""
 
 import math
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from torchprior.linalg.reads import is_transformed
-from torchprior.operators.algebra import factors, replace_factor
-from torchprior.operators.base import LinearOperator
 from torchprior.operators.radon import Projector
-from torchprior.operators.records import FEWEST, Log
+from torchprior.operators.records import Log
 
+P = TypeVar("P", bound=Projector)
+_FEWEST, _OVERLAP = 16, 8  # bins: of a detector, and those that opposite views share
 _LEAST_SHIFT = 0.25  # bins
 _EDGE = 0.02  # of the detector on each side, which shows whether the object fits on it
 _UNKNOWN = (math.nan, math.nan)
 
 
-def correct_center(
-    y: Tensor, observed: Tensor, operator: LinearOperator, log: Log
-) -> LinearOperator:
-    """`operator` with the centre that each sinogram of `y` shows, if it was given none."""
-    scanners = [each for each in factors(operator) if isinstance(each, Projector)]
-    if len(scanners) != 1 or y.is_complex() or is_transformed():
-        return operator
-    (scanner,) = scanners
+def correct_center(y: Tensor, observed: Tensor, scanner: P, log: Log) -> P:
+    """`scanner` with the centre that each sinogram of `y` shows, if it was given none."""
     views, bins = scanner.data_shape
-    if y.shape[-2:] != (views, bins) or views < 5 or views * bins < FEWEST:
-        return operator
+    if y.shape[-2:] != (views, bins) or views < 5 or bins < _FEWEST:
+        return scanner
     angles = scanner.angles.detach().cpu().double()
     if angles.max() - angles.min() < scanner.least_arc:
-        return operator
+        return scanner
     sinograms = y.detach().where(observed, torch.nan).reshape(-1, views, bins).cpu().double()
     found = torch.tensor([find_center(each, angles) for each in sinograms], dtype=torch.float64)
     center, error = found.T.reshape(2, *y.shape[:-2])
@@ -41,14 +35,14 @@ def correct_center(
         )
         is_off = (center - given).abs() > 3 + 6 * error
         log.warn("center", is_off, message, center=center, given=given)
-        return operator
+        return scanner
     moved = (center - scanner.middle).abs() >= _LEAST_SHIFT + 3 * error
     if not moved.any():
-        return operator
+        return scanner
     message = "The rotation centre of {y} was found at bin {center:.2f}."
     log.repair("center", moved, message, center=center, error=error)
     center = center.where(moved, scanner.middle)
-    return replace_factor(operator, scanner, scanner.about(center.to(y.device, y.dtype)))
+    return scanner.about(center.to(y.device, y.dtype))
 
 
 def find_center(sinogram: Tensor, angles: Tensor) -> tuple[float, float]:
@@ -93,7 +87,8 @@ def _from_opposite_views(sinogram: Tensor, angles: Tensor) -> tuple[float, float
     chosen = gap <= gap.min() + 1e-3
     first, second, bins = sinogram[chosen], sinogram[partner[chosen]].flip(-1), sinogram.shape[-1]
     costs = []
-    for shift in range(-(bins // 2), bins // 2 + 1):
+    reach = max(bins // 2, bins - max(_OVERLAP, 64 // len(first), bins // 20))
+    for shift in range(-reach, reach + 1):
         a = first[:, max(shift, 0) : bins + min(shift, 0)]
         b = second[:, max(-shift, 0) : bins - max(shift, 0)]
         costs.append(float((a - b).square().mean() / (a.var() + b.var() + 1e-30)))
@@ -101,5 +96,5 @@ def _from_opposite_views(sinogram: Tensor, angles: Tensor) -> tuple[float, float
     if best in (0, len(costs) - 1) or costs[best] > 0.3:
         return _UNKNOWN
     before, at, after = costs[best - 1 : best + 2]
-    offset = best - bins // 2 + (before - after) / (2 * (before + after - 2 * at) + 1e-30)
+    offset = best - reach + (before - after) / (2 * (before + after - 2 * at) + 1e-30)
     return (bins - 1 + offset) / 2, 0.1 + float(gap.min()) * bins / 40

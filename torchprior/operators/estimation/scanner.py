@@ -1,0 +1,159 @@
+"""All that a sinogram shows of its scanner, before any image is made."""
+
+import math
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from torchprior.operators.estimation import detector
+from torchprior.operators.estimation.center import correct_center
+from torchprior.operators.evidence import Evidence
+from torchprior.operators.fan_beam import FanBeam
+from torchprior.operators.radon import Projector
+from torchprior.operators.snapshot import shallow_copy, with_tensors
+from torchprior.operators.window import Window
+
+P = TypeVar("P", bound=Projector)
+_FEWEST = (8, 24)  # views and bins
+_WIDEST, _ROOM = 2.5, 1.07  # an object's reach over the detector's, at most; over its estimate
+_DIRECTIONS, _HARMLESS, _OUTER = 32, 0.02, 4
+_BETTER = 0.5  # of the misfit between opposite rays
+
+
+def estimate_scanner(scanner: P, samples: Evidence) -> P:
+    """With the centre, the sense, the faults and the field that each allowed step finds."""
+    y, auto = samples.y, samples.auto
+    if y.is_complex() or y.shape[-2:] != scanner.data_shape:
+        return scanner
+    if "center" in auto:
+        scanner = correct_center(y, samples.seen, scanner, samples.log)
+    if any(size < least for size, least in zip(y.shape[-2:], _FEWEST, strict=True)):
+        return scanner
+    sinograms = y.where(samples.seen, torch.nan).reshape(-1, *y.shape[-2:]).cpu().double()
+    centers = scanner.axis(sinograms).expand(y.shape[:-2]).flatten().tolist()
+    if "detector" in auto and scanner.faults is None:
+        scanner = _with_faults(scanner, sinograms, centers, samples)
+    if scanner.faults is not None:
+        sinograms = scanner.faults.removed(sinograms.reshape(y.shape)).reshape(sinograms.shape)
+    if "sense" in auto and isinstance(scanner, FanBeam):
+        misfits = sum(
+            _between_opposite_rays(v, scanner, at) for v, at in zip(sinograms, centers, strict=True)
+        )
+        if misfits[1] < _BETTER * misfits[0]:  # type: ignore[index]
+            message = "The fan of {y} turns in the other direction, so its angles were negated."
+            samples.log.warn("sense", True, message, "repair, warning")
+            scanner = with_tensors(scanner, angles=-scanner.angles)
+    is_cut = torch.tensor([detector.reaches_past(each) for each in sinograms])
+    if "field" in auto and scanner.shown is None and is_cut.any():
+        scanner = _widened(scanner, sinograms, centers, samples)
+    return scanner
+
+
+def _with_faults(scanner: P, sinograms: Tensor, centers: list[float], samples: Evidence) -> P:
+    is_parallel, batch = not isinstance(scanner, FanBeam), samples.y.shape[:-2]
+    found = [
+        detector.find_faults(y, at, is_parallel) for y, at in zip(sinograms, centers, strict=True)
+    ]
+    parts = [torch.stack(each).reshape(*batch, *each[0].shape) for each in zip(*found, strict=True)]
+    sizes = [each.abs().amax((-2, -1)) for each in parts]
+    if not (is_faulty := sum(sizes) > 0).any():  # type: ignore[attr-defined]
+        return scanner
+    message = (
+        "{y} was corrected for its detector: stripes of up to {stripes:.2g}, an air level of up to "
+        "{flicker:.2g}, and beam hardening of {hardening:.2g}."
+    )
+    samples.log.repair(
+        "detector", is_faulty, message, **dict(zip(detector.Faults._fields, sizes, strict=True))
+    )
+    scanner = shallow_copy(scanner)
+    scanner.faults = detector.Faults(*[each.to(samples.y) for each in parts])
+    return scanner
+
+
+def _widened(scanner: P, sinograms: Tensor, centers: list[float], samples: Evidence) -> P:
+    """On a grid that holds the object. Only its outline fixes the level of a scan's interior."""
+    angles, batch = scanner.angles.detach().cpu().double(), samples.y.shape[:-2]
+    reaches, unseen = zip(
+        *[_outline(y, angles, at) for y, at in zip(sinograms, centers, strict=True)], strict=True
+    )
+    distances = torch.stack(reaches).apply_(scanner.in_pixels)
+    wide = scanner.widened(float(distances.max()))
+    if wide is scanner:
+        return scanner
+    message = "The object of {y} is wider than the detector, so a wider grid was solved for."
+    samples.log.repair("field", True, message)
+    message = (
+        "The scan {y} is truncated: no view shows the object's outline on every side. That was "
+        "guessed, and the level of the result may be off by some {error:.0%}."
+    )
+    error = torch.tensor(unseen).reshape(batch)
+    samples.log.warn("truncated", error > _HARMLESS, message, error=error)
+    place, turns = torch.arange(wide.size).double() - wide.size // 2, _directions()
+    support = torch.ones(len(distances), wide.size, wide.size, dtype=torch.bool)
+    for turn, distance in zip(turns, distances.T, strict=True):
+        support &= place * turn.cos() - place[:, None] * turn.sin() < distance[:, None, None]
+    inner = Window(wide.shape, scanner.shape)
+    support = support | inner.adjoint(torch.ones(scanner.shape, dtype=torch.bool))
+    wide.support, wide.doubt = support.reshape(*batch, *wide.shape), error
+    return wide
+
+
+def _directions() -> Tensor:
+    return torch.arange(_DIRECTIONS).double() * (2 * math.pi / _DIRECTIONS)
+
+
+def _outline(y: Tensor, angles: Tensor, center: float) -> tuple[Tensor, float]:
+    """How many bins the object reaches from the axis in each direction; the error of its level.
+
+    The square of an ellipse's projection is a parabola, whose roots are its ends (Hsieh et al.
+    2004). A side of the detector that ends in air, or in another view's data, needs no such guess.
+    """
+    bins = y.shape[-1]
+    place, y = torch.arange(bins).double() - center, y.nan_to_num().clamp_min(0)
+    widest, is_full = float(place.abs().max()), angles.max() - angles.min() > 1.8 * math.pi
+    far = y[:, bins // 2 :] if center < bins / 2 else y[:, : bins // 2].flip(-1)
+    if is_full and not detector.reaches_past(torch.cat([far.flip(-1), far], -1)):
+        return torch.full((_DIRECTIONS,), widest + 1).double(), 0.0
+    powers = torch.stack([torch.ones_like(place), place, place**2], -1)
+    # The outer bins say most about where it ends, and least about what is inside.
+    outer = torch.linspace(-1, 1, bins).abs() ** _OUTER
+    inside = (outer * (y > 0.1 * y.amax(-1, keepdim=True))).double()[..., None]
+    level, slope, bend = (torch.linalg.pinv(inside * powers) @ (inside * y[..., None] ** 2))[
+        ..., 0
+    ].T
+    # A parabola is fitted to each view, and then each of its terms to an ellipse's.
+    waves = [
+        torch.stack([(k * v).cos() if k >= 0 else (k * v).sin() for k in (0, 1, -1, 2, -2)], -1)
+        for v in (angles, _directions())
+    ]
+
+    def round_about(values: Tensor, columns: list[int]) -> Tensor:
+        return waves[1][:, columns] @ torch.linalg.pinv(waves[0][:, columns], rtol=0.05) @ values
+
+    bend = round_about(bend, [0, 3, 4]).clamp_max(-level.mean() / (_WIDEST * widest) ** 2 - 1e-30)
+    middle = -round_about(slope, [1, 2]) / (2 * bend)
+    reach = middle + (middle**2 - round_about(level, [0, 3, 4]).clamp_min(0) / bend).sqrt()
+    reach = (_ROOM * reach).clamp(0.5 * widest, _WIDEST * widest)
+    return reach.clamp_min(widest + 1), 0.25 * float((reach / widest).clamp_min(1).log().mean())
+
+
+def _between_opposite_rays(y: Tensor, fan: FanBeam, center: float) -> Tensor:
+    """Over a full turn each line is measured twice. How far the two differ, for either sense."""
+    bins, (angles, order) = (
+        torch.arange(y.shape[-1]),
+        (fan.angles.cpu().double() % (2 * math.pi)).sort(),
+    )
+    angles, rows = torch.cat([angles, angles[:1] + 2 * math.pi]), y[order]
+    rows, twins = torch.cat([rows, rows[:1]]), (2 * center - bins).round().long()
+    if angles.diff().max() > math.radians(15):
+        return torch.zeros(2)
+    is_inside = (twins >= 0) & (twins < len(bins))
+    turn, misfits = 2 * ((bins - center) * fan.bin_size / fan.source_detector).atan(), []
+    for sign in (-1, 1):
+        wanted = (angles[:-1, None] + math.pi + sign * turn - angles[0]) % (2 * math.pi) + angles[0]
+        after = torch.searchsorted(angles, wanted).clamp(1, len(angles) - 1)
+        share = (wanted - angles[after - 1]) / (angles[after] - angles[after - 1]).clamp_min(1e-9)
+        near = [rows[each, twins.clamp(0, len(bins) - 1)] for each in (after - 1, after)]
+        misfits.append((rows[:-1] - near[0].lerp(near[1], share))[:, is_inside].square().nanmean())
+    return torch.stack(misfits).nan_to_num()
