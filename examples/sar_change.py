@@ -26,7 +26,8 @@ post = tp.SeriesGSBL(tp.LocalDifference(ndim=2), motion=False).posterior(y)
 change = post.difference(0, 1)
 darker = change.interval(0.999)[1] < 0
 print(
-    f"It finds {darker[flood].float().mean():.0%} of the flood, and {darker[~flood].float().mean():.1%} of the rest."
+    f"It finds {darker[flood].float().mean():.0%} of the flood, "
+    f"and {darker[~flood].float().mean():.1%} of the rest."
 )
 
 panels = {"before": y[0].sqrt(), "after": y[1].sqrt(), "change": change.value, "darker": darker}

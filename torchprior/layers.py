@@ -305,7 +305,8 @@ class SeriesGSBL(Layer):
         motion: bool = True,
         **options: Any,
     ) -> None:
-        super().__init__(prior, hyperprior, **({"tol": 5e-3} | options))
+        options.setdefault("tol", 5e-3)
+        super().__init__(prior, hyperprior, **options)
         if time is not None and not (isinstance(time, LinearOperator) and time.ndim == 1):
             raise TypeError(
                 f"time is a prior with ndim=1, such as ResidualTransform(1); got {time!r}. "

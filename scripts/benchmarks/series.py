@@ -85,7 +85,7 @@ def perfusion(data: Path, with_peers: bool) -> None:
 
     solve = partial(_coils, y=kept, points=points[:, ~is_held], **geometry)
     for label, layer in (("each alone", tp.GSBL), ("series", tp.SeriesGSBL)):
-        _peer(name, label, [lambda layer=layer: solve(layer).mean], score)  # type: ignore[misc]
+        _peer(name, label, [partial(_mean, solve, layer)], score)
     if with_peers:
         _peer(name, "BART", bart.series(kept, geometry["maps"], points[:, ~is_held], size), score)
 
@@ -219,3 +219,7 @@ def _peer(
         print(f"note: no row for {label}: {error}", file=sys.stderr)
         return
     row(name, label, f"{max(results)[0]:.2f} dB", "", "", f"{max(results)[1]:.1f}")
+
+
+def _mean(solve: Callable[[Any], tp.Posterior], layer: Any) -> Tensor:
+    return solve(layer).mean

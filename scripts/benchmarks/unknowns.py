@@ -144,6 +144,8 @@ def delays(data: Path) -> None:
             y[:, ::4], points=points[::4], shape=(256, 256), delays=is_found
         )
         fourier, maps = operator.children()
+        assert isinstance(fourier, tp.NonUniformFourier)
+        assert isinstance(maps, tp.CoilSensitivities)
         x = maps(tp.FusedGSBL(_T, complex_signal=True)(y[:, ::4], operator))
         result = score(x, delayed(points[2::4], fourier.delays))
         row(
@@ -204,7 +206,7 @@ def _phase_gradient(y: Tensor) -> Tensor:
 
 
 def _psnr(x: Tensor, truth: Tensor) -> float:
-    return float(10 * (max(1, truth.max()) ** 2 / (x - truth).square().mean()).log10())
+    return float(10 * (truth.max().clamp(min=1) ** 2 / (x - truth).square().mean()).log10())
 
 
 def _scaled(x: Tensor, truth: Tensor) -> float:

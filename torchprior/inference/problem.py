@@ -94,8 +94,8 @@ class Problem:
         offset = layout.join([each.offset for each in self.data_terms])
         if options.series is not None:  # a difference in time must not see it
             offset = offset.mean(-layout.ndim - 1, keepdim=True).expand_as(offset)
-            for each, own in zip(self.data_terms, layout.split(offset), strict=True):
-                each.move_to(own)
+            for term, level in zip(self.data_terms, layout.split(offset), strict=True):
+                term.move_to(level)
         self.coordinates = Coordinates(
             layout, measurements, scale, offset, basis or components, options.nonnegative
         )

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -126,10 +127,9 @@ class State:
         old, series = self.gaussian.coupling, self.options.series
         if new is None or old is None:
             return new
-        pairs = zip(new, old, strict=True)
-        new = coupling.Coupling(
-            *[self._held(a, b) if isinstance(a, Tensor) else a for a, b in pairs]
-        )
+        pairs: list[tuple[Any, Any]] = list(zip(new, old, strict=True))
+        held: list[Any] = [self._held(a, b) if isinstance(a, Tensor) else a for a, b in pairs]
+        new = coupling.Coupling(*held)
         time = new.time
         if series and time and old.time and time is not old.time and time.flow is not None:
             flow = self._held(time.flow, old.time.flow)

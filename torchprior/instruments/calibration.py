@@ -47,7 +47,7 @@ def gridded_centre(kspace: Tensor) -> Tensor:
     ]
     for axis, (size, half) in enumerate(zip(shape, halves, strict=True)):
         bounds[axis] = [size // 2 - half, min(bounds[axis][1], size // 2 + half + 1)]
-    return kspace[(..., *box())]
+    return kspace[(slice(None),) * (kspace.ndim - len(shape)) + tuple(box())]
 
 
 def centre_of(views: Tensor) -> Tensor:

@@ -67,7 +67,7 @@ class Metadata:
             return np.array([self._stamps[each] for each in sorted(self._stamps)])
         step = self._about.get("finterval" if self._kind == "imagej" else "TimeIncrement", 0)
         unit = self._about.get("tunit" if self._kind == "imagej" else "TimeIncrementUnit")
-        return np.arange(count) * float(step) * _SECONDS.get(unit, 1.0) if step else None
+        return np.arange(count) * float(step) * _SECONDS.get(str(unit), 1.0) if step else None
 
     def losses(self, dtype: np.dtype, layout: str) -> list[str]:
         """What `write` cannot keep."""

@@ -68,7 +68,8 @@ class UnknownBlur(Blur):
             )
         pairs = zip(*[self._by_item(each, samples) for each in (y, samples.seen)], strict=True)
         kernels = [
-            blind.find_kernel(*_busiest(*pair, sizes), sizes, self.constants) for pair in pairs
+            blind.find_kernel(*_busiest(own, seen, sizes), sizes, self.constants)
+            for own, seen in pairs
         ]
         copy = self._with(kernels, samples)
         copy.is_found, copy.is_sharp = (

@@ -24,8 +24,8 @@ class Blocks:
         self._size, blocks = -(-count // groups), [-(-each // side) for each in shape]
         margins = [(0, side * b - each) for b, each in zip(blocks, shape, strict=True)][::-1]
         self._margins = [*(v for pair in margins for v in pair), 0, 0, 0, -count % self._size]
-        self._cut = (-(-count // self._size), self._size, math.prod(rows[: -self.ndim]))
-        self._cut += tuple(v for each in blocks for v in (each, side))
+        self._cut = [-(-count // self._size), self._size, math.prod(rows[: -self.ndim])]
+        self._cut += [v for each in blocks for v in (each, side)]
         last = 3 + 2 * self.ndim
         self._order = (0, *range(3, last, 2), 1, 2, *range(4, last, 2))
 

@@ -88,7 +88,8 @@ def _around(x: Tensor, ndim: int) -> Tensor:
 
 
 def _halved(x: Tensor, ndim: int) -> Tensor:
-    return smooth(x, ndim, 1)[(..., *[slice(None, None, 2)] * ndim)].contiguous()
+    index = (slice(None),) * (x.ndim - ndim) + (slice(None, None, 2),) * ndim
+    return smooth(x, ndim, 1)[index].contiguous()
 
 
 def _doubled(x: Tensor, shape: tuple[int, ...]) -> Tensor:

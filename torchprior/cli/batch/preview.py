@@ -34,10 +34,8 @@ def draw(file: BinaryIO, title: str, case: Case, solution: Solution, level: floa
             False,
         )
         data = _in_time(torch.stack(data), ndim) if data else []
-        mean, std, left = (
-            each if each is None else torch.stack(_in_time(each, ndim))
-            for each in (mean, std, left)
-        )
+        mean = torch.stack(_in_time(mean, ndim))
+        std, left = (v if v is None else torch.stack(_in_time(v, ndim)) for v in (std, left))
         ndim, names = 2, names[-len(mean) :]
     elif scan is not None and scan.kind == "sar":
         power = abs2(mean).mean(0, keepdim=True)

@@ -67,12 +67,12 @@ def _stripes(y: Tensor, center: float) -> Tensor:
     from scipy.linalg import solveh_banded
 
     rows, bins = y.diff(_ORDER), y.shape[-1]
-    profile = rows.nanmedian(0).values
+    medians = rows.nanmedian(0).values
     count, taps = rows.isfinite().sum(0), np.diff(np.eye(_ORDER + 1), _ORDER)[:, 0]
-    scatter = (rows - profile).abs().nanmedian(0).values / 0.6745
+    scatter = (rows - medians).abs().nanmedian(0).values / 0.6745
     variance = (math.pi / 2 * scatter.square() / count).nan_to_num(math.inf)
     variance = variance.where(count > 4, math.inf) + (1e-4 * _peak(y)) ** 2 + 1e-30
-    profile = profile.nan_to_num().numpy()
+    profile = medians.nan_to_num().numpy()
     size = np.convolve(profile**2, np.ones(5) / 5, "same")
     places = np.arange(len(profile))
     twin = np.interp(2 * center - _ORDER - places, places, size, 0, 0)

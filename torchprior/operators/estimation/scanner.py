@@ -57,7 +57,7 @@ def _with_faults(scanner: P, sinograms: Tensor, centers: list[float], samples: E
     ]
     parts = [torch.stack(each).reshape(*batch, *each[0].shape) for each in zip(*found, strict=True)]
     sizes = [each.abs().amax((-2, -1)) for each in parts]
-    if not (is_faulty := sum(sizes) > 0).any():  # type: ignore[attr-defined]
+    if not (is_faulty := torch.stack(sizes).sum(0) > 0).any():
         return scanner
     message = (
         "{y} was corrected for its detector: stripes of up to {stripes:.2g}, an air level of up to "
