@@ -19,6 +19,7 @@ from benchmarks.peers import bart
 from benchmarks.real import shaken
 from benchmarks.report import header, percent, row
 from benchmarks.scans import arrays, head
+from torchprior.operators.coils import CoilMaps
 from torchprior.operators.estimation.delays import delayed
 
 _T = tp.LocalDifference(2)
@@ -145,7 +146,7 @@ def delays(data: Path) -> None:
         )
         fourier, maps = operator.children()
         assert isinstance(fourier, tp.NonUniformFourier)
-        assert isinstance(maps, tp.CoilSensitivities)
+        assert isinstance(maps, CoilMaps)
         x = maps(tp.FusedGSBL(_T, complex_signal=True)(y[:, ::4], operator))
         result = score(x, delayed(points[2::4], fourier.delays))
         row(

@@ -110,3 +110,22 @@ def test_missing_or_stray_geometry_is_named(options, message, capsys):
     np.save("b.npy", np.arange(5.0))
     assert run("a.npy", *options) != 0
     assert message in capsys.readouterr().err
+
+
+def test_an_unknown_kernel_is_written_out():
+    y = noisy(tp.GaussianBlur((0.1, 1.5), 2)(phantom(64)), 0.003)
+    np.save("a.npy", y)
+    assert run("a.npy", "--psf", "unknown", "--psf-size", "9", *QUICK) == 0
+    kernel = result("a", "kernel").reshape(9, 9)
+    assert kernel.sum(1).max() > 2 * kernel.sum(0).max()
+    assert distance(result("a"), phantom(64)) < 0.7 * distance(y, phantom(64))
+
+
+def test_the_stripes_of_each_slice_are_written_out():
+    angles = torch.arange(48) * torch.pi / 48
+    y = noisy(tp.Radon(angles, 48)(0.05 * phantom(48)).expand(2, -1, -1), 0.003)
+    y[1, :, 19] += 0.1
+    np.savez("a.npz", sinogram=y, angles=angles)
+    assert run("a.npz", "--scan", "ct", *QUICK) == 0
+    close(result("a", "stripes").reshape(2, 48)[:, 19], [0, 0.1], 0.2)
+    close(result("a", "center").flatten(), [24, 24], 0.01)

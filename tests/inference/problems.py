@@ -157,7 +157,66 @@ def random_frequencies():
     return partial(tp.GSBL, tp.ResidualTransform(2)), y, operator, X
 
 
+def stripes():
+    scanner = tp.Radon(torch.arange(48) * torch.pi / 48, 48)
+    gains = torch.zeros(48).index_put_((torch.tensor([10, 20, 33]),), torch.tensor([2, -1.5, 1]))
+    return PLAIN, noisy(scanner(DISC), 0.05) + gains, scanner, DISC
+
+
+def mirrored_fan():
+    angles, truth = torch.arange(48) * torch.pi / 24, DISC.roll(6, 1)
+    true, given = (
+        tp.FanBeam(v, 48, 56, source_origin=60, source_detector=90) for v in (angles, -angles)
+    )
+    return PLAIN, noisy(true(truth), 0.1), given, truth
+
+
+def wide_object():
+    angles, truth = torch.arange(48) * torch.pi / 48, phantom(72)
+    y = noisy(tp.Radon(angles, 72)(truth)[:, 12:60], 0.1)
+    return partial(PLAIN, nonnegative=True), y, tp.Radon(angles, 48), truth[12:60, 12:60]
+
+
+def late_gradients():
+    angle, radius = torch.arange(33) * 2 * torch.pi / 33, torch.arange(-44, 44) * torch.pi / 48
+    along = torch.stack([angle.cos(), angle.sin()], -1)[:, None]
+    late = radius[:, None] * along + along * torch.tensor([0.8, 0.4]) * torch.pi / 48
+    y = noisy(tp.NonUniformFourier(late, (48, 48))(DISC), 0.005)
+    return PLAIN, y, tp.NonUniformFourier(radius[:, None] * along, (48, 48)), DISC
+
+
+def out_of_focus():
+    layer, y, aperture, truth = sar()
+    error = 4 * (torch.linspace(-1, 1, len(y)) ** 2 - 1 / 3)
+    return layer, y * (1j * error[:, None]).exp(), aperture, truth
+
+
+def moved_frames():
+    frames = [SCENE.roll(shift, (0, 1))[8:-8, 8:-8] for shift in ((0, 0), (2, -1), (-1, 2))]
+    return denoising(noisy(torch.stack(frames), 0.03), X, partial(tp.FusedGSBL, T2))
+
+
+def cube():
+    spectra = torch.linspace(0, 1, 24)[:, None, None]
+    truth = spectra * X + (1 - spectra).square() * discs(48)
+    return denoising(noisy(truth, 0.1), truth, partial(tp.MMVGSBL, T2))
+
+
+def own_masks():
+    layer, _, _, truth = colours(0)
+    mask = tp.Mask(keep(3, 48, 48, share=0.4))
+    return layer, mask(noisy(truth, 0.02)), mask, truth
+
+
 STEPS = {
+    "detector": stripes,
+    "sense": mirrored_fan,
+    "field": wide_object,
+    "delays": late_gradients,
+    "focus": out_of_focus,
+    "shifts": moved_frames,
+    "bands": cube,
+    "covariance": own_masks,
     "speckle": single_look,
     "masks": inverted_mask,
     "fill_values": fill_value,

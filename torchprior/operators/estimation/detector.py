@@ -81,7 +81,12 @@ def _stripes(y: Tensor, center: float) -> Tensor:
         twin > 4 * (usual + variance.numpy())
     )
     weight = 1 / (variance.numpy() + 10 * shared)
-    floor = usual / (taps @ taps) * (usual > float(variance.median()))
+    # The median over few bins is itself unsure.
+    floor = (
+        usual
+        / (taps @ taps)
+        * (usual > max(1, 4 * _CLEAR / math.sqrt(bins)) * variance.median().item())
+    )
     bands = np.zeros((_ORDER + 1, bins))
     for lag in range(_ORDER + 1):
         bands[lag, : bins - lag] = np.convolve(weight, taps[lag:] * taps[: len(taps) - lag])
