@@ -141,7 +141,8 @@ def flood(data: Path, with_peers: bool) -> None:
     from skimage.filters import threshold_otsu
 
     y, truth = (_array(data, "sar_series/bern", key) for key in ("frames", "change"))
-    for label, x in (("the data", y + 1), ("series", tp.SeriesGSBL(_T)(y + 1))):
+    results = {f"series, motion={v}": tp.SeriesGSBL(_T, motion=v)(y + 1) for v in (True, False)}
+    for label, x in {"the data": y + 1, **results}.items():
         ratio = (x[1].clamp_min(1) / x[0].clamp_min(1)).log().abs()
         found, changed = ratio > threshold_otsu(ratio.numpy()), truth > 0
         a, b = found.float().mean(), changed.float().mean()

@@ -52,7 +52,7 @@ def run(arguments: argparse.Namespace) -> None:
         best = _search(best, trials, ("share", "gain", "floor", "pooling", "ridge"))
         films = [each._replace(layer=network) for each in trials if each.operator is None]
         best = _search(best, films, ("slack", "lending"))
-    plain, films = replace(best, narrowing=0.0, std_factor=1.0), 2 * arguments.count
+    plain, films = replace(best, with_gaps=1.0, std_factor=1.0), 2 * arguments.count
     # The weight at changes is the one with which they need the same factor as everything else.
     tried = {v: [_needed(t, replace(plain, at_changes=v)) for t in trials] for v in _AT_CHANGES}
     weight = min(tried, key=lambda v: abs(geometric_mean(b / a for a, b in tried[v][:films]) - 1))
@@ -60,7 +60,7 @@ def run(arguments: argparse.Namespace) -> None:
         geometric_mean(a for a, _ in v) for v in (tried[weight][:films], tried[weight][films:])
     )
     best = replace(best, at_changes=weight, std_factor=round(direct, 2))
-    print(replace(best, narrowing=round(1 - hidden / direct, 2)))
+    print(replace(best, with_gaps=round(hidden, 2)))
 
 
 def _film(photos: list[Tensor], _: list[Tensor]) -> _Trial:

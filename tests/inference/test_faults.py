@@ -6,11 +6,12 @@ import pytest
 import torch
 
 import torchprior as tp
-from tests.helpers import close, keep, noisy, phantom
+from tests.helpers import close, distance, keep, noisy, phantom
 from tests.inference import problems
 from tests.inference.problems import BLUR, COILS, DISC, PLAIN, X
 from tests.noise.helpers import T2, discs, held, portrait
 from torchprior.cli.simulate import psnr
+from torchprior.inference.options import STEPS
 
 ANGLES = torch.arange(48) * torch.pi / 48
 SCANNER, T1 = tp.Radon(ANGLES, 48), tp.LocalDifference(1)
@@ -86,9 +87,10 @@ def scan(name):
 @pytest.mark.parametrize(
     "name", ["transmission", "truncated", "angles", "rings", "flicker", "misfit"]
 )
-def test_the_fault_of_a_scan_is_named(name):
+def test_a_fault_that_is_not_repaired_is_named(name):
     y, operator = scan(name)
-    post, names = warned(PLAIN(nonnegative=True), noisy(y, 0.005), operator)
+    layer = PLAIN(nonnegative=True, auto=set(STEPS) - {"detector", "sense", "field"})
+    post, names = warned(layer, noisy(y, 0.005), operator)
     assert name in names
     if name in ("truncated", "flicker"):
         truth = phantom(72)[12:60, 12:60] if name == "truncated" else DISC
@@ -119,17 +121,19 @@ def test_a_wire_is_no_zinger():
 
 
 @pytest.mark.parametrize("folds", [False, True])
-def test_a_head_that_folds_over_is_named(folds):
+def test_a_head_that_folds_over_is_allowed_for(folds):
     whole = tp.PartialFourier(torch.ones(96, 96), centered=True)
     line, turn = torch.linspace(-1, 1, 96), torch.arange(6)[:, None, None] * torch.pi / 3
     maps = (line + 1j * line[:, None] - 1.2 * (1j * turn).exp()) ** -2
     # Where two flat parts overlap, one smooth map describes their sum. Anatomy has detail.
     detail = 1 + 0.8 * (60 * line).sin() * (45 * line[:, None] + 1).sin()
-    kspace = whole(maps / maps.norm(dim=0) * phantom(96) * detail)
+    maps = maps / maps.norm(dim=0)
+    kspace = whole(maps * phantom(96) * detail)
     kspace = noisy(kspace[:, ::2] if folds else kspace, 0.01)
-    assert warned(COILS(), kspace, tp.coil_operator(kspace))[1] == (
-        {"fold_over"} if folds else set()
-    )
+    views = tp.PartialFourier(torch.ones(kspace.shape[1:]), centered=True).adjoint(kspace)
+    assert distance(COILS()(kspace, tp.coil_operator(kspace)).abs(), views.norm(dim=0)) < 0.08
+    one_set = tp.coil_operator(kspace, maps=maps[:, 24:72] if folds else maps)
+    assert warned(COILS(), kspace, one_set)[1] == ({"fold_over"} if folds else set())
 
 
 @pytest.mark.parametrize(

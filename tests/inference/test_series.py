@@ -100,7 +100,8 @@ def test_a_sudden_event_stays_sudden_and_shows_in_theta_and_in_the_difference():
     change = post.difference(3, 4)
     lower, upper = change.interval(0.9)
     assert lower[14:18, 14:18].min() > 0
-    assert 0.8 < ((lower < 0) & (upper > 0))[:10].float().mean() < 0.98
+    assert ((lower < 0) & (upper > 0))[:10].float().mean() > 0.85
+    assert change.std[:10].mean() < 0.5 * (2 * x[0, :10]).sqrt().mean()
     weights = torch.zeros_like(x)
     weights[3, 12:20, 12:20], weights[4, 12:20, 12:20] = -1 / 64, 1 / 64
     value, std = post.measure(weights)

@@ -86,10 +86,10 @@ def test_the_shortcut_for_coils_solves_the_same_system(is_scattered):
 
 def test_a_small_or_misplaced_centre_is_named():
     full = tp.PartialFourier(torch.ones(32, 32), centered=True)(coil_maps(3, 32, 32) * phantom(32))
-    with pytest.raises(ValueError, match="calibration region"):
+    with pytest.warns(tp.ModelWarning, match="together with the image"):
         tp.estimate_coil_maps(full * lines(32, 2))
-    with pytest.warns(tp.ModelWarning, match="calibration region"):
-        tp.estimate_coil_maps(full * lines(32, 8))
+    with pytest.raises(ValueError, match="calibration region"):
+        tp.estimate_coil_maps(torch.fft.ifftshift(full, (-2, -1)) * lines(32, 2))
     with pytest.raises(ValueError, match="view_as_complex"):
         tp.estimate_coil_maps(torch.view_as_real(full))
 

@@ -34,7 +34,7 @@ class Constants:
     lending: float = 1.4  # and that on the precision which the neighbours add to them
     std_factor: float = 0.7  # on the posterior standard deviation
     at_changes: float = 1.3  # what is added to that where a series changes
-    narrowing: float = 0.13  # what is taken off that where samples are missing
+    with_gaps: float = 0.69  # the factor in place of both, where most samples are missing
 
 
 class Coupling(NamedTuple):

@@ -158,9 +158,9 @@ def _coupled(state: State) -> Tensor:
     data = step.data()
     hidden = measure_risks(step.grid, data, step.prior(), step.x).hidden
     missing = torch.maximum(hidden, step.per_sample(data.folded)).sqrt().detach()
-    factor = constants.std_factor * (1 - constants.narrowing * (1.25 * missing).clamp_max(1))
-    if state.options.series is not None:
-        factor = factor * (1 + constants.at_changes * changing(state))
+    changes: Tensor | float = 0.0 if state.options.series is None else changing(state)
+    direct = constants.std_factor * (1 + constants.at_changes * changes)
+    factor = direct + (constants.with_gaps - direct) * (1.25 * missing).clamp_max(1)
     chosen = None if state.options.series else state.problem.is_covariant
     return factor if chosen is None else select(chosen, factor, torch.ones_like(factor))
 

@@ -73,7 +73,7 @@ def _stripes(y: Tensor, center: float) -> Tensor:
     variance = (math.pi / 2 * scatter.square() / count).nan_to_num(math.inf)
     variance = variance.where(count > 4, math.inf) + (1e-4 * _peak(y)) ** 2 + 1e-30
     profile = medians.nan_to_num().numpy()
-    size = np.convolve(profile**2, np.ones(5) / 5, "same")
+    size = np.convolve(profile**2, np.ones(3) / 3, "same")
     places = np.arange(len(profile))
     twin = np.interp(2 * center - _ORDER - places, places, size, 0, 0)
     usual = max(0.0, np.median(profile**2) / 0.455 - float(variance.median()))

@@ -9,6 +9,9 @@ from torchprior.operators.evidence import Evidence
 from torchprior.operators.snapshot import M, shallow_copy
 
 _DRAWS, _STEPS = 2, 6
+# On the variance of the draws. The prior leaves the mean too smooth, which favours too little blur.
+# Chosen, on simulated blurs.
+_SPREAD = 1.9
 _FIRST = 4  # x-steps
 _FURTHEST = 30.0  # times the step that holds `x` still
 _CLEAR, _SETTLED = 9.0, 0.3  # a step's square, in its own variances: for the first, and for others
@@ -26,7 +29,7 @@ def fit_parameters(operator: M, samples: Evidence, x: Tensor) -> M:
     start = [each.detach() for each in unknowns(operator)]
     if fit.steps < _FIRST:  # the prior's strength has first to settle
         return _with(operator, start)
-    signals = torch.cat([x[None], fit.draws(_DRAWS) / _DRAWS**0.5])
+    signals = torch.cat([x[None], fit.draws(_DRAWS) * (_SPREAD / _DRAWS) ** 0.5])
     wanted = torch.cat([samples.y[None], samples.y.new_zeros((_DRAWS, *samples.y.shape))])
     with torch.inference_mode(False), torch.enable_grad():
         signals, wanted = signals.clone(), wanted.clone()
@@ -58,13 +61,20 @@ def fit_parameters(operator: M, samples: Evidence, x: Tensor) -> M:
     ).sum()
     stretch = (whole / left.clamp_min(whole / _FURTHEST)).nan_to_num(1)
     fit.doubt(abs2(moved) * stretch / nonzero_or_one(whole))
-    if not whole * stretch > (_CLEAR if fit.steps == _FIRST else _SETTLED):
-        return operator
     steps = [new.detach() - old for new, old in zip(values, start, strict=True)]
+    last, share = getattr(operator, "_last_step", (steps, 1.0))
+    if sum(real_part(a.conj() * b).sum() for a, b in zip(steps, last, strict=True)) < 0:
+        share = share / 2  # the last one went too far
+    if not whole * stretch * share > (_CLEAR if fit.steps == _FIRST else _SETTLED):
+        return operator
     # No stretched step may change a parameter by more than a third of its size.
     largest = max(float((step.abs() / size).max()) for step, size in zip(steps, sizes, strict=True))
-    stretch = stretch.clamp_max(max(1, 0.3 / largest))
-    return _with(operator, [old + stretch * step for old, step in zip(start, steps, strict=True)])
+    stretch = share * stretch.clamp_max(max(1, 0.3 / largest))
+    moved_on = _with(
+        operator, [old + stretch * step for old, step in zip(start, steps, strict=True)]
+    )
+    vars(moved_on)["_last_step"] = steps, share
+    return moved_on
 
 
 def _with(operator: M, values: list[Tensor]) -> M:
