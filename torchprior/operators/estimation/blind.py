@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import combinations
 
 import torch
 from torch import Tensor
@@ -18,14 +19,16 @@ _SMALLEST = 3  # taps a side, at the coarsest scale
 
 @dataclass(frozen=True)
 class Constants:
-    """Chosen, on four shaken shots. Variances are in units of that of the data's differences."""
+    """Chosen, on five shaken shots and simulated ones. The data's differences have variance 1."""
 
     zoom: float = 2**0.5  # from one scale to the next
-    steps: int = 14  # at each
+    steps: int = 24  # at each
     cg_steps: int = 12
     updates: int = 10  # x-steps after which the kernel is refined
-    floor: float = 0.03  # on the noise's variance: a kernel is found from strong edges
+    floor: float = 0.008  # on the noise's variance: a kernel is found from strong edges
     optics: float = 0.35  # the variance, in samples, of the blur that a sharp edge has too
+    curl: float = 0.7  # the weight that keeps the differences those of one signal
+    anneal: float = 30.0  # the factor on the floor at the first step of a scale
     island: float = 0.04  # of the kernel's sum: a patch of taps with less is noise
     faint: float = 0.02  # of the largest tap: what lies below it, with its neighbours, is noise
 
@@ -115,18 +118,23 @@ def _at_one_scale(y: Tensor, seen: Tensor, kernel: Tensor, constants: Constants)
     y = y / nonzero_or_one(y.square().sum() / count).sqrt()
     grid, x, noise, prior = FourierGrid(y, ndim), y, 0.3, torch.full_like(y, 2.0)
     optics = (-constants.optics / 2 * grid.laplacian()).exp()
-    for _ in range(constants.steps):
+    for step in range(constants.steps):
         response = _response(grid, kernel) * optics
         gain = grid.mean(abs2(response))
         reach = _blurred(grid, weight, kernel.square().flip(axes) / kernel.square().sum()).relu()
-        diagonal = gain * reach + noise / prior
+        diagonal, curl = gain * reach + noise / prior, constants.curl * float(gain)
 
-        def apply(v: Tensor, response: Tensor = response, ridge: Tensor = noise / prior) -> Tensor:
-            return torch.addcmul(
-                grid.filter(weight * grid.filter(v, response), response.conj()), ridge, v
-            )
+        def apply(
+            v: Tensor,
+            response: Tensor = response,
+            ridge: Tensor = noise / prior,
+            curl: float = curl,
+        ) -> Tensor:
+            fit = grid.filter(weight * grid.filter(v, response), response.conj())
+            return torch.addcmul(fit, ridge, v) + curl * _curl_twice(v)
 
-        system = System(apply, grid.filter(y, response.conj()), ndim + 1, (1 / diagonal).mul)
+        inverse = 1 / (diagonal + 2 * (ndim - 1) * curl)
+        system = System(apply, grid.filter(y, response.conj()), ndim + 1, inverse.mul)
         x = run_cg(system, x, Stop(constants.cg_steps, 0)).solution
         variance = noise / diagonal
         prior = x.square() + variance
@@ -134,8 +142,20 @@ def _at_one_scale(y: Tensor, seen: Tensor, kernel: Tensor, constants: Constants)
         soft = grid.filter(x, optics)
         kernel = cleaned(fit_kernel(soft, y, weight, spread * optics**2, kernel), constants)
         left = (weight * (y - _blurred(grid, soft, kernel)).square()).sum()
-        noise = float((left + spread.sum() * gain.sum()) / count) + constants.floor
+        noise = float(
+            (left + spread.sum() * gain.sum()) / count
+        ) + constants.floor * constants.anneal ** (1 - step / constants.steps)
     return kernel
+
+
+def _curl_twice(v: Tensor) -> Tensor:
+    """The gradient of half the squared curl of `(ndim, *shape)`, which true differences lack."""
+    result = torch.zeros_like(v)
+    for a, b in combinations(range(len(v)), 2):
+        curl = v[a] - v[a].roll(1, b) - v[b] + v[b].roll(1, a)
+        result[a] += curl - curl.roll(-1, b)
+        result[b] -= curl - curl.roll(-1, a)
+    return result
 
 
 def cleaned(kernel: Tensor, constants: Constants) -> Tensor:
