@@ -25,8 +25,10 @@ def images(count: int) -> torch.Tensor:
 
 def error(logits: torch.Tensor, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
     soft = logits.sigmoid()
-    kept = (logits >= logits.topk(LINES).values[-1]) | (place == 0)
-    operator = tp.PartialFourier(kept.float() + (soft - soft.detach()), ndim=2, centered=True)
+    kept = torch.zeros(SIZE).index_fill(
+        0, logits.where(place != 0, torch.inf).topk(LINES).indices, 1
+    )
+    operator = tp.PartialFourier(kept + (soft - soft.detach()), ndim=2, centered=True)
     y = operator(x + 0.01 * torch.randn_like(x))
     return (model(y, operator, 0.01) - x).square().mean(), kept
 
@@ -36,13 +38,18 @@ model = tp.GSBL(tp.LocalDifference(ndim=2), max_iter=4, tol=0, cg_max_iter=8, cg
 logits, test = torch.nn.Parameter(-0.01 * (place - 0.1).abs()), images(16)
 optimiser = torch.optim.SGD([logits], lr=2.0)
 before, first = error(logits, test)
-for _ in range(25):
+counts = torch.zeros(SIZE)
+for _ in range(40):
     optimiser.zero_grad()
-    error(logits, images(4))[0].log().mul(0.1).backward()
+    loss, kept = error(logits, images(4))
+    loss.log().mul(0.1).backward()
     optimiser.step()
-after, last = error(logits, test)
+    counts += kept
+# A dropped line always gains, so weak ones take turns. The best are those kept most often.
+after, last = error(counts, test)
 print(f"{-10 * before.log10():.1f} dB with the central lines, {-10 * after.log10():.1f} dB after.")
 
+plt.figure(figsize=(7, 1.4), layout="constrained")
 plt.imshow(torch.stack([first, last]), extent=(-16.5, 15.5, 1.5, -0.5), cmap="gray_r")
 plt.yticks([0, 1], ["central", "learned"])
 plt.xlabel("line of k-space")

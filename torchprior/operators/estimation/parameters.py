@@ -9,9 +9,6 @@ from torchprior.operators.evidence import Evidence
 from torchprior.operators.snapshot import M, shallow_copy
 
 _DRAWS, _STEPS = 2, 6
-# On the variance of the draws. The prior leaves the mean too smooth, which favours too little blur.
-# Chosen, on simulated blurs.
-_SPREAD = 1.9
 _FIRST = 4  # x-steps
 _FURTHEST = 30.0  # times the step that holds `x` still
 _CLEAR, _SETTLED = 9.0, 0.3  # a step's square, in its own variances: for the first, and for others
@@ -29,7 +26,7 @@ def fit_parameters(operator: M, samples: Evidence, x: Tensor) -> M:
     start = [each.detach() for each in unknowns(operator)]
     if fit.steps < _FIRST:  # the prior's strength has first to settle
         return _with(operator, start)
-    signals = torch.cat([x[None], fit.draws(_DRAWS) * (_SPREAD / _DRAWS) ** 0.5])
+    signals = torch.cat([x[None], fit.draws(_DRAWS) / _DRAWS**0.5])
     wanted = torch.cat([samples.y[None], samples.y.new_zeros((_DRAWS, *samples.y.shape))])
     with torch.inference_mode(False), torch.enable_grad():
         signals, wanted = signals.clone(), wanted.clone()
