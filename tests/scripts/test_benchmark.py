@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import benchmark
@@ -134,3 +135,24 @@ def test_kernels_and_releases_print_their_rows(tmp_path, capsys):
     benchmark.main(["releases", here, str(tmp_path), "--rows", "training", "--rounds", "1"])
     out = capsys.readouterr().out
     assert all(name in out for name in ("`stencil`", "arithmetic", "| training |"))
+
+
+def test_series_and_unknowns_print_their_rows(tmp_path, capsys):
+    (tmp_path / "sar_series").mkdir()
+    truth = torch.full((2, 32, 32), 100.0)
+    truth[1, 8:20, 8:20] = 10
+    frames = truth * torch.empty(4, 2, 32, 32).exponential_().mean(0)
+    np.savez(tmp_path / "sar_series" / "bern.npz", frames=frames, change=truth[1] < 100)
+    benchmark.main(["series", str(tmp_path), "--sets", "flood"])
+    kappas = [float(v) for v in re.findall(r"kappa ([\d.]+)", capsys.readouterr().out)]
+    assert kappas[0] < 0.9 < kappas[2]
+
+    (tmp_path / "sar").mkdir()
+    frequency, antenna = radar(64, 32)
+    aperture = tp.SyntheticAperture(frequency, antenna)
+    scene = torch.randn(aperture.shape, dtype=torch.complex64)
+    scene = scene * (0.01 + (torch.rand(aperture.shape) < 0.01))
+    arrays = {"phase_history": aperture(scene), "frequency": frequency, "antenna": antenna}
+    np.savez(tmp_path / "sar" / "gotcha.npz", **arrays)
+    benchmark.main(["unknowns", str(tmp_path), "--sets", "focus"])
+    assert capsys.readouterr().out.count("| Phase errors") == 5

@@ -19,11 +19,11 @@ _SMALLEST = 3  # taps a side, at the coarsest scale
 
 @dataclass(frozen=True)
 class Constants:
-    """Chosen, on five shaken shots and simulated ones. The data's differences have variance 1."""
+    """Chosen, on measured and simulated shake. The data's differences have variance 1."""
 
     zoom: float = 2**0.5  # from one scale to the next
-    steps: int = 24  # at each
-    cg_steps: int = 12
+    steps: int = 44  # at each
+    cg_steps: int = 10
     updates: int = 10  # x-steps after which the kernel is refined
     floor: float = 0.008  # on the noise's variance: a kernel is found from strong edges
     optics: float = 0.35  # the variance, in samples, of the blur that a sharp edge has too
