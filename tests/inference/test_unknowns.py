@@ -84,6 +84,30 @@ def test_an_operator_of_one_s_own_makes_its_estimate(wrap):
     assert psnr(PLAIN()(y, wrap(Gains())), X) > psnr(PLAIN()(y, Gains(0.6)), X) - 0.5
 
 
+def test_an_operator_of_one_s_own_is_updated_until_it_settles():
+    class Stepping(Gains):
+        estimate = tp.LinearOperator.estimate
+
+        def update(self, samples, x):
+            return Stepping(self.gain - 0.1) if self.gain > 0.65 else self
+
+    y = noisy(Gains(0.6)(X), 0.02)
+    post = PLAIN().posterior(y, Stepping(), 0.02)
+    assert post.operator.gain == pytest.approx(0.6)
+    assert psnr(post.mean, X) > psnr(y / Gains(0.6)(torch.ones(48)), X)
+
+
+def test_a_method_that_only_shares_the_name_is_not_called():
+    class Older(Gains):
+        estimate = property(lambda self: self.gain)
+
+        def update(self, gain):
+            self.gain = gain
+
+    y = noisy(Gains(0.6)(X), 0.02)
+    close(PLAIN()(y, Older(0.6) @ tp.Identity()), PLAIN()(y, Gains(0.6)), 0.05)
+
+
 def test_the_faults_of_a_detector_are_read_back():
     _, y, scanner, _ = problems.stripes()
     flicker = 0.7 * torch.randn(48, 1)

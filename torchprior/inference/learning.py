@@ -32,14 +32,14 @@ _LAST = 40  # x-steps, after which the operator stays, so that the loop can sett
 
 def estimated(m: Measurement, operator: LinearOperator, options: Options) -> LinearOperator:
     """`operator` with its own first estimate of what it does not know."""
-    if not learns(operator, "estimate"):
-        return operator
     if not options.may_sync or is_transformed():
         if learns(operator, "update"):
             raise ValueError(
                 "An operator that is partly unknown has to read the data, which vmap and tol=0 "
                 "with cg_tol=0 rule out. Allow a tolerance, or pass an earlier posterior.operator."
             )
+        return operator
+    if not learns(operator, "estimate"):
         return operator
     with torch.no_grad():
         samples = _shown(samples_of(m, options.solver), m, options)
@@ -61,7 +61,9 @@ def updated(state: "State") -> Problem:
             samples = replace(_shown(m.working.samples, m, options), fit=fit)
             own = torch.stack([x] * m.frames, -m.ndim - 1) if m.frames else x
             old = m.entry.operator
-            new = _checked(old.update(samples, own), old, "update")
+            new = (
+                _checked(old.update(samples, own), old, "update") if learns(old, "update") else old
+            )
             measurements.append(m if new is old else _with_operator(m, new))
         known = [each.variance for each in fits if each.variance is not None]
         doubts.append(sum(known[1:], known[0]) if known else None)

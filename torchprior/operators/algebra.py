@@ -32,7 +32,9 @@ class _Combination(LinearOperator):
 
     @_passes_on
     def estimate(self, samples: Evidence) -> LinearOperator:
-        return self._by_factor(samples, lambda part, own: part.estimate(own))
+        return self._by_factor(
+            samples, lambda part, own: part.estimate(own) if learns(part, "estimate") else part
+        )
 
     @_passes_on
     def update(self, samples: Evidence, x: Tensor) -> LinearOperator:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -36,6 +37,12 @@ class LinearOperator(nn.Module):
     _placement: tuple[torch.dtype, torch.device] | None = None
 
     _is_unknown = False
+    _learns_by: tuple[str, ...] = ()
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        names = {"estimate": ("samples",), "update": ("samples", "x")}
+        cls._learns_by = tuple(name for name in names if _is_own(cls, name, names[name]))
 
     def forward(self, x: Tensor) -> Tensor:
         """Map `(*batch, *shape)` to `(*batch, *data_shape)`."""
@@ -191,11 +198,18 @@ def describe(operator: LinearOperator, x: Tensor) -> Structure:
 
 def learns(operator: LinearOperator, method: str) -> bool:
     """Whether any part of `operator` has an `estimate` or an `update` of its own."""
-    parts = [each for each in operator.modules() if isinstance(each, LinearOperator)]
-    # A product only passes the call on.
-    own = [getattr(type(each), method) for each in parts]
-    is_plain = (v is getattr(LinearOperator, method) or getattr(v, "passes_on", False) for v in own)
-    return bool(unknowns(operator)) or not all(is_plain)
+    is_own = any(method in getattr(each, "_learns_by", ()) for each in operator.modules())
+    return is_own or (method == "update" and bool(unknowns(operator)))
+
+
+def _is_own(kind: type[LinearOperator], name: str, arguments: tuple[str, ...]) -> bool:
+    """A product only passes the call on, and an older subclass may use the name otherwise."""
+    method = getattr(kind, name)
+    try:
+        inspect.signature(method).bind(kind, *arguments)
+    except (TypeError, ValueError):
+        return False
+    return method is not getattr(LinearOperator, name) and not hasattr(method, "passes_on")
 
 
 def unknowns(operator: nn.Module) -> list[nn.Parameter]:
