@@ -173,7 +173,8 @@ def _espirit(centre: Tensor, shape: tuple[int, ...], may_fold: bool) -> Tensor:
 
     views, fine = _blurred(centre, coarse).movedim(0, -1), _blurred(centre, shape)
     first = dominant(views, None)[0]
-    maps = enlarged(first.movedim(-1, 0))
+    # The image's phase turns quickly at its nulls. That of the strongest virtual coil does not.
+    maps = enlarged((first * first[..., -1:].sgn().conj()).movedim(-1, 0))
     sets = [_normalised(maps * (maps.conj() * fine).sum(0), 0)]
     if may_fold and len(centre) > 2:
         second, values = dominant(views - first * (first.conj() * views).sum(-1, True), first)
