@@ -26,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             (head, "One coil, a third of the lines", "BART", "v2", 1),
             (brain, "16 coils, a third of the lines", "BART", "default", 1),
         ],
-        "ct": [(tooth, "A tooth, 31 of 181 views", "svmbir", "default", 0.55)],
+        "ct": [(tooth, "A tooth, 31 of 181 views", "SART", "default", 0.55)],
     }
     arguments.out.mkdir(parents=True, exist_ok=True)
     for name, rows in figures.items():

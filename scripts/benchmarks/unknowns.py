@@ -146,6 +146,7 @@ def delays(data: Path) -> None:
         )
         fourier, maps = operator.children()
         assert isinstance(fourier, tp.NonUniformFourier)
+        assert fourier.delays is not None
         assert isinstance(maps, CoilMaps)
         x = maps(tp.FusedGSBL(_T, complex_signal=True)(y[:, ::4], operator))
         result = score(x, delayed(points[2::4], fourier.delays))
@@ -154,7 +155,9 @@ def delays(data: Path) -> None:
             "found" if is_found else "ignored",
             f"{result:.2f} dB on unused spokes",
         )
-    runs = bart.non_cartesian(y[:, ::4], points[::4], scan["density"][::4], 256, maps.weights)
+    runs = bart.non_cartesian(
+        y[:, ::4], points[::4], scan["density"][::4], 256, maps.get_buffer("weights")
+    )
     result = max(score(maps(each()), points[2::4]) for each in runs)
     row("Gradient delays", "BART, which ignores them", f"{result:.2f} dB on unused spokes")
 
