@@ -116,6 +116,13 @@ def test_the_faults_of_a_detector_are_read_back():
     close(faults.flicker, flicker, 0.1)
 
 
+@pytest.mark.parametrize("center", [20.0, 28.0])
+def test_the_centre_of_a_small_scan_that_grazes_the_detector_s_end(center):
+    y = noisy(tp.Radon(problems.ANGLES, 48, center)(DISC.roll(3, 0) + DISC.T), 0.1)
+    assert y[:, [0, -1]].max() > 0.05 * y.max()
+    assert tp.estimate_center(y, tp.Radon(problems.ANGLES, 48)) == pytest.approx(center, abs=0.25)
+
+
 def test_beam_hardening_is_undone():
     paths = SCANNER(0.05 * DISC)
     y = noisy(-(0.5 * (-1.5 * paths).exp() + 0.5 * (-0.5 * paths).exp()).log(), 0.002)

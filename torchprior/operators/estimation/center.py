@@ -13,6 +13,7 @@ P = TypeVar("P", bound=Projector)
 _FEWEST, _OVERLAP = 16, 8  # bins: of a detector, and those that opposite views share
 _LEAST_SHIFT = 0.25  # bins
 _EDGE = 0.02  # of the detector on each side, which shows whether the object fits on it
+_GRAZING = 0.35  # of the peak
 _UNKNOWN = (math.nan, math.nan)
 
 
@@ -62,6 +63,9 @@ def find_center(sinogram: Tensor, angles: Tensor) -> tuple[float, float]:
         center, error = _from_centre_of_mass(sinogram - air, angles)
     else:
         center, error = _from_opposite_views(sinogram, angles)
+        # An object that only grazes the detector's end loses little of its mass there.
+        if math.isnan(center) and sides.abs().mean(-1).max() < _GRAZING * sinogram.mean(0).max():
+            center, error = _from_centre_of_mass(sinogram, angles)
     return (center + columns[0], error) if 0 <= center <= sinogram.shape[-1] - 1 else _UNKNOWN
 
 
