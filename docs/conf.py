@@ -49,7 +49,7 @@ _CONTENTS = {
     "Guide": [
         *("docs/layers", "docs/hyperpriors", "docs/learned", "docs/operators", "docs/noise"),
         *("docs/uncertainty", "docs/regions", "docs/diagnostics", "docs/large"),
-        *("docs/series", "docs/unknowns"),
+        *("docs/series", "docs/unknowns", "docs/kernels"),
         *("docs/training", "docs/extending"),
     ],
     "Results": ["docs/quality", "docs/speed", "docs/paper", "checkpoints/README"],

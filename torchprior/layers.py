@@ -276,7 +276,7 @@ class SeriesGSBL(Layer):
     """Joint recovery of `L` signals that are in order, such as the frames of a film.
 
     Shapes are those of `MMVGSBL`. Each frame has its own `θ` in space, and the prior's energy gains
-    a term for what changes along the motion `M`, which is found from the data:
+    a term for what changes along the motion `M`, which is found from the data::
 
         Σ_t θ_t |x_{t+1} - M_t x_t|²
 
