@@ -14,7 +14,7 @@ from torchprior.inference.samples import samples_of
 from torchprior.inference.term import Term
 from torchprior.linalg import probes
 from torchprior.linalg.reads import is_transformed
-from torchprior.linalg.tensors import append_axes, mix, nonzero_or_one, real_part
+from torchprior.linalg.tensors import append_axes, mix, nonzero_or_one, real_part, total
 from torchprior.noise.samples import Samples
 from torchprior.operators.algebra import factors, map_factors
 from torchprior.operators.base import LinearOperator, describe, learns
@@ -36,7 +36,7 @@ def estimated(m: Measurement, operator: LinearOperator, options: Options) -> Lin
         if learns(operator, "update"):
             raise ValueError(
                 "An operator that is partly unknown has to read the data, which vmap and tol=0 "
-                "with cg_tol=0 rule out. Allow a tolerance, or pass an earlier posterior.operator."
+                "with cg_tol=0 rule out. Allow a tolerance, or use an operator that is known."
             )
         return operator
     if not learns(operator, "estimate"):
@@ -59,14 +59,13 @@ def updated(state: "State") -> Problem:
         for fit in fits:
             m = fit.term.measurement
             samples = replace(_shown(m.working.samples, m, options), fit=fit)
-            own = torch.stack([x] * m.frames, -m.ndim - 1) if m.frames else x
-            old = m.entry.operator
+            own, old = _for_each_frame(m, x), m.entry.operator
             new = (
                 _checked(old.update(samples, own), old, "update") if learns(old, "update") else old
             )
             measurements.append(m if new is old else _with_operator(m, new))
         known = [each.variance for each in fits if each.variance is not None]
-        doubts.append(sum(known[1:], known[0]) if known else None)
+        doubts.append(total(known) if known else None)
     if (doubt := layout.join_known(doubts, 0)) is not None:
         basis = problem.coordinates.basis
         state.doubt = doubt if basis is None else mix(basis.matrix.abs() ** 2, doubt, layout.ndim)
@@ -89,8 +88,8 @@ def through_masks(state: "State") -> Tensor:
     )
     parts: list[Tensor | None] = []
     for group, x in groups:
-        changes = [each for m in group if (each := _if_measured(m, x.detach())) is not None]
-        parts.append(sum(changes[1:], changes[0]) if changes else None)
+        changes = [each for m in group if (each := _if_measured(m, x)) is not None]
+        parts.append(total(changes) if changes else None)
     if (change := layout.join_known(parts, 0)) is None or not coordinates.is_linear:
         return result
     change = (
@@ -181,7 +180,11 @@ class _Fit:
         m = self.term.measurement
         if self._basis is not None:
             x = mix(self._basis.inverse.abs() ** 2 if squared else self._basis.inverse, x, m.ndim)
-        return torch.stack([x] * m.frames, -m.ndim - 1) if m.frames else x
+        return _for_each_frame(m, x)
+
+
+def _for_each_frame(m: Measurement, x: Tensor) -> Tensor:
+    return torch.stack([x] * m.frames, -m.ndim - 1) if m.frames else x
 
 
 def _shown(samples: Samples, m: Measurement, options: Options) -> Samples:
@@ -196,7 +199,7 @@ def _checked(new: LinearOperator, old: LinearOperator, method: str) -> LinearOpe
 
 
 def _with_operator(m: Measurement, operator: LinearOperator) -> Measurement:
-    signal = torch.stack([m.signal] * m.frames, -m.ndim - 1) if m.frames else m.signal
+    signal = _for_each_frame(m, m.signal)
     if m.window is not None and m.cropped is not None:
         structure = crop.extended(operator, m.window, m.cropped, signal)
     else:

@@ -82,15 +82,12 @@ class UnknownBlur(Blur):
     def update(self, samples: Evidence, x: Tensor) -> Self:
         fit, axes = samples.fit, last_axes(self.ndim)
         assert fit is not None
-        window = Window(tuple(x.shape[-self.ndim :]), tuple(samples.y.shape[-self.ndim :]))
-        y, seen, grid = (
-            window.adjoint(samples.y),
-            window.adjoint(samples.seen),
-            FourierGrid(x, self.ndim),
-        )
         fit.doubt(abs2(_DOUBT * (x - self(x))))
         if fit.steps > self.constants.updates or self.is_sharp:
             return self
+        window = Window(tuple(x.shape[-self.ndim :]), tuple(samples.y.shape[-self.ndim :]))
+        y, seen = window.adjoint(samples.y), window.adjoint(samples.seen)
+        grid = FourierGrid(x, self.ndim)
         unit = unit_of(y, last_axes(self.ndim + samples.channels))
         variance = _SHARE * grid.laplacian() * fit.spectrum() / unit / unit
         variance = variance * seen.sum(axes, keepdim=True)

@@ -52,10 +52,9 @@ def fit_parameters(operator: M, samples: Evidence, x: Tensor) -> M:
         optimiser.step(cost)
     effect = fit.apply(trial, x) - fit.apply(operator, x)
     moved = fit.absorb(effect)
-    whole = abs2(fit.whiten(effect)).sum()
-    left = real_part(
-        fit.whiten(effect).conj() * fit.whiten(effect - fit.apply(operator, moved))
-    ).sum()
+    white = fit.whiten(effect)
+    whole = abs2(white).sum()
+    left = real_part(white.conj() * fit.whiten(effect - fit.apply(operator, moved))).sum()
     stretch = (whole / left.clamp_min(whole / _FURTHEST)).nan_to_num(1)
     fit.doubt(abs2(moved) * stretch / nonzero_or_one(whole))
     steps = [new.detach() - old for new, old in zip(values, start, strict=True)]
