@@ -26,6 +26,7 @@ from torchprior.operators.adapters import as_operator
 from torchprior.operators.aperture import SyntheticAperture
 from torchprior.operators.base import LinearOperator
 from torchprior.operators.blur import Blur, GaussianBlur
+from torchprior.operators.cone_beam import ConeBeam
 from torchprior.operators.downsample import Downsample
 from torchprior.operators.fan_beam import FanBeam
 from torchprior.operators.fourier import PartialFourier
@@ -52,6 +53,7 @@ __all__ = [
     "AdaptiveHyperprior",
     "Blur",
     "ConcentrationEdge",
+    "ConeBeam",
     "ConvergenceWarning",
     "Diagonal",
     "Downsample",

@@ -23,6 +23,7 @@ from torchprior.operators.base import LinearOperator, store
 from torchprior.priors.time import Series
 from torchprior.tiles.plan import Plan, Team, tiles_for
 from torchprior.tiles.posterior import TiledPosterior
+from torchprior.tiles.slabs import SlabPlan, SlabPosterior, slabs_for
 from torchprior.tiles.windowed import WindowedPosterior
 from torchprior.tiles.windows import windows_for
 from torchprior.uncertainty.domains import posterior_of
@@ -155,6 +156,9 @@ class Layer(nn.Module):
         entries, options = self._entries(y, operator, noise_std, noise), options_of(self, y)
         if options.series and (windows := windows_for(entries, options, self.max_memory)):
             return WindowedPosterior(windows, with_std, self.progress)
+        if slabs := slabs_for(entries, options, self.max_memory):
+            given = self.max_memory, self.progress, self.team
+            return SlabPosterior(SlabPlan(entries[0], options, slabs, *given), with_std)
         if options.series or (tiles := tiles_for(entries, options, self.max_memory)) is None:
             return posterior_of(solve(entries, options), entries)
         plan = Plan(entries[0], options, tiles, self.max_memory, self.progress, self.team)
@@ -181,12 +185,13 @@ class Layer(nn.Module):
         )
 
     def count_tiles(self, y: Data, operator: Any = None) -> int:
-        """How many tiles or windows a call on these data would be solved in; 1 if it is not cut."""
+        """How many tiles, slabs or windows a call on these data would be solved in."""
         entries = as_entries(y, operator, None, None)
         if (options := options_of(self, y)).series:
             windows = windows_for(entries, options, self.max_memory)
             return len(windows.cores) if windows else 1
-        return len(tiles_for(entries, options, self.max_memory) or ()) or 1
+        given = entries, options, self.max_memory
+        return len(slabs_for(*given) or tiles_for(*given) or ()) or 1
 
     def _entries(self, y: Data, operator: Any, noise_std: NoiseLevel, noise: Any) -> list[Entry]:
         if noise_std is None and noise is None:  # pickles of earlier versions have neither

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from benchmarks.tasks import TASKS, Trial
 from torch import Tensor
+from torch.nn import functional
 from training import instruments, scenes
 
 import torchprior as tp
@@ -36,9 +37,9 @@ def register(commands: Any) -> None:
     add(
         "--ndim",
         type=int,
-        choices=(1, 2),
+        choices=(1, 2, 3),
         default=2,
-        help="1 takes rows of them, and random signals",
+        help="1 takes rows of them, and random signals; 3 draws them out into volumes",
     )
     add("--crops", type=int, default=16, help="(default: %(default)s)")
     add("--size", type=int, default=160, help="their side (default: %(default)s)")
@@ -53,6 +54,8 @@ def run(arguments: argparse.Namespace) -> None:
     if ndim == 1:
         rows = [scenes.crop(images, size).mean(0)[size // 2] for _ in range(arguments.crops)]
         tasks = _signal_tasks([scenes.signal(size) for _ in rows] + rows)
+    elif ndim == 3:
+        tasks = _volume_tasks([scenes.volume(images, 2 * size) for _ in range(arguments.crops)])
     else:
         # Whole scenes, not close-ups of them.
         crops = [
@@ -67,8 +70,7 @@ def run(arguments: argparse.Namespace) -> None:
             print(f"learned: TAILS = {_middle(factors):.2f}, by task {_listed(factors)}")
             continue
         prior = (tp.LocalDifference if name == "T" else tp.ResidualTransform)(ndim)
-        key = (ndim == 1, name == "R")
-        constants = adaptive.CONSTANTS[key]
+        constants = adaptive.constants_for(ndim, name == "R")
         # On Fourier samples R is joined by T, and has T's constants.
         own = [task for task in tasks if name == "T" or not task[0].y.is_complex()]
         if arguments.search:
@@ -101,6 +103,30 @@ def _signal_tasks(signals: Sequence[Tensor]) -> list[list[Trial]]:
         [Trial(x, simulate.observe(x, operator, std, generator), operator, std) for x in signals]
         for operator, std in sensors
     ]
+
+
+def _volume_tasks(fine: Sequence[Tensor]) -> list[list[Trial]]:
+    """Noise, blur, Fourier lines and a cone beam. The last sees voxels of half the size."""
+    size, trials = len(fine[0]) // 2, []
+    generator, central = torch.Generator().manual_seed(0), torch.linspace(-1, 1, size).abs() < 0.2
+    lengths: dict[str, Any] = {"source_origin": 4 * size, "source_detector": 8 * size}
+    for detailed in fine:
+        x, std = functional.avg_pool3d(detailed[None], 2)[0], scenes.between(0.003, 0.05)
+        lines = (torch.rand(size, size) < 0.25) | (central & central[:, None])
+        sensors = [
+            (tp.Identity(), 4 * std),
+            (tp.GaussianBlur(1.2, 3, "periodic"), std),
+            (tp.PartialFourier(lines.expand_as(x), 3, centered=True), std),
+        ]
+        own = [Trial(x, simulate.observe(x, *each, generator), *each) for each in sensors]
+        angles = torch.linspace(0, 2 * math.pi, round(size * scenes.between(0.2, 0.6)))[1:]
+        finer, cone = (
+            tp.ConeBeam(angles, (k * size,) * 3, (k * size,) * 2, bin_size=2 / k, **lengths)
+            for k in (2, 1)
+        )
+        y = functional.avg_pool2d(finer(detailed), 2)
+        trials.append([*own, Trial(x, y + 0.3 * std * y.max() * torch.randn_like(y), cone, std)])
+    return [list(each) for each in zip(*trials, strict=True)]
 
 
 class _Uncalibrated(tp.AdaptiveHyperprior):

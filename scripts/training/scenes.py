@@ -62,6 +62,27 @@ def drawing(shape: Sequence[int]) -> Tensor:
     return x / x.max().clamp_min(1)
 
 
+def volume(images: Sequence[Tensor], size: int) -> Tensor:
+    """An object in air, `(size,) * 3`: a picture drawn out along curves, and cut by another."""
+    line = torch.linspace(-1, 1, size)
+    place = torch.stack(torch.meshgrid(line, line, line, indexing="ij"), -1)
+
+    def drawn_out() -> Tensor:
+        bends = 0.15 * torch.sin(place @ (2.5 * torch.randn(3, 3)) + torch.randn(3))
+        grid = (place + bends) @ torch.linalg.qr(torch.randn(3, 2)).Q
+        picture = crop(images, size, between(1.5, 4)).mean(0)
+        picture = (picture - picture.min()) / (picture.max() - picture.min()).clamp_min(0.1)
+        values = functional.grid_sample(
+            picture[None, None], grid.flatten(0, 1)[None], "bilinear", "reflection", False
+        )
+        return values.reshape(size, size, size)
+
+    first, second = drawn_out(), drawn_out()
+    x = first * (0.3 + 0.7 * second) if chance(0.5) else torch.maximum(first, second)
+    x = (0.15 + x) * ((place / uniform(0.6, 0.95, 3)).norm(dim=-1) < 1)
+    return x / x.max()
+
+
 def signal(size: int) -> Tensor:
     """A few smooth pieces with jumps between them, `(size,)`."""
     place, x = torch.linspace(0, 1, size), torch.zeros(size)

@@ -45,6 +45,10 @@ CONSTANTS = {
         0.05, 0.7, 0.17, 0.01, 1.2, 2, std_factor=0.74, risks=Risks(0.37, 0.46, 0.1, 0.43)
     ),
 }
+# For first differences in a volume, where a sample has three rows.
+IN_VOLUMES = Constants(
+    0.02, 0.8, 0.18, 0.085, 3.0, 1, std_factor=0.75, risks=Risks(0, 0, 1.56, 0.1)
+)
 # Data that a constant explains would drive the strength to infinity. This much energy, in noise
 # variances, stops it.
 _LEAST_ENERGY = 1e-4
@@ -126,4 +130,9 @@ class AdaptiveHyperprior(Hyperprior):
         return constants.std_factor * factor * aliased.exp() * narrowing
 
     def _constants(self, step: Step) -> Constants:
-        return self.constants or CONSTANTS[len(step.grid.shape) == 1, step.high_order]
+        return self.constants or constants_for(len(step.grid.shape), step.high_order)
+
+
+def constants_for(ndim: int, high_order: bool) -> Constants:
+    """The fitted ones."""
+    return IN_VOLUMES if ndim > 2 and not high_order else CONSTANTS[ndim == 1, high_order]

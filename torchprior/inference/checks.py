@@ -75,10 +75,17 @@ def check_phase(m: Measurement) -> None:
 
 def check_rings(m: Measurement) -> None:
     """Warn of strong stripes in a sinogram. A fit takes most of one up, as a ring."""
-    if m.structure.output != "sinogram" or m.data.is_complex() or min(m.data.shape[-2:]) < 16:
+    if (
+        m.structure.output != "sinogram"
+        or m.data.is_complex()
+        or min(m.data.shape[m.structure.views], m.data.shape[-1]) < 16
+    ):
         return
-    y = m.data.detach() / unit_of(m.data, (-2, -1))
-    size, place = stripes(y, m.observed).abs().max(-1)
+    y, observed = (each.transpose(m.structure.views, -2) for each in (m.data.detach(), m.observed))
+    if len(m.data_axes) == 3:
+        y, observed = y.mean(-3), observed.all(-3)
+    y = y / unit_of(y, (-2, -1))
+    size, place = stripes(y, observed).abs().max(-1)
     is_central = (place + 3 - y.shape[-1] / 2).abs() < 2  # that may be a wire on the axis
     message = (
         "Bin {bin:g} of {y} is off by {share:.0%} of the peak in every view, which draws a ring. "

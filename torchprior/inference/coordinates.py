@@ -40,8 +40,8 @@ class Coordinates:
         self._layout, self.scale, self.offset, self.basis = layout, scale, offset, basis
         first, groups = measurements[0], layout.group(measurements)
         self._window, self._nonnegative = first.window, nonnegative
-        if self._window is None and first.structure.shown is not None:
-            self._window = Window(layout.shape, first.structure.shown)
+        if self._window is None and (shown := first.structure.shown) is not None:
+            self._window = Window(layout.shape, (*layout.shape[: -len(shown)], *shown))
         self.phase = layout.join_known([m.phase for m in measurements], 1)
         self._stabilizers = [group[0].working.stabilizer for group in groups]
         self.is_linear = all(each is None for each in self._stabilizers)

@@ -41,7 +41,9 @@ class DataTerm:
         spectrum: Eigenvalues on `grid` of a circulant matrix close to `Σ Fᴴ W F`.
         is_circulant: Whether that matrix is exact.
         is_mirrored: Whether an operator mirrors the signal at its borders.
+        is_partial: Whether the data cover only part of the domain.
         outside: If the domain was enlarged, 1 where the data do not reach.
+        is_volume_scan: Whether they are projections of a volume.
         diagonal: The sum of those terms that are diagonal, if any are.
         precision: The mean of `spectrum`, for each signal.
         redundancy: How many data there are for each unknown.
@@ -94,6 +96,9 @@ class DataTerm:
                 own = term.inflation.mean(term.measurement.data_axes)
                 self.inflation = self.inflation * self._per_system(own) ** (1 / len(terms))
 
+        is_partial = all(term.measurement.structure.is_partial for term in terms)
+        self.is_partial = is_partial or self.outside is not None
+        self.is_volume_scan = self.ndim == 3 and first.structure.output == "sinogram"
         self.aliased: Tensor = self._aliased() if earlier is None else earlier.aliased
         self.move_to(self._level(center) if earlier is None else earlier.offset)
 

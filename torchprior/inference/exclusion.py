@@ -71,7 +71,7 @@ def second_look(state: State) -> list[Tensor | None]:
         usual = left.flatten(m.data_axes[0]).topk(rank).values[..., -1]
         is_far = left > _FAR * append_axes(usual, len(m.data_axes))
         is_far = is_far & (left * model_error.overall(m) > _FAR**2)
-        is_far = is_far & ((y - fit).abs() > _HARMLESS * _peak(y, m.observed))
+        is_far = is_far & ((y - fit).abs() > _HARMLESS * _peak(m, y, m.observed))
         # A crack that is seen edge-on stands out too, but over several bins.
         beside = torch.maximum(left.roll(1, -1), left.roll(-1, -1))
         is_far = is_far & (2 * beside < left)
@@ -80,9 +80,10 @@ def second_look(state: State) -> list[Tensor | None]:
     return verdicts
 
 
-def _peak(sinogram: Tensor, observed: Tensor) -> Tensor:
+def _peak(m: Measurement, y: Tensor, observed: Tensor) -> Tensor:
     """That of a typical view."""
-    return (sinogram.abs() * observed).amax(-1, keepdim=True).mean(-2, keepdim=True)
+    others = [axis for axis in last_axes(max(2, m.ndim)) if axis != m.structure.views]
+    return (y.abs() * observed).amax(others, keepdim=True).mean(m.structure.views, keepdim=True)
 
 
 def _may_exclude(m: Measurement) -> bool:
@@ -92,7 +93,15 @@ def _may_exclude(m: Measurement) -> bool:
 def _spikes(m: Measurement, y: Tensor, observed: Tensor, options: Options) -> Tensor:
     output, axes = m.structure.output, last_axes(m.ndim)
     if output == "sinogram" and not y.is_complex():
-        return spikes.thin_peaks(y, observed).abs() > _HARMLESS * _peak(y, observed)
+        found = spikes.thin_peaks(y, observed).abs() > _HARMLESS * _peak(m, y, observed)
+        across = -5 - m.structure.views
+        if (
+            m.ndim == 3 and y.shape[across] > 2 and any_true(found)
+        ):  # an edge goes on in the next rows
+            beside = torch.maximum(y.roll(1, across), y.roll(-1, across))
+            below = torch.minimum(y.roll(1, across), y.roll(-1, across))
+            found &= (y - y.clamp(below, beside)).abs() > _HARMLESS * _peak(m, y, observed)
+        return found
     if output == "grid" and m.ndim == 1 and not y.is_complex():
         return (spikes.thin_peaks(y, observed) != 0) & (passes_finest(m) < _THIN)
     if output not in ("fourier", "centered"):

@@ -9,15 +9,20 @@ from torchprior.inference.state import State
 from torchprior.inference.step import first_prior, next_prior
 
 
-def run(problem: Problem, options: Options, may_give_up: bool = False) -> State:
+def run(
+    problem: Problem, options: Options, may_give_up: bool = False, earlier: State | None = None
+) -> State:
     """Alternate the two steps of Xiao and Gelb until every item has finished.
 
-    With `may_give_up`, a run whose misfit stays far too large ends early.
+    With `may_give_up`, a run whose misfit stays far too large ends early. It goes on from an
+    `earlier` one under another noise level, if that is given.
     """
-    first = Gaussian(
-        problem, problem.data_terms, first_prior(problem), None, first_coupling(problem)
-    )
-    state = State(first, options, may_give_up)
+    if earlier is None:
+        prior, penalty, start = first_prior(problem), None, None
+    else:
+        prior, penalty, start = earlier.gaussian.prior, earlier.gaussian.penalty, earlier.x
+    first = Gaussian(problem, problem.data_terms, prior, penalty, first_coupling(problem))
+    state = State(first, options, may_give_up, start)
     while state.goes_on():
         problem = learning.updated(state)  # F = operator.update(samples, x)
         data_terms = problem.reweighted(state.fitted())  # W = noise.precision(y, F x)

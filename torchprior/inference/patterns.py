@@ -15,6 +15,7 @@ from torchprior.linalg.reads import any_true
 from torchprior.linalg.tensors import abs2, append_axes, last_axes, nonzero_or_one, real_part
 from torchprior.operators.algebra import factors
 from torchprior.operators.blur import lone_blur
+from torchprior.operators.cone_beam import ConeBeam
 from torchprior.operators.estimation.kernel import is_off_centre
 from torchprior.operators.fan_beam import FanBeam
 from torchprior.operators.radon import Projector
@@ -57,7 +58,9 @@ def check_residual(state: State) -> None:
         doubts.append(_doubt(data, x, share, is_wrong) if has_doubt else None)
         for part in factors(data.terms[0].measurement.entry.operator):
             if isinstance(part, Projector) and part.doubt is not None:
-                level = append_axes(part.doubt.to(x), 2) ** 2 * abs2(result).mean((-2, -1), True)
+                level = append_axes(part.doubt.to(x), 2) ** 2 * abs2(result).mean(
+                    data.grid.axes, True
+                )
                 doubts[-1] = level if doubts[-1] is None else doubts[-1] + level
     if (doubt := layout.join_known(doubts, 0)) is not None:
         state.doubt = doubt if state.doubt is None else doubt + state.doubt
@@ -145,16 +148,20 @@ def _patterns(m: Measurement, left: Tensor) -> Iterator[Pattern]:
     power, axes = abs2(left), m.data_axes
     whole = nonzero_or_one(power.sum(axes))
     advice = "the operator does not describe the data: check the kernel, the mask and the geometry."
-    if m.structure.output == "sinogram" and len(axes) == 2:
+    if m.structure.output == "sinogram" and len(axes) == m.ndim:
         yield from _of_a_scan(m)
         for axis, name, text in (
-            (-2, "rings", "the same in every view, and draws rings. Mask those detector bins."),
+            (
+                m.structure.views,
+                "rings",
+                "the same in every view, and draws rings. Mask those detector bins.",
+            ),
             (-1, "flicker", "the same along each view. Scale each by the beam's strength."),
         ):
-            along = abs2(left.mean(axis)).sum(-1) * left.shape[axis]
+            along = abs2(left.mean(axis, keepdim=True)).sum(axes) * left.shape[axis]
             yield name, along > 0.5 * whole, f"What is left is {text}"
         advice = "the geometry is wrong: check the rotation centre, and the angles and their order."
-        if any(isinstance(each, FanBeam) for each in factors(m.entry.operator)):
+        if any(isinstance(each, FanBeam | ConeBeam) for each in factors(m.entry.operator)):
             advice += (
                 " A fan may turn in the other direction: try -angles. Check its distances too."
             )
@@ -166,7 +173,8 @@ def _patterns(m: Measurement, left: Tensor) -> Iterator[Pattern]:
 
 def _of_a_scan(m: Measurement) -> Iterator[Pattern]:
     """What the sinogram itself shows. The line integrals of an object that fits end in zero."""
-    y = real_part(m.data)
+    y = real_part(m.data).transpose(m.structure.views, -2)
+    y = y.mean(-3) if m.ndim == 3 else y
     ends, profile = y[..., [0, -1]].mean(-2), y.mean(-2)
     text = (
         "It is brightest at the detector's ends, as a transmission is. Take minus its logarithm, "

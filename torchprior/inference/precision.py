@@ -108,12 +108,7 @@ class Precision:
     def preconditioner(self, is_inexact: bool, is_fixed: bool = False) -> Map:
         """Roughly `Q⁻¹`, on the samples. `is_fixed` says that the number of steps is."""
         data, prior = self.data, self._prior
-        if (
-            data.outside is not None
-            and isinstance(prior, Stencil)
-            and data.ndim > 1
-            and not is_fixed
-        ):
+        if data.is_partial and isinstance(prior, Stencil) and data.ndim > 1 and not is_fixed:
             return preconditioners.cropped(data, self.prior_spectrum, prior, self.penalty)
         diagonal = self.prior_diagonal() if data.is_diagonal else None
         if diagonal is None or data.diagonal is None or data.outside is not None:

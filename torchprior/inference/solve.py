@@ -55,11 +55,12 @@ def _fit(entries: list[Entry], options: Options, verdicts: Sequence[Tensor | Non
     if "trajectory" in options.auto and options.has_settled:
         problem = model_error.allow_for_trajectories(problem)
     may_raise = "model_error" in options.auto and options.has_settled
+    earlier = None
     for remaining in reversed(range(_ROUNDS if may_raise else 1)):
         may_give_up = remaining > 0 and all(map(model_error.may_raise, problem.measurements))
-        state = loop.run(problem, options, may_give_up)
+        state = loop.run(problem, options, may_give_up, earlier)
         if not remaining or (raised := model_error.raised(state)) is None:
             break
-        problem = raised
+        problem, earlier = raised, state if state.is_volume_scan else None
     model_error.note(state.problem)
     return state

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -19,6 +20,8 @@ from torchprior.linalg.tensors import inner, nonzero_or_one, select
 from torchprior.priors.time import TimeTransform
 
 _PATIENCE = 2  # times cg_max_iter, for all inexact solves together
+# For a scanned volume: at the default `tol`, a tenth of its error; the last solve's residual.
+_OF_THE_ERROR, _LAST_TOL = 100.0, 3e-3
 _LONG = 150  # CG steps
 _FIRST_REDUCTION, _REDUCTION = 0.02, 0.2  # of the residual, in an inexact solve
 
@@ -37,12 +40,19 @@ class State:
         cg_steps, cg_residual, solved: The status of each signal's solves.
     """
 
-    def __init__(self, gaussian: Gaussian, options: Options, may_give_up: bool) -> None:
+    def __init__(
+        self, gaussian: Gaussian, options: Options, may_give_up: bool, start: Tensor | None = None
+    ) -> None:
         self.gaussian, self.problem, self.options = gaussian, gaussian.problem, options
         # On the way to a fixed point, the solves need only keep ahead of the change in θ.
         self._is_inexact = options.hyperprior.fixed_point and options.tol * options.solver.tol > 0
         self._may_give_up, self._is_over, self.steps = may_give_up, gaussian.prior.last, 1
-        first = gaussian.mean(None, self._solver(_FIRST_REDUCTION))
+        first = gaussian.mean(
+            self._start() if start is None else start,
+            self._solver(
+                _FIRST_REDUCTION if start is None and not self.is_volume_scan else _REDUCTION
+            ),
+        )
         self.x, self.cg_steps, self.cg_residual, self.solved = first
         self._last_cg_steps = self.cg_steps
         self._misfits: list[Tensor] = []
@@ -87,12 +97,12 @@ class State:
             self.x = step.solution
             return
         change, worst = self._relative_change(step.solution), self.problem.layout.worst
-        if self._is_inexact and self.steps > 2:
+        if self._is_inexact and self.steps > 2 and not self.is_volume_scan:
             # A solve far shorter than the last moves little, which is no sign of convergence.
             is_short = worst(before) > 2 * worst(step.iterations)
             change = torch.maximum(change, is_short * self._moved)
         self._moved, self.x = self._held(change, self._moved), self._held(step.solution, self.x)
-        self.active = (self._moved > self.options.tol) | is_learning
+        self.active = (self._moved > self._tolerance()) | is_learning
 
     def fitted(self) -> Tensor:
         """The signals that the noise's precision should follow."""
@@ -150,7 +160,9 @@ class State:
                     "constants and the noise level are in the units of the data."
                 )
         if self._is_inexact:
-            last = self.gaussian.mean(self.x, self.options.solver.finishing())
+            solver = self.options.solver
+            solver = replace(solver, last=_LAST_TOL) if self.is_volume_scan else solver
+            last = self.gaussian.mean(self.x, solver.finishing())
             self.x, steps, self.cg_residual, self.solved = last
             self.cg_steps, self.solved = self.cg_steps + steps, self.solved | self._is_rounding()
         if may_sync and not all_true(self.x.isfinite()):
@@ -184,6 +196,31 @@ class State:
             stacklevel=2,
         )
 
+    @property
+    def is_volume_scan(self) -> bool:
+        """Whether its steps are so dear that it is solved only as well as its error warrants."""
+        return self._is_inexact and all(each.is_volume_scan for each in self.gaussian.data_terms)
+
+    def _start(self) -> Tensor | None:
+        """The operator's own inverse of the data, if it has one."""
+        term, *others = [term for each in self.gaussian.data_terms for term in each.terms]
+        m = term.measurement
+        if others or m.structure.start is None or m.frames or not self._is_inexact:
+            return None
+        data = self.gaussian.data_terms[0]
+        with torch.no_grad():
+            return self.problem.layout.join([m.structure.start(term.data) - data.offset])
+
+    def _tolerance(self) -> Tensor | float:
+        """`tol`, or for a scanned volume a share of each item's own error."""
+        if not self.is_volume_scan:
+            return self.options.tol
+        layout, x = self.problem.layout, self.x.detach()
+        error = layout.join([q.typical_variance() for q in self.gaussian.precisions]).detach()
+        share = error.flatten(-layout.ndim)[..., 0] * math.prod(layout.shape)
+        share = (share / nonzero_or_one(inner(x, x, layout.ndim))).sqrt().clamp_max(0.3)
+        return self.options.tol * (_OF_THE_ERROR * -layout.worst(-share)).clamp_min(1)
+
     def _is_rounding(self) -> Tensor:
         """Whether the last solve's error is below the data's rounding, as for a constant signal."""
         layout, x = self.problem.layout, self.x.detach()
@@ -212,6 +249,8 @@ class State:
         old, new = (coordinates.unmix(each.detach()).detach() for each in (self.x, new))
         if (outside := self.problem.data_terms[0].outside) is not None:  # no one sees that part
             old, new = old * (1 - outside), new * (1 - outside)
+        elif self.is_volume_scan:
+            old, new = coordinates.crop(old), coordinates.crop(new)
         change = inner(step := new - old, step, ndim) / nonzero_or_one(inner(new, new, ndim))
         return self.problem.layout.worst(change.sqrt())
 

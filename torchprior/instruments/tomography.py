@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchprior.linalg.tensors import as_tensor, inexact, nonzero_or_one, smooth
 from torchprior.noise.gaussian import GaussianNoise
-from torchprior.operators.estimation.center import correct_center
+from torchprior.operators.estimation.scanner import with_center
 from torchprior.operators.radon import Projector
 from torchprior.operators.records import Log, ModelWarning
 
@@ -88,11 +88,13 @@ def estimate_center(sinograms: Tensor, scanner: Projector) -> float:
 
     A layer finds a centre for each item. The slices of one scan share theirs, so pass this as
     `center=`. NaN marks a missing ray. Unless the data clearly say otherwise, it is the default.
-    If `scanner`, a `Radon` or a `FanBeam`, has a centre already, it is only checked.
+    If `scanner` has a centre already, it is only checked. A `ConeBeam` takes its projections.
     """
-    mean = inexact(as_tensor(sinograms)).reshape(-1, *sinograms.shape[-2:]).nanmean(0)
-    found = correct_center(mean, mean.isfinite(), scanner, Log("the scan"))
-    return float(found.axis(mean.double()))
+    y = inexact(as_tensor(sinograms))
+    y = y.reshape(-1, *y.shape[-len(scanner.data_shape) :])
+    found = with_center(scanner, y, log := Log("the scan"))
+    log.raise_warnings()
+    return float(found.axis(y.new_zeros((), dtype=torch.float64, device="cpu")))
 
 
 def _refitted(share: Tensor, start: Tensor, gain: Tensor, read: Tensor, chosen: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """The inner loops. Each is a PyTorch function, which runs compiled where it can."""
 
+from torchprior.kernels.twins.cone import Cone, project
 from torchprior.kernels.twins.fourier import (
     Axis,
     convolve,
@@ -32,6 +33,7 @@ from torchprior.kernels.twins.vectors import (
 
 __all__ = [
     "Axis",
+    "Cone",
     "convolve",
     "cycle",
     "descend",
@@ -49,6 +51,7 @@ __all__ = [
     "orthonormal_rows",
     "peak",
     "power",
+    "project",
     "rfft",
     "smooth",
     "stencil",

@@ -3,7 +3,8 @@
 import ctypes
 import functools
 import math
-from typing import Any
+import struct
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from torch import Tensor
 from torchprior.kernels.build import Shared, call, library
 from torchprior.kernels.cpu_fourier import convolve, dft, filter_lines, irfft, rfft, scratch
 from torchprior.kernels.shapes import are_real, as_volume, broadcast, first_level, plain
+from torchprior.kernels.twins.cone import Cone
 
 __all__ = ["convolve", "dft", "filter_lines", "irfft", "rfft"]
 _CHUNK = 8192  # as in common.h
@@ -219,6 +221,27 @@ def interpolate(x: Tensor, index: Tensor, weights: Tensor, size: int, transpose:
     sizes = math.prod(batch), rows, taps, size, 1 + x.is_complex(), transpose
     call("interpolate", *sizes, plain(index), plain(weights), plain(x), out)
     return out
+
+
+def project(x: Tensor, angles: Tensor, geometry: tuple, transpose: bool) -> Any:
+    if not are_real(x):
+        return NotImplemented
+    cone, batch, views = Cone(*geometry), x.shape[:-3], len(angles)
+    volume, scan = (cone.height, cone.width, cone.depth), (views, cone.columns, cone.rows)
+    ours, theirs = (scan, volume) if transpose else (volume, scan)
+    given, out = (
+        x.new_zeros((*batch, a, b, -(-c // _lanes()) * _lanes())) for a, b, c in (ours, theirs)
+    )
+    given[..., : ours[2]] = x.mT if transpose else x.movedim(-3, -1)
+    numbers = (ctypes.c_char * 88).from_buffer_copy(struct.pack("5d6q", *cone, cone.taps))
+    call("project", math.prod(batch), views, transpose, numbers, plain(angles.double()), given, out)
+    out = out[..., : theirs[2]]
+    return plain(out.movedim(-1, -3) if transpose else out.mT)
+
+
+@functools.cache
+def _lanes() -> int:
+    return ctypes.c_int64.in_dll(cast(ctypes.CDLL, library()), "vector_length").value
 
 
 def _sizes(v: Tensor) -> tuple[int, int]:

@@ -108,6 +108,11 @@ def examples(shape: tuple[int, ...]) -> Iterator[Example]:
             10.0,
         ),
     )
+    volume, detector = (shape[-1], 3, min(shape[0], 6)), (shape[0] + 3, 7)
+    for focus in (9.0, 22.0, 70.0):  # voxels that are narrower than a bin, and wider
+        cone = (20.0, focus, volume[0] / 2 - 0.7, detector[0] / 2, 2.6, *volume, *detector)
+        yield "project", (normal(2, *volume), normal(5), cone, False)
+        yield "project", (normal(2, 5, *detector), normal(5), cone, True)
     yield "multiply", (v, diagonal, ndim, None)
     yield "multiply", (v, gains[:, 0], ndim, base)
     yield "symmetrize", (v[..., : shape[-1] // 2 + 1].contiguous(), shape)

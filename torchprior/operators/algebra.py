@@ -159,6 +159,7 @@ class Product(_Combination):
             ignores_constants=right.ignores_constants,
             slope_gain=0 if left.slope_gain == right.slope_gain == 0 else None,
             responses=None,
+            start=None,
         )
 
 

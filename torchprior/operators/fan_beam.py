@@ -1,6 +1,7 @@
 """Projections along a fan of beams, on to a flat detector."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -51,20 +52,7 @@ class FanBeam(Projector):
         self.size, self.bins = as_shape((size, bins))
         self.source_origin, self.source_detector = float(source_origin), float(source_detector)
         self.bin_size = float(bin_size)
-        if not 0 < self.source_origin <= self.source_detector < math.inf:
-            raise ValueError(
-                "source_origin and source_detector are both measured from the source, so "
-                f"0 < source_origin <= source_detector; got {source_origin} and {source_detector}."
-            )
-        at_axis = self.bin_size * self.source_origin / self.source_detector
-        self.pixel_size = at_axis if pixel_size is None else float(pixel_size)
-        is_outside = 0 < self.pixel_size * size < 1.42 * self.source_origin
-        if not (0 < self.bin_size < math.inf and is_outside):
-            raise ValueError(
-                f"bin_size={bin_size} and pixel_size={self.pixel_size:g} must be positive, and the "
-                f"source, at source_origin={source_origin}, must lie outside the image. Are all "
-                "lengths in the same units?"
-            )
+        self.pixel_size = check_distances(self, "pixel_size", pixel_size, size / 1.42)
         self.shape, self.data_shape = (self.size, self.size), (len(self.angles), self.bins)
         self.keep_center(center)
 
@@ -127,3 +115,21 @@ class FanBeam(Projector):
             spectrum,
             torch.ones((1, 1), dtype=dtype, device=device),
         )
+
+
+def check_distances(scanner: Any, name: str, given: float | None, reach: float) -> float:
+    """The size of a pixel, if the source lies more than `reach` of them from the axis."""
+    source, detector, width = scanner.source_origin, scanner.source_detector, scanner.bin_size
+    if not 0 < source <= detector < math.inf:
+        raise ValueError(
+            "source_origin and source_detector are both measured from the source, so "
+            f"0 < source_origin <= source_detector; got {source:g} and {detector:g}."
+        )
+    size = width * source / detector if given is None else float(given)
+    if not (0 < width < math.inf and 0 < size * reach < source):
+        raise ValueError(
+            f"bin_size={width:g} and {name}={size:g} must be positive, and the source, at "
+            f"source_origin={source:g}, must lie outside the image. Are all lengths in the same "
+            "units?"
+        )
+    return size

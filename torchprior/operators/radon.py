@@ -31,12 +31,15 @@ from torchprior.operators.records import ModelWarning
 from torchprior.operators.snapshot import shallow_copy
 from torchprior.operators.structure import Structure, Weighted
 
+_CACHED = 2**18  # pixels
+
 
 class Projector(PlannedOperator):
     """What the CT operators share.
 
     Attributes:
         center: The bin of the rotation axis: `None`, a number, or `(*batch,)` for one an item.
+        views: The data's axis of views.
         least_arc: The span of angles from which the data show that bin.
         faults: What a layer found of the detector and the beam, or `None`: `stripes`, `flicker` and
             `hardening`. `corrected(y)` takes them out of a sinogram.
@@ -49,6 +52,7 @@ class Projector(PlannedOperator):
     center: float | Tensor | None
     size: int
     least_arc = 0.0
+    views = -2
     faults: Faults | None = None
     support: Tensor | None = None
     doubt: Tensor | None = None
@@ -59,7 +63,9 @@ class Projector(PlannedOperator):
         return estimate_scanner(self, samples)
 
     def corrected(self, y: Tensor) -> Tensor:
-        return y if self.faults is None else self.faults.removed(y)
+        if self.faults is None:
+            return y
+        return self.faults.removed(y.transpose(self.views, -2)).transpose(self.views, -2)
 
     def _planned(self, like: Tensor) -> Structure:
         known = super()._planned(like)
@@ -74,21 +80,26 @@ class Projector(PlannedOperator):
             return inside * maps.adjoint(y)
 
         def weighted(weights: Tensor) -> Weighted:
-            assert known.weighted is not None
-            return known.weighted(weights)._replace(apply=lambda x: adjoint(weights * forward(x)))
+            spectrum = known.weighted(weights).spectrum if known.weighted else None
+            return Weighted(lambda x: adjoint(weights * forward(x)), spectrum)
 
         return replace(
-            known, forward=forward, adjoint=adjoint, gram=None, weighted=weighted, shown=self.shown
+            known,
+            forward=forward,
+            adjoint=adjoint,
+            gram=None,
+            weighted=known.weighted and weighted,
+            start=None,
+            shown=self.shown,
         )
 
     def widened(self, reach: float) -> Self:
         """A copy whose grid holds all that lies within `reach` pixels of the axis."""
-        margin = math.ceil(reach + 1 - self.size / 2)
-        if margin <= 0:
+        plane = [size + 2 * max(0, math.ceil(reach + 1 - size / 2)) for size in self.shape[-2:]]
+        if tuple(plane) == self.shape[-2:]:
             return self
         copy = shallow_copy(self)
-        copy.shown, copy.size = self.shape, self.size + 2 * margin
-        copy.shape = (copy.size, copy.size)
+        copy.shown, copy.shape, copy.size = self.shape, (*self.shape[:-2], *plane), plane[-1]
         return copy
 
     def in_pixels(self, bins: float) -> float:
@@ -210,11 +221,29 @@ class Slices:
 
     def forward(self, x: Tensor) -> Tensor:
         """The projections of a real image."""
-        lines = self._gridding.forward(x).unflatten(-1, self._power.shape) * self._factors
-        return torch.fft.ifft(lines, self._length, norm="forward").real
+        return self._in_the_cache(self._forward, x)
 
     def adjoint(self, y: Tensor) -> Tensor:
         """The back-projection of real rows, which are padded with zeros to `length`."""
+        return self._in_the_cache(self._adjoint, y)
+
+    def _in_the_cache(self, function: Map, values: Tensor) -> Tensor:
+        """On a CPU, a few large images at a time."""
+        count = (
+            max(torch.get_num_threads(), _CACHED // math.prod(self._gridding.shape))
+            if values.is_cpu and not torch.compiler.is_compiling()
+            else math.inf
+        )
+        if self._factors.ndim > 2 or values.shape[:-2].numel() <= count:
+            return function(values)
+        parts = [function(each) for each in values.flatten(0, -3).split(int(count))]
+        return torch.cat(parts).unflatten(0, values.shape[:-2])
+
+    def _forward(self, x: Tensor) -> Tensor:
+        lines = self._gridding.forward(x).unflatten(-1, self._power.shape) * self._factors
+        return torch.fft.ifft(lines, self._length, norm="forward").real
+
+    def _adjoint(self, y: Tensor) -> Tensor:
         lines = torch.fft.fft(y, self._length)[..., : self._factors.shape[-1]]
         return real_part(self._gridding.adjoint((lines * self._factors.conj()).flatten(-2)))
 

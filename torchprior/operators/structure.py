@@ -62,6 +62,9 @@ class Structure:
         output: Where the data lie, for estimating their noise: on a `"grid"` like the signal's,
             in `"fourier"` or `"centered"` Fourier space, at `"scattered"` points of it, or in a
             `"sinogram"` whose last axis is the detector.
+        views: The axis of a sinogram's views.
+        start: A direct inverse of `F`, from which the first solve starts.
+        is_partial: Whether parts of the signal may lie outside all rays.
         frequency: For scattered data, each sample's distance from the zero frequency, if the
             farthest ones hold little but noise.
         shown: The shape of the middle part of the signal that a layer returns, if not all of it.
@@ -84,6 +87,9 @@ class Structure:
     mirrors: bool = False
     filled: Tensor | None = None
     output: str | None = None
+    views: int = -2
+    start: Map | None = None
+    is_partial: bool = False
     frequency: Tensor | None = None
     shown: tuple[int, ...] | None = None
     coils: Coils | None = None
@@ -123,5 +129,5 @@ def widen(structure: Structure, own: int | None, ndim: int) -> Structure:
         # Along the other axes the values belong to places, not to frequencies.
         if varying := [axis for axis in range(-ndim, -own) if spectrum.shape[axis] > 1]:
             spectrum, circulant = spectrum.mean(varying, keepdim=True), False
-    output = "grid" if structure.output == "grid" else None
+    output = structure.output if structure.output in ("grid", "sinogram") else None
     return replace(structure, spectrum=spectrum, circulant=circulant, output=output)

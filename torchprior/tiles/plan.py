@@ -14,7 +14,10 @@ from torchprior.inference.options import Options
 from torchprior.inference.solve import solve
 from torchprior.inference.state import State
 from torchprior.linalg.reads import is_transformed
+from torchprior.operators.algebra import factors
+from torchprior.operators.base import LinearOperator
 from torchprior.operators.blur import lone_blur
+from torchprior.operators.radon import Projector
 from torchprior.operators.records import ModelWarning
 from torchprior.tiles import heap, parts
 from torchprior.tiles.grid import Tile, lay_tiles
@@ -51,6 +54,7 @@ class Plan:
     """The `tiles` of `entry`. The other arguments are the layer's.
 
     Attributes:
+        shape: That of the whole signal.
         pilot: The solution of a sample of the data. The noise, the strength of the prior and any
             repairs are found once, on that.
     """
@@ -64,9 +68,8 @@ class Plan:
         progress: Callable[[int, int], None] | None,
         team: Team | None,
     ) -> None:
-        self.entry, self.tiles = entry, tiles
-        self._max_memory, self._progress = max_memory, progress
-        self.team = team if team is not None and len(tiles) >= team.count else None
+        self.shape = tuple(entry.y.shape[-options.ndim :])
+        self._start(entry, tiles, max_memory, progress, team)
         is_blurred = lone_blur(entry.operator) is not None
         size = tiles[0].size if max_memory is not None else max(tiles[0].size, _PILOT)
         cut = parts.sample_of(entry.y, options.ndim, size, is_blurred)
@@ -77,22 +80,40 @@ class Plan:
         solver = replace(options.solver, last=_LAST_TOL)
         self._options = replace(options, pilot=self.pilot, solver=solver, tol=_SLACK * options.tol)
 
+    def solve(self, tile: Tile) -> State:
+        """One of the tiles."""
+        (m,) = self.pilot.problem.sources
+        blur = lone_blur(m.entry.operator)
+        return solve(
+            [parts.part_of(self.entry, tile.cut, m.ndim, m.working.model, blur)], self._options
+        )
+
     def states(self) -> Iterator[tuple[Tile, State]]:
         """This process's tiles, each solved as it is asked for."""
-        (m,), team = self.pilot.problem.sources, self.team
+        team = self.team
         own = self.tiles if team is None else self.tiles[team.rank :: team.count]
         for done, tile in enumerate(own, 1):
-            blur = lone_blur(m.entry.operator)
-            part = parts.part_of(self.entry, tile.cut, m.ndim, m.working.model, blur)
             with warnings.catch_warnings(), torch.no_grad():
                 warnings.simplefilter("ignore", ModelWarning)  # they are passed on once for all
-                state = solve([part], self._options)
+                state = self.solve(tile)
             yield tile, state
-            del state, part  # or two tiles would be held at once
+            del state  # or two tiles would be held at once
             if self._max_memory is not None:
                 heap.trim()
             if self._progress is not None:
                 self._progress(done, len(own))
+
+    def _start(
+        self,
+        entry: Entry,
+        tiles: list[Tile],
+        max_memory: float | None,
+        progress: Callable[[int, int], None] | None,
+        team: Team | None,
+    ) -> None:
+        self.entry, self.tiles = entry, tiles
+        self._max_memory, self._progress = max_memory, progress
+        self.team = team if team is not None and len(tiles) >= team.count else None
 
 
 def tiles_for(entries: list[Entry], options: Options, limit: float | None) -> list[Tile] | None:
@@ -109,7 +130,7 @@ def tiles_for(entries: list[Entry], options: Options, limit: float | None) -> li
         cost = each * (_BYTES + _BYTES_A_ROW * rows)
         fits = cost * math.prod(shape) <= limit
         samples = min(samples, int((limit - 4 * _KEPT * each * math.prod(shape)) / cost))
-    if fits and math.prod(shape) <= most:
+    if (fits and math.prod(shape) <= most) or (ndim == 3 and is_scan(entries[0].operator)):
         return None
 
     is_plain = not options.is_list and ndim in _MARGIN and not y.is_complex()
@@ -132,6 +153,11 @@ def tiles_for(entries: list[Entry], options: Options, limit: float | None) -> li
             f"y, of shape {tuple(y.shape)}, does not fit in max_memory={limit:.3g} bytes: {cause}."
         )
     return None
+
+
+def is_scan(operator: LinearOperator) -> bool:
+    """Whether it takes projections, so that its volumes are cut into slabs and not into tiles."""
+    return any(isinstance(each, Projector) for each in factors(operator)[:1])
 
 
 def is_tracked(entries: list[Entry], options: Options) -> bool:

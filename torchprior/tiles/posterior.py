@@ -30,7 +30,7 @@ class TiledPosterior(Posterior):
 
     def __init__(self, plan: Plan, with_std: bool) -> None:
         super().__init__(plan.pilot)
-        self._plan, self._shape = plan, plan.entry.y.shape[-self._layout.ndim :]
+        self._plan, self._shape = plan, plan.shape
         reports: list[tuple[Tensor, ...]] = []
         said: list[list[Record]] = []
 

@@ -77,7 +77,9 @@ def _deal(m: Measurement, generator: torch.Generator) -> Tensor:
     output, shape = m.structure.output, m.data.shape[m.data_axes[0] :]
     observed = m.observed.reshape(-1, *shape).any(0).cpu()
     if output in ("sinogram", "scattered") and len(shape) > 1:
-        observed = observed.any(-1, keepdim=True)  # whole views, shots or pulses
+        is_volume = output == "sinogram" and len(shape) == 3
+        axes = [axis for axis in (-3, -2, -1) if axis != m.structure.views] if is_volume else [-1]
+        observed = observed.any(axes, keepdim=True)  # whole views, shots or pulses
     elif output in ("fourier", "centered"):
         for axis in range(len(shape)):  # whole lines, if that is how they were measured
             first = observed.narrow(axis, 0, 1)

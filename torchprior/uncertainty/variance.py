@@ -128,6 +128,8 @@ def _default_variance(state: State, generator: torch.Generator | None) -> Tensor
     count = _FEW_SAMPLES
     if math.prod(layout.shape) >= 4 * _FITTED_FROM:  # the fit has samples to spare
         count = 3 if any(each.is_diagonal for each in state.gaussian.data_terms) else 2
+    if state.is_volume_scan and math.prod(layout.shape) >= 64 * _FITTED_FROM:
+        count = 1
     rough = layout.split(_variance(state, count, generator))
     with torch.autocast(state.x.device.type, enabled=False):
         return layout.join(list(map(smoothed, state.gaussian.precisions, rough)))
@@ -174,7 +176,7 @@ def _loosest(q: Precision) -> float:
     """Where data are missing, a loose draw loses variance that only multigrid's residual shows."""
     if q.has_multigrid or q.data.observed() is not None:
         return 0.1
-    return 5e-2 if q.data.is_circulant else 1e-2
+    return 5e-2 if q.data.is_circulant or q.data.is_volume_scan else 1e-2
 
 
 def standard_normal(

@@ -6,11 +6,13 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from torchprior.operators.cone_beam import ConeBeam
 from torchprior.operators.estimation import detector
 from torchprior.operators.estimation.center import correct_center
 from torchprior.operators.evidence import Evidence
 from torchprior.operators.fan_beam import FanBeam
 from torchprior.operators.radon import Projector
+from torchprior.operators.records import Log
 from torchprior.operators.snapshot import shallow_copy, with_tensors
 from torchprior.operators.window import Window
 
@@ -22,41 +24,77 @@ _BETTER = 0.5  # of the misfit between opposite rays
 
 
 def estimate_scanner(scanner: P, samples: Evidence) -> P:
-    """With the centre, the sense, the faults and the field that each allowed step finds."""
-    y, auto = samples.y, samples.auto
-    if y.is_complex() or y.shape[-2:] != scanner.data_shape:
+    """With the centre, the sense, the faults and the field that each allowed step finds.
+
+    The slices of a volume share the centre and the sense, which a cone shows in its middle plane.
+    """
+    auto, count = samples.auto, len(scanner.data_shape)
+    if samples.y.is_complex() or samples.y.shape[-count:] != scanner.data_shape:
         return scanner
+    y = samples.y.where(samples.seen, torch.nan).transpose(scanner.views, -2)
     if "center" in auto:
-        scanner = correct_center(y, samples.seen, scanner, samples.log)
+        scanner = with_center(
+            scanner, y.transpose(scanner.views, -2), samples.log, samples.ndim == 3
+        )
+    plane, flat = _in_a_plane(scanner, y, samples.ndim == 3)
     if any(size < least for size, least in zip(y.shape[-2:], _FEWEST, strict=True)):
         return scanner
-    sinograms = y.where(samples.seen, torch.nan).reshape(-1, *y.shape[-2:]).cpu().double()
-    centers = scanner.axis(sinograms).expand(y.shape[:-2]).flatten().tolist()
     if "detector" in auto and scanner.faults is None:
-        scanner = _with_faults(scanner, sinograms, centers, samples)
+        scanner = _with_faults(scanner, y, not isinstance(plane, FanBeam), samples)
     if scanner.faults is not None:
-        sinograms = scanner.faults.removed(sinograms.reshape(y.shape)).reshape(sinograms.shape)
-    if "sense" in auto and isinstance(scanner, FanBeam):
-        misfits = sum(
-            _between_opposite_rays(v, scanner, at) for v, at in zip(sinograms, centers, strict=True)
+        y = scanner.faults.removed(y)
+        flat = _in_a_plane(scanner, y, samples.ndim == 3)[1]
+    if "sense" in auto and isinstance(plane, FanBeam):
+        misfits = torch.stack(
+            [_between_opposite_rays(v, plane, at) for v, at in _each(flat, plane)]
         )
-        if misfits[1] < _BETTER * misfits[0]:  # type: ignore[index]
+        if misfits[:, 1].sum() < _BETTER * misfits[:, 0].sum():
             message = "The fan of {y} turns in the other direction, so its angles were negated."
             samples.log.warn("sense", True, message, "repair, warning")
             scanner = with_tensors(scanner, angles=-scanner.angles)
-    is_cut = torch.tensor([detector.reaches_past(each) for each in sinograms])
-    if "field" in auto and scanner.shown is None and is_cut.any():
-        scanner = _widened(scanner, sinograms, centers, samples)
+    if "field" in auto and scanner.shown is None:
+        scanner = _widened(scanner, plane, flat, samples)
+        if isinstance(scanner, ConeBeam):
+            scanner = _lengthened(scanner, y, samples)  # type: ignore[assignment]
     return scanner
 
 
-def _with_faults(scanner: P, sinograms: Tensor, centers: list[float], samples: Evidence) -> P:
-    is_parallel, batch = not isinstance(scanner, FanBeam), samples.y.shape[:-2]
-    found = [
-        detector.find_faults(y, at, is_parallel) for y, at in zip(sinograms, centers, strict=True)
+def with_center(scanner: P, y: Tensor, log: Log, is_volume: bool = True) -> P:
+    """With the centre that its data `y` show, if it was given none. NaN marks a missing ray."""
+    plane, flat = _in_a_plane(scanner, y.transpose(scanner.views, -2), is_volume)
+    found = correct_center(flat, flat.isfinite(), plane, log)
+    if found is plane:
+        return scanner
+    center = found.center
+    return scanner.about(center[..., None] if isinstance(center, Tensor) and is_volume else center)
+
+
+def _in_a_plane(scanner: Projector, y: Tensor, is_volume: bool) -> tuple[Projector, Tensor]:
+    """A scanner of slices, and one sinogram of it for each item. `y` is `(..., A, bins)`."""
+    if not isinstance(scanner, ConeBeam):
+        is_apart = isinstance(scanner.center, Tensor) and is_volume
+        plane = scanner.about(scanner.axis(y).mean(-1)) if is_apart else scanner
+        return plane, y.nanmean(-3) if is_volume else y
+    # All items share the one geometry, and rows near the source's plane are as good as in it.
+    reach, middle = max(1, y.shape[-3] // 16), min(max(round(scanner.center_row), 0), y.shape[-3])
+    rows = y[..., max(0, middle - reach) : middle + reach, :, :]
+    return scanner.fan(), rows.reshape(-1, *y.shape[-2:]).nanmean(0)
+
+
+def _each(y: Tensor, scanner: Projector) -> list[tuple[Tensor, float]]:
+    """Every sinogram, on the CPU, with its centre."""
+    sinograms = y.reshape(-1, *y.shape[-2:]).cpu().double()
+    centers = scanner.axis(sinograms).expand(y.shape[:-2]).flatten().tolist()
+    return list(zip(sinograms, centers, strict=True))
+
+
+def _with_faults(scanner: P, y: Tensor, is_parallel: bool, samples: Evidence) -> P:
+    found = [detector.find_faults(own, at, is_parallel) for own, at in _each(y, scanner)]
+    parts = [
+        torch.stack(each).reshape(*y.shape[:-2], *each[0].shape)
+        for each in zip(*found, strict=True)
     ]
-    parts = [torch.stack(each).reshape(*batch, *each[0].shape) for each in zip(*found, strict=True)]
-    sizes = [each.abs().amax((-2, -1)) for each in parts]
+    sizes = [each.abs().flatten(-samples.ndim).amax(-1) for each in parts]
     if not (is_faulty := torch.stack(sizes).sum(0) > 0).any():
         return scanner
     message = (
@@ -71,13 +109,13 @@ def _with_faults(scanner: P, sinograms: Tensor, centers: list[float], samples: E
     return scanner
 
 
-def _widened(scanner: P, sinograms: Tensor, centers: list[float], samples: Evidence) -> P:
+def _widened(scanner: P, plane: Projector, y: Tensor, samples: Evidence) -> P:
     """On a grid that holds the object. Only its outline fixes the level of a scan's interior."""
-    angles, batch = scanner.angles.detach().cpu().double(), samples.y.shape[:-2]
-    reaches, unseen = zip(
-        *[_outline(y, angles, at) for y, at in zip(sinograms, centers, strict=True)], strict=True
-    )
-    distances = torch.stack(reaches).apply_(scanner.in_pixels)
+    angles, batch, sinograms = scanner.angles.detach().cpu().double(), y.shape[:-2], _each(y, plane)
+    if not any(detector.reaches_past(own) for own, _ in sinograms):
+        return scanner
+    reaches, unseen = zip(*[_outline(own, angles, at) for own, at in sinograms], strict=True)
+    distances = torch.stack(reaches).apply_(plane.in_pixels)
     wide = scanner.widened(float(distances.max()))
     if wide is scanner:
         return scanner
@@ -89,14 +127,30 @@ def _widened(scanner: P, sinograms: Tensor, centers: list[float], samples: Evide
     )
     error = torch.tensor(unseen).reshape(batch)
     samples.log.warn("truncated", error > _HARMLESS, message, error=error)
-    place, turns = torch.arange(wide.size).double() - wide.size // 2, _directions()
-    support = torch.ones(len(distances), wide.size, wide.size, dtype=torch.bool)
-    for turn, distance in zip(turns, distances.T, strict=True):
-        support &= place * turn.cos() - place[:, None] * turn.sin() < distance[:, None, None]
-    inner = Window(wide.shape, scanner.shape)
-    support = support | inner.adjoint(torch.ones(scanner.shape, dtype=torch.bool))
-    wide.support, wide.doubt = support.reshape(*batch, *wide.shape), error
+    rows, columns = (torch.arange(size).double() - size // 2 for size in wide.shape[-2:])
+    rows = -rows if isinstance(wide, ConeBeam) else rows
+    support = torch.ones(len(distances), len(rows), len(columns), dtype=torch.bool)
+    for turn, distance in zip(_directions(), distances.T, strict=True):
+        support &= columns * turn.cos() - rows[:, None] * turn.sin() < distance[:, None, None]
+    inner = Window(wide.shape[-2:], scanner.shape[-2:])
+    support = support | inner.adjoint(torch.ones(inner.shape, dtype=torch.bool))
+    axes = (*batch, *(1,) * (samples.ndim - 2))
+    wide.support, wide.doubt = support.reshape(*axes, *support.shape[1:]), error.reshape(axes)
     return wide
+
+
+def _lengthened(cone: ConeBeam, y: Tensor, samples: Evidence) -> ConeBeam:
+    """With all the slices that its rays cross, unless only air lies past the volume's ends."""
+    depth, crossed = cone.shape[0], cone.crossed()
+    outer = [*cone.rows_of(range(crossed.start, 0)), *cone.rows_of(range(depth, crossed.stop))]
+    margin, profile = max(-crossed.start, crossed.stop - depth), y.nanmean(-2).nan_to_num()
+    if margin <= 0 or not outer or profile[..., outer, :].max() < _HARMLESS * profile.max():
+        return cone
+    message = "The object of {y} is longer than the volume, so more slices were solved for."
+    samples.log.repair("field", True, message)
+    longer = cone.part(range(-margin, depth + margin))
+    longer.shown = cone.shown or cone.shape
+    return longer
 
 
 def _directions() -> Tensor:
