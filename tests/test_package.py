@@ -51,7 +51,7 @@ def is_private(name):
 def test_imports_point_one_way():
     for path, tree in nodes(ROOT):
         own = path.relative_to(ROOT).parts[0].removesuffix(".py")
-        assert own in (*PARTS, "__init__", "__main__", "moved")
+        assert own in (*PARTS, "__init__", "__main__", "moved", "public")
         for name in [name for node in tree for name in imported(node) if own in PARTS]:
             package, part, *_ = f"{name}.".split(".")
             if package == "torchprior" and part != "__version__":
@@ -82,7 +82,7 @@ def test_the_tests_mirror_the_package():
 
 def test_importing_loads_nothing_heavier_than_torch():
     code = (
-        "import sys, torch; before = set(sys.modules); import torchprior;"
+        "import sys, torch; before = set(sys.modules); from torchprior import *;"
         "print(*{m.split('.')[0] for m in set(sys.modules) - before} - sys.stdlib_module_names)"
     )
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()

@@ -1,115 +1,32 @@
 """Signal and image recovery with uncertainty, by hierarchical sparse Bayesian learning."""
 
 import importlib
-from types import ModuleType
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
 
 from torchprior import moved
-from torchprior.hyperpriors.adaptive import AdaptiveHyperprior
-from torchprior.hyperpriors.base import Hyperprior, Update
-from torchprior.hyperpriors.gamma import GammaHyperprior
-from torchprior.hyperpriors.scatterers import ScattererHyperprior
-from torchprior.hyperpriors.step import Step
-from torchprior.inference.samples import estimate_noise_std
-from torchprior.instruments.coils import estimate_coil_maps
-from torchprior.instruments.mri import bin_spokes, coil_operator
-from torchprior.instruments.tomography import estimate_center, sinogram_from_counts
-from torchprior.layers import GSBL, MMVGSBL, FusedGSBL, SeriesGSBL
-from torchprior.learned.hyperprior import LearnedHyperprior
-from torchprior.learned.multiscale import MultiscaleHyperprior
-from torchprior.linalg.cg import ConvergenceWarning, conjugate_gradient
-from torchprior.noise.base import NoiseModel, Stabilizer
-from torchprior.noise.gaussian import GaussianNoise
-from torchprior.noise.poisson import PoissonNoise
-from torchprior.noise.samples import Samples
-from torchprior.noise.speckle import SpeckleNoise
-from torchprior.operators.adapters import as_operator
-from torchprior.operators.aperture import SyntheticAperture
-from torchprior.operators.base import LinearOperator
-from torchprior.operators.blur import Blur, GaussianBlur
-from torchprior.operators.cone_beam import ConeBeam
-from torchprior.operators.downsample import Downsample
-from torchprior.operators.fan_beam import FanBeam
-from torchprior.operators.fourier import PartialFourier
-from torchprior.operators.matrix import Matrix
-from torchprior.operators.nonuniform import NonUniformFourier
-from torchprior.operators.pointwise import Diagonal, Identity, Mask
-from torchprior.operators.radon import Radon
-from torchprior.operators.records import ModelWarning, Record
-from torchprior.operators.structure import Structure, Weighted
-from torchprior.operators.unknown_blur import UnknownBlur
-from torchprior.priors.edges import ConcentrationEdge, LocalDifference, ResidualTransform
-from torchprior.priors.filter_bank import FilterBank
-from torchprior.priors.values import SparseValues
-from torchprior.priors.values_and_slopes import ValuesAndSlopes
-from torchprior.uncertainty.estimate import Estimate
-from torchprior.uncertainty.posterior import Posterior
-from torchprior.uncertainty.validation import Validation
 
 __version__ = "0.2.0"
 
-__all__ = [
-    "GSBL",
-    "MMVGSBL",
-    "AdaptiveHyperprior",
-    "Blur",
-    "ConcentrationEdge",
-    "ConeBeam",
-    "ConvergenceWarning",
-    "Diagonal",
-    "Downsample",
-    "Estimate",
-    "FanBeam",
-    "FilterBank",
-    "FusedGSBL",
-    "GammaHyperprior",
-    "GaussianBlur",
-    "GaussianNoise",
-    "Hyperprior",
-    "Identity",
-    "LearnedHyperprior",
-    "LinearOperator",
-    "LocalDifference",
-    "Mask",
-    "Matrix",
-    "ModelWarning",
-    "MultiscaleHyperprior",
-    "NoiseModel",
-    "NonUniformFourier",
-    "PartialFourier",
-    "PoissonNoise",
-    "Posterior",
-    "Radon",
-    "Record",
-    "ResidualTransform",
-    "Samples",
-    "ScattererHyperprior",
-    "SeriesGSBL",
-    "SparseValues",
-    "SpeckleNoise",
-    "Stabilizer",
-    "Step",
-    "Structure",
-    "SyntheticAperture",
-    "UnknownBlur",
-    "Update",
-    "Validation",
-    "ValuesAndSlopes",
-    "Weighted",
-    "as_operator",
-    "bin_spokes",
-    "coil_operator",
-    "conjugate_gradient",
-    "estimate_center",
-    "estimate_coil_maps",
-    "estimate_noise_std",
-    "sinogram_from_counts",
-]
-
 moved.keep_old_paths()
 
+if TYPE_CHECKING:
+    from torchprior import io as io
+    from torchprior import plot as plot
+    from torchprior import testing as testing
+    from torchprior.public import *  # noqa: F403
+else:
 
-def __getattr__(name: str) -> ModuleType:
-    # These need more than torch itself loads, so they load on first use.
-    if name in ("io", "plot", "testing"):
-        return importlib.import_module(f"{__name__}.{name}")
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    def __getattr__(name: str) -> Any:
+        # The command's help must not wait for PyTorch, so nothing loads before it is used.
+        if name.isidentifier() and name[:2] != "__" and find_spec(f"{__name__}.{name}") is not None:
+            return importlib.import_module(f"{__name__}.{name}")
+        if not name.startswith("__") or name == "__all__":
+            public = importlib.import_module(f"{__name__}.public")
+            globals().update({each: getattr(public, each) for each in (*public.__all__, "__all__")})
+            if name in globals():
+                return globals()[name]
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted({*__getattr__("__all__"), *globals()})

@@ -1,8 +1,13 @@
 """Where names lay in versions 0.1 and 0.2. Programs and pickles still name those places."""
 
 import sys
+from functools import partial
 from importlib import import_module
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from importlib.util import find_spec
 from types import ModuleType
+from typing import Any
 
 # Each old module, under `torchprior`, and the one that took its place. Parents come first.
 _MODULES = {
@@ -44,23 +49,45 @@ _NAMES = {
 
 
 def keep_old_paths() -> None:
-    """Make each old module and name lead to the new one."""
-    for old, new in _MODULES.items():
-        module = _module(new)
+    """Make each old module and name lead to the new one, once it is imported."""
+    if not any(isinstance(each, _Finder) for each in sys.meta_path):
+        sys.meta_path.insert(0, _Finder())
+
+
+class _Finder(MetaPathFinder, Loader):
+    def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
+        old = name.removeprefix("torchprior.")
+        if name == old:
+            return None
+        if old in _MODULES:
+            return ModuleSpec(name, self, is_package=any(k.startswith(f"{old}.") for k in _MODULES))
+        spec = PathFinder.find_spec(name, path)
+        if spec is None or spec.origin is None or not isinstance(spec.loader, SourceFileLoader):
+            return None
+        if spec.submodule_search_locations or any(k.startswith(f"{old}.") for k in _NAMES):
+            spec.loader = _WithOldNames(name, spec.origin)
+        return spec
+
+    def exec_module(self, module: ModuleType) -> None:
         if hasattr(module, "__path__"):  # a package's children differ, so it cannot be shared
-            module = ModuleType(f"torchprior.{old}", module.__doc__)
-            module.__path__ = []
-        sys.modules[f"torchprior.{old}"] = module
-        _place(old, module)
-    for old, new in _NAMES.items():
-        parent, _, name = new.rpartition(".")
-        _place(old, getattr(_module(parent), name))
+            vars(module)["__getattr__"] = partial(_attribute, module)
+        else:
+            new = _MODULES[module.__name__.removeprefix("torchprior.")]
+            sys.modules[module.__name__] = import_module(f"torchprior.{new}")
 
 
-def _module(path: str) -> ModuleType:
-    return import_module(f"torchprior.{path}".rstrip("."))
+class _WithOldNames(SourceFileLoader):
+    def exec_module(self, module: ModuleType) -> None:
+        super().exec_module(module)
+        vars(module)["__getattr__"] = partial(_attribute, module)
 
 
-def _place(path: str, value: object) -> None:
-    parent, _, name = path.rpartition(".")
-    setattr(_module(parent), name, value)
+def _attribute(module: ModuleType, name: str) -> Any:
+    """An old name, or a module of this package, which `import torchprior` used to load."""
+    path = f"{module.__name__}.{name}"
+    if new := _NAMES.get(path.removeprefix("torchprior.")):
+        parent, _, own = new.rpartition(".")
+        return getattr(import_module(f"torchprior.{parent}"), own)
+    if "__path__" in vars(module) and name.isidentifier() and name[:2] != "__" and find_spec(path):
+        return import_module(path)
+    raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")

@@ -39,13 +39,6 @@ class Result(NamedTuple):
     agrees: bool | None = None
 
 
-def register(commands: Any) -> None:
-    """Add this subcommand to argparse's `commands`."""
-    parser = commands.add_parser("check", help="try the package on a device, and print a table")
-    parser.add_argument("--device", help="such as cpu, cuda or cuda:1 (default: a GPU, if any)")
-    parser.set_defaults(run=run)
-
-
 def run(arguments: argparse.Namespace) -> int:
     """Print the table. The status is 0 if all agrees, and 1 if not."""
     device, failed = device_named(arguments.device), 0

@@ -2,8 +2,6 @@
 
 import argparse
 from collections.abc import Iterable
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -18,13 +16,6 @@ _SIZE = 192
 _SNR = 12
 _LEVEL = 0.9
 _SENSORS = ["30 % of pixels lost", "noise alone", "half the spectrum"]
-
-
-def register(commands: Any) -> None:
-    """Add this subcommand to argparse's `commands`."""
-    parser = commands.add_parser("demo", help="recover a sample photograph and draw the result")
-    parser.add_argument("--out", type=Path, default=Path("out"), metavar="DIR", help="default: out")
-    parser.set_defaults(run=run)
 
 
 def run(arguments: argparse.Namespace) -> int:

@@ -1,28 +1,20 @@
-"""The entry point, which hands over to a subcommand."""
+"""The entry point. It loads a subcommand, and with it PyTorch, only once that is to run."""
 
-import argparse
-import sys
 from collections.abc import Sequence
+from importlib import import_module
 
-from torchprior import __version__
-from torchprior.cli import check, demo, reconstruct
+from torchprior.cli.parser import build_parser
+from torchprior.cli.say import remark
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
-    parser = argparse.ArgumentParser(
-        prog="torchprior", description="Recover signals and images, with uncertainty."
-    )
-    parser.add_argument("--version", action="version", version=f"torchprior {__version__}")
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for command in (demo, reconstruct, check):
-        command.register(commands)
-    arguments = parser.parse_args(argv)
+    arguments = build_parser().parse_args(argv)
     try:
-        return arguments.run(arguments)
+        return import_module(f"torchprior.cli.{arguments.command}").run(arguments)
     except (OSError, ValueError) as error:
-        print(f"torchprior: {error}", file=sys.stderr)
+        remark(f"torchprior: {error}")
         return 2
     except KeyboardInterrupt:
-        print("torchprior: interrupted", file=sys.stderr)
+        remark("torchprior: interrupted")
         return 130

@@ -41,6 +41,9 @@ def read(path: Path, request: Request) -> Content:
     values = stored.transpose([used.index(axis) for axis in order])
 
     def axes_of(new: np.ndarray) -> list[int]:
+        if request.scan == "trajectory":  # samples and shots became an image
+            others = [axis for axis in order if axis > _COILS][: max(0, new.ndim - 2)]
+            return others + list(range(new.ndim - len(others)))
         if new.ndim == len(order):
             return order
         return [axis for axis in order if axis != _COILS][-new.ndim :]  # the coils were combined
@@ -57,5 +60,6 @@ def read(path: Path, request: Request) -> Content:
     content.channel_axis = order.index(_COILS) if _COILS in order and space else None
     for axis in [each for each in (_ECHOES, _TIME) if each in order and space]:
         content.series = Series(order.index(axis), axis == _TIME)
+    content.geometry["dimensions"] = order
     content.parts = {data.suffix: write, header.suffix: describe}
     return content

@@ -10,6 +10,7 @@ from typing import Any, BinaryIO, Literal
 import numpy as np
 
 MAX_PIXELS = 2**28  # 16384 x 16384
+_RAW = ("ksp", "k_space", "raw", "counts", "sino", "proj", "phase_history")
 Writer = Callable[[BinaryIO, np.ndarray], None]
 
 
@@ -27,6 +28,10 @@ class Request:
         avoid: Names of arrays that serve another purpose.
         matrix: Whether a table is one image, so that no column is an axis and no row a total.
         frames: Whether the files of a folder are the frames of a series.
+        to_solve: Whether the values are to be solved for, so that raw data may be prepared.
+        scan: How they were measured, if not as an image: `"ct"`, `"trajectory"` and so on.
+        run: The same text for all files that are reconstructed in one way.
+        rows: The part of a stack to read, along `axis`; by default all of it.
     """
 
     key: str | None = None
@@ -38,13 +43,34 @@ class Request:
     avoid: tuple[str, ...] = ()
     matrix: bool = False
     frames: bool = False
+    to_solve: bool = False
+    scan: str | None = None
+    run: str | None = None
+    rows: range | None = None
+    axis: int = 0
+
+    def take(self, array: Any, axis: int | None = None) -> np.ndarray:
+        """The `rows` of an array that is not read yet, if they are within the limit."""
+        index, shape = [slice(None)] * len(array.shape), list(array.shape)
+        if self.rows is not None and shape:
+            axis = self.axis if axis is None else axis
+            index[axis] = slice(self.rows.start, self.rows.stop, self.rows.step)
+            shape[axis] = len(range(shape[axis])[index[axis]])
+        self.check_size(shape)
+        return np.asarray(array[tuple(index)])
+
+    def result_name(self, name: str) -> str:
+        """What to call the result of the array `name`. An image is no k-space and no sinogram."""
+        is_raw = self.scan is not None and any(each in _parts(name)[-1] for each in _RAW)
+        return name[: len(name) - len(_parts(name)[-1])] + "image" if is_raw else name
 
     def check_size(self, shape: Sequence[int]) -> None:
         """Refuse a shape, taken from a header, that is past the limit."""
         if math.prod(int(size) for size in shape) > self.max_pixels:
             raise ValueError(
                 f"its size, {' x '.join(map(str, shape))}, is past the limit of "
-                f"{self.max_pixels:,} pixels. Raise max_pixels (--max-pixels) to read it."
+                f"{self.max_pixels:,} pixels. Raise max_pixels (--max-pixels) to read it. The "
+                "command can also take a scan or a stack in slabs, with --stream."
             )
 
     def choose(self, names: Sequence[str]) -> str:
@@ -106,6 +132,10 @@ class Content:
         geometry: The arrays that go with those data, by the names of the command's options.
         parts: Takes the place of `write` where a result is several files, each under its ending.
         losses: What `write` cannot keep.
+        whole: The shape of all its values, if the reader has taken `rows` into account.
+        is_projections: Whether the file holds a picture for each view of a CT scan.
+        name: That of the array, in a file that has several.
+        mosaic: The colours of a camera's filter, such as `"RGGB"`, if it has one.
     """
 
     values: np.ndarray
@@ -113,7 +143,7 @@ class Content:
     write: Writer
     notes: list[str] = field(default_factory=list)
     missing: np.ndarray | None = None
-    limits: tuple[float, float] | None = None
+    limits: tuple[Any, Any] | None = None
     ndim: int | None = None
     channel_axis: int | None = None
     spacing: tuple[float, ...] | None = None
@@ -124,6 +154,10 @@ class Content:
     parts: dict[str, Writer] | None = None
     losses: list[str] = field(default_factory=list)
     series: Series | None = None
+    whole: tuple[int, ...] | None = None
+    is_projections: bool = False
+    name: str | None = None
+    mosaic: str | None = None
 
     def mark(self, missing: np.ndarray, what: str) -> None:
         """Count these samples as missing, and say so if there are any."""
@@ -132,13 +166,13 @@ class Content:
             self.notes.append(f"{int(missing.sum())} {what} count as missing.")
 
 
-def library(name: str, package: str, extra: str) -> ModuleType:
+def library(name: str, package: str, extra: str, what: str = "this format") -> ModuleType:
     """Import a format's own library, or say how to get it."""
     try:
         return import_module(name)
     except ImportError as error:
         raise ValueError(
-            f'this format needs {package}. Install it: pip install "torchprior[{extra}]", '
+            f'{what} needs {package}. Install it: pip install "torchprior[{extra}]", '
             f"or pip install {package}."
         ) from error
 

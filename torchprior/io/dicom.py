@@ -9,6 +9,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from torchprior.io import jpeg_frames
 from torchprior.io.content import Content, Request, enlarged, library, rescaled
 
 SUFFIXES = (".dcm", ".dicom", ".ima")
@@ -64,14 +65,20 @@ def read(path: Path, request: Request) -> Content:
     image = _Image(path)
 
     def write(file: BinaryIO, new: np.ndarray) -> None:
-        image.write(file, new, _digest(new))
+        # Slices that are named one by one stay one series, if they are treated alike.
+        image.write(
+            file, new.take(np.argsort(order), -3) if moved else new, request.run or _digest(new)
+        )
 
-    values = image.values
-    content = Content(
-        values, "array", write, limits=image.limits, ndim=2, is_colour=image.is_colour
-    )
+    order, notes = image.frame_order()
+    moved = bool((np.diff(order) < 0).any())
+    arrays = image.values, image.padding, *image.limits
+    values, padding, *limits = (v.take(order, -3) if moved and v.ndim > 2 else v for v in arrays)
+    notes += ["its frames were sorted by position."] * moved
+    content = Content(values, "array", write, notes, limits=(limits[0], limits[1]), ndim=2)
+    content.is_colour = image.is_colour
     content.channel_axis = 0 if image.is_colour else None
-    content.mark(image.padding, "pixels of padding")
+    content.mark(padding, "pixels of padding")
     return content
 
 
@@ -100,8 +107,8 @@ def _read_folder(folder: Path, request: Request) -> Content:
             made[id(new)] = _digest(new)
         images[index].write(file, new.reshape(-1, *new.shape[-2:])[index], made[id(new)])
 
-    limits = max(each.limits[0] for each in images), min(each.limits[1] for each in images)
-    content = Content(values, "array", partial(write_slice, 0), limits=limits, ndim=3)
+    low, high = np.reshape(np.transpose([each.limits for each in images]), (2, *shape[:-2], 1, 1))
+    content = Content(values, "array", partial(write_slice, 0), limits=(low, high), ndim=3)
     content.parts = {
         f"/{paths[at].name}": partial(write_slice, k) for k, at in enumerate(order.flat)
     }
@@ -133,7 +140,7 @@ def _arrange(headers: list[Any]) -> tuple[np.ndarray, np.ndarray]:
         )
         if np.ptp(sides, axis=0).max() > 1e-2:
             raise ValueError("its slices are not parallel. Name each file.")
-        places = np.array([each.ImagePositionPatient for each in headers], float) @ np.cross(
+        places = np.array([each.get("ImagePositionPatient") for each in headers], float) @ np.cross(
             *sides[0].reshape(2, 3)
         )
     elif len(set(numbers)) == len(headers):
@@ -158,6 +165,7 @@ class _Image:
         if "PixelData" not in header:
             raise ValueError("it is a DICOM file without an image of whole numbers.")
         pixels = library("pydicom.pixels", "pydicom", "dicom")
+        jpeg_frames.register(pixels)
         stored, self._model = pixels.pixel_array(header), str(header.PhotometricInterpretation)
         self._bits = int(header.BitsStored)
         if self._model == "PALETTE COLOR":
@@ -177,8 +185,9 @@ class _Image:
         )
         low = -(2 ** (self._bits - 1)) if stored.dtype.kind == "i" else 0
         self._range = (low, low + 2**self._bits - 1)
-        ends = np.sort(scales[:, :1] * self._range + scales[:, 1:], 1)
-        self.limits = (float(ends[:, 0].max()), float(ends[:, 1].min()))
+        self.limits = tuple(
+            np.sort([each * self._slope + self._intercept for each in self._range], 0)
+        )
 
         self._blank, self.padding = header.get("PixelPaddingValue"), np.zeros(stored.shape, bool)
         if isinstance(self._blank, int):
@@ -187,10 +196,34 @@ class _Image:
             first, last = sorted((self._blank, header.get("PixelPaddingRangeLimit", self._blank)))
             self.padding = (stored >= first) & (stored <= last)
 
+    def frame_order(self) -> tuple[np.ndarray, list[str]]:
+        """That in which the frames of an enhanced file make volumes, and what to say of it."""
+        frames = self._header.get("PerFrameFunctionalGroupsSequence") or []
+        places = [_macro(self._header, each, "PlanePositionSequence") for each in frames]
+        order = np.arange(len(frames))
+        if len(frames) < 2 or not all(places):
+            return order, []
+        headers = [
+            {"InstanceNumber": number, **{v.keyword: v.value for v in place}}
+            | {
+                v.keyword: v.value
+                for v in _macro(self._header, frame, "PlaneOrientationSequence") or ()
+            }
+            for number, frame, place in zip(order, frames, places, strict=True)
+        ]
+        try:
+            table, heights = _arrange(headers)
+        except ValueError:
+            return order, ["the positions of its frames make no volume, so their order was kept."]
+        if len(table) == 1:
+            return (order if (np.diff(table[0]) < 0).all() else table[0]), []
+        note = f"its {len(heights)} positions have {len(table)} frames each, in the file's order."
+        return order, [note] * (len(heights) > 1)
+
     def write(self, file: BinaryIO, new: np.ndarray, result: str) -> None:
         """Write a derived image. `result` tells this series from any other reconstruction."""
         uids, header = library("pydicom.uid", "pydicom", "dicom"), copy.deepcopy(self._header)
-        levels = np.rint((new - self._intercept) / self._slope)
+        levels = np.rint((new.astype(float) - self._intercept) / self._slope)
         stored = levels.clip(*self._range).astype(self._dtype)
         if self.padding.any():
             stored[enlarged(self.padding, stored.shape[-2:])] = self._blank
@@ -203,17 +236,22 @@ class _Image:
         header.SourceImageSequence = [source]
         kinds = header.get("ImageType") or []
         header.ImageType = ["DERIVED", "SECONDARY", *([] if isinstance(kinds, str) else kinds[2:])]
+        for each in [each for each in header.iterall() if each.keyword == "FrameType"]:
+            each.value = ["DERIVED", *each.value[1:]]
         header.DerivationDescription = "Reconstructed by torchprior."
-        for name in ("SeriesInstanceUID", "SOPInstanceUID"):
-            setattr(
-                header, name, uids.generate_uid(entropy_srcs=[name, str(header.get(name)), result])
-            )
+        for name, own in (("SeriesInstanceUID", ""), ("SOPInstanceUID", _digest(new))):
+            sources = [name, str(header.get(name)), result, own]
+            setattr(header, name, uids.generate_uid(entropy_srcs=sources))
         header.file_meta.MediaStorageSOPInstanceUID = header.SOPInstanceUID
         header.file_meta.TransferSyntaxUID = uids.ExplicitVRLittleEndian
         stored = np.moveaxis(stored, 0, -1) if self.is_colour else stored
         model = "RGB" if self.is_colour else self._model
         native = np.ascontiguousarray(stored, stored.dtype.newbyteorder("<"))
-        header.set_pixel_data(native, model, self._bits, generate_instance_uid=False)
+        if native.itemsize > 2:  # as in a dose grid, which pydicom does not set
+            header.Rows, header.Columns = native.shape[-2:]
+            header.add_new("PixelData", "OW", native.tobytes())
+        else:
+            header.set_pixel_data(native, model, self._bits, generate_instance_uid=False)
         library("pydicom", "pydicom", "dicom").dcmwrite(file, header, enforce_file_format=True)
 
 
@@ -228,27 +266,35 @@ def _shape(header: Any) -> tuple[int, ...]:
     return (*[frames] * (frames > 1), int(header.get("Rows") or 0), int(header.get("Columns") or 0))
 
 
-def _scale(header: Any, frame: Any) -> tuple[float, float]:
-    """The slope and the intercept. Enhanced files keep them with each frame, or for all."""
+def _macro(header: Any, frame: Any, name: str) -> Any:
+    """The item of that sequence, which an enhanced file keeps with each frame or for all."""
     groups = [frame or {}, *(header.get("SharedFunctionalGroupsSequence") or [])]
-    places = [
-        item for group in groups for item in group.get("PixelValueTransformationSequence") or []
-    ]
-    own = places[0] if places else header
+    return next((item for group in groups for item in group.get(name) or []), None)
+
+
+def _scale(header: Any, frame: Any) -> tuple[float, float]:
+    """The slope and the intercept."""
+    own = _macro(header, frame, "PixelValueTransformationSequence") or header
     slope = own.get("RescaleSlope") or header.get("DoseGridScaling") or 1
     return float(slope), float(own.get("RescaleIntercept") or 0)
 
 
 def _refine(header: Any, finer: float) -> None:
-    if finer == 1 or not header.get("PixelSpacing"):
+    """Restate the geometry for pixels that are `finer` times as fine."""
+    if finer == 1:
         return
-    spacing = np.array(header.PixelSpacing, float)
-    header.PixelSpacing = [f"{each:.8g}" for each in spacing / finer]
-    if header.get("ImagePositionPatient") and header.get("ImageOrientationPatient"):
-        sides = np.array(header.ImageOrientationPatient, float).reshape(2, 3)
-        shift = (1 / finer - 1) / 2 * spacing[::-1] @ sides
-        corner = np.array(header.ImagePositionPatient, float) + shift
-        header.ImagePositionPatient = [f"{each:.8g}" for each in corner]
+    moved, names = set(), ("PixelMeasures", "PlanePosition", "PlaneOrientation")
+    for frame in header.get("PerFrameFunctionalGroupsSequence") or [None]:
+        sizes, place, turn = (_macro(header, frame, f"{k}Sequence") or header for k in names)
+        corner, sides = place.get("ImagePositionPatient"), turn.get("ImageOrientationPatient")
+        if sizes.get("PixelSpacing") and corner and sides and id(place) not in moved:
+            shift = np.array(sizes.PixelSpacing, float)[::-1] @ np.array(sides, float).reshape(2, 3)
+            corner = np.array(corner, float) + (1 / finer - 1) / 2 * shift
+            place.ImagePositionPatient = [f"{each:.8g}" for each in corner]
+            moved.add(id(place))
+    for each in header.iterall():
+        if each.keyword in ("PixelSpacing", "ImagerPixelSpacing") and each.value:
+            each.value = [f"{float(size) / finer:.8g}" for size in each.value]
 
 
 def _digest(values: np.ndarray) -> str:

@@ -5,7 +5,9 @@ import warnings
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
+import h5py
 import numpy as np
 import torch
 from torch import Tensor
@@ -13,18 +15,22 @@ from torch import Tensor
 from torchprior.io import (
     arrays,
     bart,
+    cameras,
     dicom,
     fits,
     frames,
     hdf5,
     jpeg2000,
     matlab,
+    microscopes,
     mrc,
     netpbm,
     nifti,
     png,
     tables,
     tiff,
+    tomography,
+    twix,
 )
 from torchprior.io.content import MAX_PIXELS, AbsentError, Content, Request, floating
 from torchprior.io.writing import atomic as atomic  # version 0.1 had it here
@@ -38,11 +44,18 @@ READERS: dict[str, Callable[[Path, Request], Content]] = {
     **dict.fromkeys([".npy", ".npz"], arrays.read),
     **dict.fromkeys([".csv", ".tsv", ".txt", ".dat"], tables.read),
     ".mat": matlab.read,
-    **dict.fromkeys([".h5", ".hdf5", ".hdf", ".mrd", ".nxs"], hdf5.read),
+    **dict.fromkeys([".h5", ".hdf5", ".hdf", ".mrd", ".nxs", ".nx"], hdf5.read),
     **dict.fromkeys([".cfl", ".hdr"], bart.read),
     **dict.fromkeys([".nii", ".nii.gz"], nifti.read),
     **dict.fromkeys(dicom.SUFFIXES, dicom.read),
-    **dict.fromkeys([".mrc", ".mrcs", ".rec", ".map"], mrc.read),
+    **dict.fromkeys(
+        [".mrc", ".mrcs", ".rec", ".map", ".mrc.gz", ".map.gz", ".st", ".ali"], mrc.read
+    ),
+    ".zarr": microscopes.read_zarr,
+    ".czi": microscopes.read_czi,
+    ".nd2": microscopes.read_nd2,
+    ".lif": microscopes.read_lif,
+    **dict.fromkeys(cameras.SUFFIXES, cameras.read),
     **dict.fromkeys([".fits", ".fit", ".fts", ".fits.gz"], fits.read),
 }
 
@@ -60,7 +73,8 @@ def load(
     A photograph or a one-page TIFF gives `(C, H, W)`, upright and without alpha. A TIFF stack gives
     `(N, H, W)`, or `(C, N, H, W)` if it has channels. A table gives `(signals, samples)`. NIfTI,
     MRC and a folder of DICOM slices give `(D, H, W)`. Raw MRI gives `(..., coils, *shape)`, and
-    Data Exchange `(slices, angles, bins)`. Other arrays keep their shape.
+    Data Exchange and NXtomo `(slices, angles, bins)`. A microscope's own format gives
+    `(T, C, Z, Y, X)`, without the axes of length 1. Other arrays keep their shape.
 
     Missing samples are NaN. The precision is single unless the file's needs double. Anything that
     was left out or assumed raises a warning.
@@ -86,6 +100,8 @@ def load(
 def suffix(path: Path) -> str:
     """The ending that names the format, such as `.nii.gz`, in the file's own letter case."""
     double = "".join(path.suffixes[-2:])
+    if path.is_dir() and path.suffix.lower() == ".zarr":
+        return ".ome" * double.lower().startswith(".ome.") + path.suffix
     if path.is_dir() or (path.suffix.lower() not in READERS and dicom.is_dicom(path)):
         return ""  # the dots in such names are those of a UID
     return double if double.lower() in READERS else path.suffix
@@ -95,9 +111,9 @@ def read(path: Path, request: Request) -> Content:
     """`load`, with what is needed to write the same format again."""
     if path.stat().st_size == 0 and not path.is_dir():
         raise ValueError(f"{path}: the file is empty.")
-    reader = READERS.get(suffix(path).lower())
-    if request.frames and path.is_dir():
-        reader = _read_frames
+    reader = reader_of(path)
+    if reader is None and path.is_dir() and (request.frames or request.scan == "ct"):
+        reader = _read_projections if request.scan == "ct" else _read_frames
     if reader is None and not path.is_dir() and not dicom.is_dicom(path):
         raise ValueError(f"{path}: unknown file type. These can be read: {' '.join(READERS)}.")
     try:
@@ -110,7 +126,55 @@ def read(path: Path, request: Request) -> Content:
     if content.values.dtype.kind not in "biufc" or content.values.size == 0:
         values = content.values
         raise ValueError(f"{path}: it holds no numbers ({values.dtype}, shape {values.shape}).")
+    if request.rows is not None and content.whole is None:  # the format cannot be read in parts
+        content.whole, missing = content.values.shape, content.missing
+        content.missing = (
+            None if missing is None else request.take(np.broadcast_to(missing, content.whole))
+        )
+        content.values = request.take(content.values).copy()
     return content
+
+
+def reader_of(path: Path) -> Callable[[Path, Request], Content] | None:
+    """By the file's ending, or by what it holds where formats share one."""
+    ending = suffix(path).lower()
+    if path.is_dir():
+        return microscopes.read_zarr if microscopes.is_zarr(path) else None
+    if ending == ".dat" and twix.is_twix(path):
+        return twix.read
+    has_twin = path.suffix.lower() in (".hdr", ".img") and not bart.pair(path)[0].exists()
+    if has_twin and all(each.is_file() for each in nifti.pair(path)):
+        return nifti.read
+    return READERS.get(ending)
+
+
+def result_suffix(path: Path) -> str:
+    """The ending of the format that its result is written in."""
+    reader = reader_of(path)
+    if reader is nifti.read and path.suffix.lower() in (".hdr", ".img"):
+        return ".nii"
+    if reader is not None and reader.__module__ == microscopes.__name__:
+        return ".ome.tif"
+    others: dict[object, str] = {twix.read: ".h5", cameras.read: ".tif"}
+    return others.get(reader, suffix(path))
+
+
+def parts_of(path: Path) -> list[Path]:
+    """All the files that the input `path` is read from."""
+    reader = reader_of(path)
+    if reader is microscopes.read_zarr:
+        return sorted(each for each in path.rglob("*") if each.is_file())
+    if path.is_dir():
+        slices = [each for each in sorted(path.iterdir()) if dicom.is_dicom(each)]
+        own = slices or frames_in(path)
+        pictures = [each for group in tomography.sorted_pictures(path).values() for each in group]
+        return own + [each for each in pictures if each.parent != path]
+    if reader is bart.read or (reader is nifti.read and result_suffix(path) != suffix(path)):
+        return [
+            each for each in (bart if reader is bart.read else nifti).pair(path) if each.exists()
+        ]
+    is_hdf5 = reader is hdf5.read and h5py.is_hdf5(path)
+    return [path, *hdf5.linked_files(path)] if is_hdf5 else [path]
 
 
 def frames_in(folder: Path) -> list[Path]:
@@ -126,6 +190,10 @@ def _read_frames(folder: Path, request: Request) -> Content:
     return frames.read(frames_in(folder), request, read)
 
 
+def _read_projections(folder: Path, request: Request) -> Content:
+    return tomography.read_folder(folder, request, read)
+
+
 def with_gaps(content: Content) -> Tensor:
     """The values, with NaN where they are missing."""
     values = to_tensor(content.values)
@@ -139,9 +207,7 @@ def to_tensor(values: np.ndarray) -> Tensor:
     return torch.from_numpy(values.astype(floating(np.zeros(0, values.dtype)).dtype, order="C"))
 
 
-def to_depth(
-    values: Tensor, like: np.dtype, limits: tuple[float, float] | None = None
-) -> np.ndarray:
+def to_depth(values: Tensor, like: np.dtype, limits: tuple[Any, Any] | None = None) -> np.ndarray:
     """Convert back to a file's type: integers are rounded and clipped, never wrapped."""
     array = values.numpy(force=True)
     if values.is_complex():

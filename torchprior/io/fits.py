@@ -34,6 +34,15 @@ def read(path: Path, request: Request) -> Content:
             ]
         request.check_size(images[index].shape)
         header, stored = images[index].header.copy(), np.asarray(images[index].data)
+        beside = {
+            unit.name: unit
+            for unit in images.values()
+            if images[index].name == "SCI"
+            and (unit.ver, unit.shape) == (images[index].ver, stored.shape)
+        }
+        flags = None if "DQ" not in beside else np.asarray(beside["DQ"].data).astype(np.int64)
+        # Webb's pipeline sets the lowest bit for what must not be used, and others to inform.
+        bad = 1 if units[0].header.get("TELESCOP") == "JWST" else -1
     values = rescaled(stored, header.get("BSCALE", 1), header.get("BZERO", 0))
 
     def write(file: BinaryIO, new: np.ndarray) -> None:
@@ -53,6 +62,16 @@ def read(path: Path, request: Request) -> Content:
         content.ndim = None  # a cube's planes may be anything
     if stored.dtype.kind in "iu" and "BLANK" in header:
         content.mark(stored == header["BLANK"], "blank pixels")
+    if flags is not None:
+        content.mark(flags & bad != 0, "pixels that DQ flags")
+    if others := [name for name in labels if labels[name] != index]:
+        content.losses.append(f"new values in its other images, {', '.join(others)}")
+    if "BAYERPAT" in header:
+        pattern = np.array(list(str(header["BAYERPAT"]).strip()))
+        if pattern.size != 4:
+            raise ValueError(f"its BAYERPAT, {header['BAYERPAT']!r}, does not have four sites.")
+        shifts = [int(header.get(f"{axis}BAYROFF", 0)) for axis in "YX"]
+        content.mosaic = "".join(np.roll(pattern.reshape(2, 2), shifts, (0, 1)).flat)
     return content
 
 
@@ -60,6 +79,12 @@ def _refine(cards: Any, finer: list[float]) -> None:
     """Restate the world coordinates for a grid that is `finer` along each FITS axis."""
     if all(factor == 1 for factor in finer):
         return
+    for system in {m[1] for name in cards if (m := re.fullmatch(r"CTYPE\d([A-Z]?)", name))}:
+        has_matrix = any(re.fullmatch(rf"CD\d_\d{system}", name) for name in cards)
+        for axis in range(1, len(finer) + 1):  # the standard's defaults must be scaled too
+            cards.setdefault(f"CRPIX{axis}{system}", 0.0)
+            if not has_matrix:
+                cards.setdefault(f"CDELT{axis}{system}", 1.0)
     for name in list(cards):
         if match := re.fullmatch(r"(CRPIX|CDELT|CD\d_)(\d)[A-Z]?", name):
             factor = [*finer, *[1] * 9][int(match[2]) - 1]

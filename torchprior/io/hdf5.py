@@ -1,14 +1,17 @@
-"""HDF5: any dataset by its key, and the layouts of fastMRI, ISMRMRD and Data Exchange."""
+"""HDF5: any dataset by its key, and the layouts of fastMRI, ISMRMRD, Data Exchange and NXtomo."""
 
+from contextlib import suppress
 from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import h5py
 import numpy as np
 
-from torchprior.io import ismrmrd
+from torchprior.io import ismrmrd, tomography
 from torchprior.io.content import Content, Request, Series, Writer, floating, rescaled
+from torchprior.io.links import Links
 
 _SMALL = 2**16  # entries of the other datasets that a result keeps
 _STALE = ("scale_factor", "add_offset", "DIMENSION_LIST", "REFERENCE_LIST")
@@ -19,24 +22,29 @@ def read(path: Path, request: Request) -> Content:
     """Read one dataset as it is stored, unless the file has one of those layouts."""
     if not h5py.is_hdf5(path):
         raise ValueError("it is not an HDF5 file.")
+    with suppress(ImportError):  # it registers detectors' compressions
+        import_module("hdf5plugin")
     with h5py.File(path, "r") as file:
-        found = datasets(file)
+        links = Links(file, path)
+        found = datasets(file) | links.followed
         scans = [name for name, each in found.items() if ismrmrd.is_raw(each)]
-        if scans and request.key is None and not request.insist:
-            return ismrmrd.read(
-                found,
-                replace(request, prefer=("dataset/data",)).choose(scans),
-                request,
-                _alone("image"),
-            )
+        turns = [] if request.insist else tomography.nxtomo_frames(found)
         numeric = [name for name, each in found.items() if is_numeric(each)]
-        known = () if request.insist else ("exchange/data", "kspace")
-        name = replace(request, prefer=(*request.prefer, *known)).choose([*numeric, *scans])
+        if request.key is None and not request.insist and (scans or turns):
+            name = replace(request, prefer=("dataset/data",)).choose(scans or turns)
+        else:
+            known = () if request.insist else ("exchange/data", "kspace", *_default(file))
+            wanted = replace(request, prefer=(*request.prefer, *known))
+            name = links.choose(wanted, [*numeric, *scans])
+        _check_filters(found[name])
         if name in scans:
-            return ismrmrd.read(found, name, request, _alone("image"))
-        if name.startswith("exchange") and name.endswith("/data") and found[name].ndim == 3:
-            return _projections(found, name, request)
-        content = _plain(path, found[name], request)
+            content = ismrmrd.read(found, name, request)
+        elif name in turns:
+            content = tomography.read_nxtomo(found, name, request)
+        elif tomography.is_exchange(found, name):
+            content = tomography.read_exchange(found, name, request)
+        else:
+            content = _plain(path, name, found[name], request)
         if name == "kspace" and content.values.dtype.kind == "c" and content.values.ndim in (3, 4):
             is_known = "ismrmrd_header" in found or "acquisition" in file.attrs
             is_known = is_known or any(each.startswith("reconstruction_") for each in found)
@@ -44,11 +52,18 @@ def read(path: Path, request: Request) -> Content:
                 content.scan, content.ndim = "mri", 2
                 content.channel_axis = 1 if content.values.ndim == 4 else None
                 content.write = _beside(path, name, "reconstruction")
+        content.notes += links.notes(name)
         return content
 
 
+def linked_files(path: Path) -> list[Path]:
+    """The other files that hold data of this one."""
+    with h5py.File(path, "r") as file:
+        return sorted(Links(file, path).files)
+
+
 def datasets(file: h5py.File) -> dict[str, h5py.Dataset]:
-    """All of them by path. Links and external storage would read other files, and are left out."""
+    """All that the file itself holds, by path."""
     found = {}
 
     def visit(name: str, item: Any) -> None:
@@ -59,6 +74,28 @@ def datasets(file: h5py.File) -> dict[str, h5py.Dataset]:
     return found
 
 
+def _default(file: h5py.File) -> list[str]:
+    """What NeXus's attributes `default` and `signal` lead to."""
+    name = ""
+    for _ in range(4):
+        about = file[name or "/"].attrs
+        step = tomography.text(about.get("signal", about.get("default", "")))
+        if not step or not isinstance(file.get(f"{name}/{step}", getlink=True), h5py.HardLink):
+            return [f"{name}/{step}"] * bool(step)
+        name += f"/{step}"
+    return []
+
+
+def _check_filters(dataset: h5py.Dataset) -> None:
+    steps = dataset.id.get_create_plist()
+    for code in [steps.get_filter(each)[0] for each in range(steps.get_nfilters())]:
+        if not h5py.h5z.filter_avail(code):
+            raise ValueError(
+                f"its compression, HDF5's filter {code}, is not built in. Those of most detectors "
+                'come with hdf5plugin: pip install "torchprior[hdf5]".'
+            )
+
+
 def is_numeric(dataset: h5py.Dataset) -> bool:
     """Whether it holds real numbers, or complex ones in any of the usual records."""
     is_number = dataset.dtype.kind in "biufc" or dataset.dtype.names in _PARTS
@@ -67,24 +104,28 @@ def is_numeric(dataset: h5py.Dataset) -> bool:
 
 def numbers(dataset: h5py.Dataset, request: Request) -> np.ndarray:
     """The values of a numeric dataset, if it is within the limit."""
-    request.check_size(dataset.shape)
-    values = np.asarray(dataset[()])
+    values = request.take(dataset)
     if values.dtype.names is None:
         return values
     real, imaginary = values.dtype.names
     return floating(values[real]) + 1j * floating(values[imaginary])
 
 
-def _plain(path: Path, dataset: h5py.Dataset, request: Request) -> Content:
+def _plain(path: Path, name: str, dataset: h5py.Dataset, request: Request) -> Content:
     stored, attributes = numbers(dataset, request), dataset.attrs
     slope, intercept = (
         np.ravel(attributes.get(*each))[0] for each in (("scale_factor", 1), ("add_offset", 0))
     )
     values = stored if (slope, intercept) == (1, 0) else rescaled(stored, slope, intercept)
-    content = Content(values, "array", _beside(path, dataset.name, dataset.name))
-    for name in ("_FillValue", "missing_value"):
-        if name in attributes:
-            content.mark(np.isin(stored, attributes[name]), f"samples that equal its {name}")
+    content = Content(
+        values,
+        "array",
+        _beside(path, name, request.result_name(name)),
+        whole=dataset.shape,
+        name=name,
+    )
+    for key in [each for each in ("_FillValue", "missing_value") if each in attributes]:
+        content.mark(np.isin(stored, attributes[key]), f"samples that equal its {key}")
     labels = "".join(axis.label[:1].lower() or "?" for axis in dataset.dims)
     if {"x", "y"} <= set(labels) <= set("tczyx") and set(labels.strip("tc")) <= set("zyx"):
         content.ndim = len(labels.strip("tc"))
@@ -93,52 +134,6 @@ def _plain(path: Path, dataset: h5py.Dataset, request: Request) -> Content:
     sizes = np.ravel(attributes.get("element_size_um", []))
     content.spacing = tuple(map(float, sizes)) if len(sizes) == 3 else None
     return content
-
-
-def _projections(found: dict[str, h5py.Dataset], name: str, request: Request) -> Content:
-    """Data Exchange, as `(slices, angles, bins)`."""
-
-    def by_slice(key: str) -> np.ndarray:
-        order = _text(found[key].attrs.get("axes", "theta:y:x")).split(":")
-        values = numbers(found[key], request)
-        if values.ndim == 2:
-            return values[:, None]
-        across = [order.index(axis) if axis in order else at for axis, at in (("y", 1), ("x", 2))]
-        return np.moveaxis(values, across, (0, 2))
-
-    group = name.removesuffix("data")
-    content = Content(by_slice(name), "array", _alone(name), ndim=2, scan="ct")
-    for role, key in (("flat", "data_white"), ("dark", "data_dark")):
-        if group + key in found:
-            content.geometry[role] = by_slice(group + key)
-    if (theta := found.get(group + "theta")) is None:
-        content.geometry["angles"] = np.linspace(0, np.pi, content.values.shape[1])
-        content.notes.append(
-            "it lists no angles, so they were spread evenly from 0 to 180 degrees."
-        )
-        return content
-    angles, unit = numbers(theta, request).astype(float), _text(theta.attrs.get("units", ""))
-    # The standard says degrees, and some writers use radians without a word.
-    is_radians = unit.lower().startswith("rad") or (not unit and np.ptp(angles) <= 2.01 * np.pi)
-    if is_radians and not unit:
-        content.notes.append(
-            "its angles have no unit and span little, so they were read as radians."
-        )
-    content.geometry["angles"] = angles if is_radians else np.deg2rad(angles)
-    return content
-
-
-def _text(value: Any) -> str:
-    value = np.ravel(value)[0]
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-
-
-def _alone(name: str) -> Writer:
-    def write(output: BinaryIO, new: np.ndarray) -> None:
-        with h5py.File(output, "w") as file:
-            file[name] = new
-
-    return write
 
 
 def _beside(path: Path, old: str, name: str) -> Writer:
@@ -156,7 +151,10 @@ def _beside(path: Path, old: str, name: str) -> Writer:
             file.visititems(
                 lambda key, item: groups.append(key) if isinstance(item, h5py.Group) else None
             )
-            pairs = [(key, key) for key in groups if key in source] + [(old, name)]
+            own = [
+                key for key in groups if isinstance(source.get(key, getlink=True), h5py.HardLink)
+            ]
+            pairs = [(key, key) for key in {"/", *own}] + [(old, name)]
             for before, after in pairs:
                 kept = [key for key in source[before].attrs if key not in _STALE]
                 for key in kept:

@@ -3,6 +3,7 @@
 import struct
 import zlib
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -44,6 +45,9 @@ def _read_old(path: Path, request: Request) -> Content:
         request.check_size(holder[key].shape)
 
         def write(file: BinaryIO, new: np.ndarray) -> None:
+            if request.result_name(name) != name:
+                scipy.io.savemat(file, {"image": new})
+                return
             holder[key] = new
             top = name.split(".")[0].split("(")[0]
             scipy.io.savemat(file, {top: loaded[top]}, long_field_names=True)
@@ -57,7 +61,13 @@ def _read_old(path: Path, request: Request) -> Content:
         values = values.toarray()
     elif values.dtype.kind != "c":  # whole-numbered doubles are stored as smaller integers
         values = values.astype(_TYPES[kind])
-    return Content(values, "array", lambda file, new: scipy.io.savemat(file, {name: new}), notes)
+    return Content(
+        values,
+        "array",
+        lambda file, new: scipy.io.savemat(file, {request.result_name(name): new}),
+        notes,
+        name=name,
+    )
 
 
 def _choose(names: list[str], request: Request) -> tuple[str, list[str]]:
@@ -107,9 +117,8 @@ def _read_hdf5(path: Path, request: Request) -> Content:
         }
         name, notes = _choose(list(found), request)
         request.check_size(found[name].shape[::-1])
-        values = hdf5.numbers(
-            found[name], request
-        ).T  # MATLAB's column order reads as the transpose
+        # MATLAB's column order reads as the transpose.
+        values = hdf5.numbers(found[name], replace(request, rows=None)).T
         if _class(found[name]) == "logical":
             values = values != 0
 
@@ -119,14 +128,14 @@ def _read_hdf5(path: Path, request: Request) -> Content:
             new = np.ascontiguousarray(new).view([(p, new.real.dtype) for p in ("real", "imag")])
         with h5py.File(output, "w", userblock_size=512) as file:
             stored = np.ascontiguousarray(new.T, np.uint8 if kind == "logical" else None)
-            item = file.create_dataset(name.replace(".", "/"), data=stored)
+            item = file.create_dataset(request.result_name(name).replace(".", "/"), data=stored)
             item.attrs["MATLAB_class"] = np.bytes_(kind)
             while (item := item.parent).name != "/":
                 item.attrs["MATLAB_class"] = np.bytes_("struct")
         output.seek(0)
         output.write(_HEADER)
 
-    return Content(values, "array", write, notes)
+    return Content(values, "array", write, notes, name=name)
 
 
 def _class(dataset: Any) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 
 from torchprior.io.content import Content, Request, floating, library, refinement
 
+_IMOD = 1146047817  # its stamp, which its flags follow
 _KEPT = [
     "cella",
     "cellb",
@@ -34,9 +35,19 @@ def read(path: Path, request: Request) -> Content:
     with mrcfile.open(path, permissive=True) as file:
         if file.data is None:
             raise ValueError("it is cut short, or its mode is not one of MRC2014's.")
-        values = floating(file.data).copy()
+        stored, notes = file.data, []
+        if stored.dtype == np.int8 and stored.min() < 0:
+            stamp, flags = np.frombuffer(file.header.tobytes(), file.header.nx.dtype, 2, 152)
+            if stamp == _IMOD and not flags & 1:
+                stored = stored.view(np.uint8)
+            elif stamp != _IMOD and file.header.nversion < 20140:
+                notes.append(
+                    "it does not say whether its bytes are signed, and they were taken so."
+                )
+        values = floating(stored).copy()
         header, extension = file.header.copy(), file.extended_header
         is_volume = values.ndim > 2 and not file.is_image_stack() and values.shape[-3] > 1
+    is_volume = is_volume and ".mrcs" not in [each.lower() for each in path.suffixes]
     order = [int(header[name]) - 1 for name in ("mapc", "mapr", "maps")]
     order = order if sorted(order) == [0, 1, 2] else [0, 1, 2]
     sizes = [
@@ -46,7 +57,8 @@ def read(path: Path, request: Request) -> Content:
     def write(output: BinaryIO, new: np.ndarray) -> None:
         finer = [*refinement(values.shape, new.shape)[::-1], 1]
         with tempfile.TemporaryDirectory() as folder:  # mrcfile writes only to a path
-            with mrcfile.new(Path(folder, "new.mrc")) as result:
+            zipped = "gzip" if path.suffix.lower() == ".gz" else None
+            with mrcfile.new(Path(folder, "new.mrc"), compression=zipped) as result:
                 result.set_data(new.astype(np.complex64 if new.dtype.kind == "c" else np.float32))
                 if extension is not None and extension.size:
                     result.set_extended_header(extension.copy())
@@ -61,4 +73,4 @@ def read(path: Path, request: Request) -> Content:
                 shutil.copyfileobj(written, output)
 
     spacing = tuple(sizes[::-1]) if is_volume and min(sizes) > 0 else None
-    return Content(values, "array", write, ndim=3 if is_volume else 2, spacing=spacing)
+    return Content(values, "array", write, notes, ndim=3 if is_volume else 2, spacing=spacing)

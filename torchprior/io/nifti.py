@@ -11,9 +11,16 @@ from torchprior.io.content import Content, Request, Series, floating, library, r
 _SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}  # any other fourth axis holds contrasts
 
 
+def pair(path: Path) -> tuple[Path, Path]:
+    """The data and the header of the older form, from either."""
+    data, header = (".IMG", ".HDR") if path.suffix.isupper() else (".img", ".hdr")
+    return path.with_suffix(data), path.with_suffix(header)
+
+
 def read(path: Path, request: Request) -> Content:
     """Read `(..., z, y, x)`, the reverse of the file's order, in true units."""
-    image = library("nibabel", "nibabel", "nifti").load(path, mmap=False)
+    nibabel = library("nibabel", "nibabel", "nifti", "NIfTI")
+    image = nibabel.load(path, mmap=False)
     request.check_size(image.shape)
     stored = image.get_data_dtype()
     if stored.names:
@@ -25,7 +32,12 @@ def read(path: Path, request: Request) -> Content:
     def write(file: BinaryIO, new: np.ndarray) -> None:
         header = image.header.copy()
         header.set_data_dtype(new.dtype)  # floats, so that nothing is clipped or rounded
-        result = type(image)(new.T, None, header)
+        kind = (
+            nibabel.Nifti2Image if isinstance(header, nibabel.Nifti2Header) else nibabel.Nifti1Image
+        )
+        # Of a pair of files, the result is one. Analyze's header has no place for the affine.
+        result = kind(new.T, None if isinstance(image, kind) else image.affine, header)
+        header = result.header
         finer = np.array([*refinement(image.shape, new.shape[::-1]), 1, 1][:3])
         if (finer != 1).any():
             change = np.diag([*1 / finer, 1])
@@ -39,7 +51,8 @@ def read(path: Path, request: Request) -> Content:
     spacing = tuple(float(each) for each in image.header.get_zooms()[2::-1]) if ndim == 3 else None
     content = Content(values, "array", write, ndim=ndim, spacing=spacing)
     if values.ndim > 3 and values.shape[-4] > 1:
-        seconds = _SECONDS.get(image.header.get_xyzt_units()[1])
+        has_units = isinstance(image.header, nibabel.Nifti1Header)
+        seconds = _SECONDS.get(image.header.get_xyzt_units()[1]) if has_units else None
         step = float(image.header.get_zooms()[3]) * (seconds or 0)
         times = step * np.arange(values.shape[-4]) if step > 0 else None
         content.series = Series(values.ndim - 4, seconds is not None, times)

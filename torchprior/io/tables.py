@@ -4,6 +4,8 @@ import csv
 import io
 import re
 from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -24,6 +26,7 @@ _SUMMARY = re.compile(
     re.IGNORECASE,
 )
 _BYTES_A_CELL, _SNIFFED = 32, 2**16
+_ENDS, _PLAIN = 500, b"0123456789.eE+-,;| \t\r\n"  # lines that show the form of a long table
 
 
 def is_table(path: Path) -> bool:
@@ -51,8 +54,22 @@ def read(path: Path, request: Request) -> Content:
     controls = re.findall(r"[\x01-\x08\x0e-\x1f]|\x00+", text[:_SNIFFED])
     if 10 * len(controls) > len(text[:_SNIFFED]) / 2 + 30:
         raise ValueError("it is binary, and not a table of text.")
+    lines = text.split("\n")
+    middle = "\n".join(lines[_ENDS:-_ENDS])
+    if len(lines) > 4 * _ENDS and not middle.encode().translate(None, _PLAIN) and "\0" not in text:
+        ends = "\n".join(lines[:_ENDS] + lines[-_ENDS:])
+        with suppress(ValueError):  # the slow way then says what is wrong, if anything is
+            content = _read(ends, encoding, request, lines[_ENDS:-_ENDS])
+            content.write = lambda file, new: _read(text, encoding, request).write(file, new)
+            return content
+    return _read(text, encoding, request)
+
+
+def _read(text: str, encoding: str, request: Request, middle: Sequence[str] = ()) -> Content:
+    """`middle` are plain rows that were cut out of a long text, for NumPy to read."""
     notes: list[str] = []
     rows, delimiter = cells.split(_without_nul(text, notes), request.delimiter, request.decimal)
+    rows = [Row(row.line + len(middle) * (row.line > _ENDS), row.cells) for row in rows]
     heading, body, numeric = _sections(rows, notes)
     width, footer = len(body[0].cells), list[Row]()
     while (
@@ -76,13 +93,25 @@ def read(path: Path, request: Request) -> Content:
         return f"column {column + 1}" + (f" ({names[column]!r})" if names else "")
 
     chosen = numeric if request.key is None else _select(request.key, names, width)
-    request.check_size((len(chosen), len(body)))
+    request.check_size((len(chosen), len(body) + len(middle)))
     # One column gives no hint of the locale, so there "1.234" is taken as written.
     hint = delimiter if width > 1 else ","
     decimal = request.decimal or cells.find_decimal(
         (r.cells[c] for r in body for c in chosen), hint
     )
     values = np.array([[cells.parse(r.cells[c], decimal, r.line) for r in body] for c in chosen])
+    if middle:
+        mark = None if delimiter == " " else delimiter
+        more = np.loadtxt(middle, delimiter=mark, ndmin=2) if middle[0].strip() else np.empty(0)
+        before = sum(row.line <= _ENDS for row in body)
+        if (
+            decimal != "."
+            or more.shape != (len(middle), width)
+            or len(numeric) < width
+            or not 0 < before < len(body)
+        ):
+            raise ValueError("its middle is not like its ends.")
+        values = np.concatenate([values[:, :before], more.T[chosen], values[:, before:]], 1)
 
     if not footer and not request.matrix and _ends_in_total(values):
         values, footer = values[:, :-1], [body.pop()]
@@ -105,7 +134,7 @@ def read(path: Path, request: Request) -> Content:
                     notes.append(f"{label(column)} is uneven, but rows count as evenly spaced.")
                 if named:
                     chosen, values = [c for c in chosen if c != column], np.delete(values, place, 0)
-    if width == 1 and body[-1].line - body[0].line >= len(body):
+    if width == 1 and body[-1].line - body[0].line >= len(body) + len(middle):
         notes.append("its empty rows were skipped. Write NaN for a sample that is missing.")
 
     def write(file: BinaryIO, new: np.ndarray) -> None:

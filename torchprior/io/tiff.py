@@ -22,6 +22,8 @@ def read(path: Path, request: Request) -> Content:
     with _damage_as_error(), tifffile.TiffFile(path) as file:
         group = _same_size_series(file, request)
         series, page = group[0], group[0].keyframe
+        if request.rows is not None and (part := _rows(file, group, request)) is not None:
+            return part
         pixels = [
             n for n, axis in zip(series.shape, series.axes, strict=True) if axis != "S" or n > 4
         ]
@@ -36,7 +38,9 @@ def read(path: Path, request: Request) -> Content:
         if "S" not in order:
             values, order = values[..., None], order + "S"
         # From here on the axes are the channels, the samples of a pixel, the stack's, and a page's.
+        # Depth comes last among the stack's, where a volume has it.
         leading = [order.index(axis) for axis in "CS" if axis in order]
+        leading += [k for k, axis in enumerate(order) if axis not in "CSZYX"]
         values = np.moveaxis(values, leading, range(len(leading)))
         values = upright(
             values if "C" in order else values[None], int(page.tags.valueof("Orientation", 1))
@@ -82,7 +86,9 @@ def read(path: Path, request: Request) -> Content:
     kept = [
         axis
         for axis, size in zip(
-            [v for v in order if v not in "CSYX"], values.shape[2:-2], strict=False
+            sorted([v for v in order if v not in "CSYX"], key=lambda v: v == "Z"),
+            values.shape[2:-2],
+            strict=False,
         )
         if size > 1
     ]
@@ -97,6 +103,45 @@ def read(path: Path, request: Request) -> Content:
             blank = stored == rounded(metadata.no_data)
         content.mark(shown(blank), "samples of its no-data value")
     return content
+
+
+def _rows(file: tifffile.TiffFile, group: list[Any], request: Request) -> Content | None:
+    """Part of a plain grey picture or stack, without reading the rest if it is not compressed."""
+    first, count = group[0].keyframe, sum(len(each) for each in group)
+    about = Metadata(file, first, first.shape)
+    is_plain = (
+        first.photometric == PHOTOMETRIC.MINISBLACK and first.tags.valueof("Orientation", 1) == 1
+    )
+    if (
+        not is_plain
+        or len(first.shape) > 2
+        or group[0].ndim + (len(group) > 1) > 3
+        or about.no_data is not None
+    ):
+        return None
+
+    def mapped(offset: int, shape: tuple[int, ...]) -> np.ndarray:
+        return np.memmap(
+            file.filehandle.path, file.byteorder + first.dtype.char, "r", offset, shape
+        )
+
+    def pixels(page: Any) -> np.ndarray:
+        is_raw = first.is_memmappable and page.parent is file
+        return mapped(page.dataoffsets[0], first.shape) if is_raw else page.asarray()
+
+    if len(group) == 1 and group[0].dataoffset is not None:
+        count = group[0].size // first.size  # ImageJ lists only the first page of a large stack
+        values = np.array(request.take(mapped(group[0].dataoffset, (count, *first.shape))))
+    elif request.axis == 0:
+        pages = [page for each in group for page in each]
+        values = np.stack([pixels(pages[k]) for k in request.rows or () if k < count])
+    else:
+        values = np.stack(
+            [np.array(request.take(pixels(page), 0)) for each in group for page in each]
+        )
+    return Content(
+        values, "array", tifffile.imwrite, spacing=about.spacing, whole=(count, *first.shape)
+    )
 
 
 def _same_size_series(file: tifffile.TiffFile, request: Request) -> list[Any]:

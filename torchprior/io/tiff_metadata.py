@@ -14,6 +14,7 @@ _CREDITS = (269, 271, 272, 306, 315, 33432, _XMP)  # name, camera, date, author,
 _DIRECTORIES = (34665, 34853)  # EXIF and GPS
 _IMAGEJ_OWN = ("ImageJ", "images", "channels", "slices", "frames", "hyperstack", "ROI", "Overlays")
 _OME_PIXELS = ("PhysicalSize", "TimeIncrement")
+_OME_PLANE = ("PhysicalSizeX", "PhysicalSizeY")
 _OME_CHANNEL = ("Name", "Color", "Fluor", "EmissionWavelength", "ExcitationWavelength")
 _MICRONS = {"nm": 1e-3, "µm": 1.0, "um": 1.0, "mm": 1e3}
 _SECONDS = {"ms": 1e-3, "msec": 1e-3, "µs": 1e-6, "min": 60.0, "h": 3600.0, "hr": 3600.0}
@@ -45,10 +46,14 @@ class Metadata:
         self.spacing: tuple[float, ...] | None = None
         self.names: list[str] | None = None
         self._kind, self._about = "", dict[str, Any]()
+        self._images: list[dict[str, Any]] = []  # of each of OME's, such as stage positions
         self._stamps: dict[int, float] = {}
         is_known = set(file.series[0].axes) <= set("TZCYXS")
         if file.is_ome and is_known:
-            self._read_ome(tifffile.xml2dict(str(file.ome_metadata))["OME"]["Image"])
+            images = tifffile.xml2dict(str(file.ome_metadata))["OME"]["Image"]
+            for image in images[::-1] if isinstance(images, list) else [images]:
+                self._read_ome(image)
+                self._images.insert(0, self._about)
         elif file.is_imagej and is_known and len(file.series) == 1:
             given = file.imagej_metadata or {}
             self._kind = "imagej"
@@ -105,10 +110,6 @@ class Metadata:
                 "resolution": [finer * each for each in self._resolution],
                 "resolutionunit": self._unit,
             }
-        about = dict(self._about)
-        for name in ("PhysicalSizeX", "PhysicalSizeY"):
-            if name in about:
-                about[name] /= finer
         if self._kind == "imagej" and values.dtype not in (
             np.uint8,
             np.uint16,
@@ -119,26 +120,33 @@ class Metadata:
         is_geo = GEO_KEYS in self._tags or bool(
             self._description
         )  # tifffile's note would replace it
-        tifffile.imwrite(
+        tags = [
+            (code, kind, *_counted(self._refined(code, value, finer)), True)
+            for code, (kind, value) in self._tags.items()
+        ]
+        is_bare = is_geo and not self._kind and len(axes.replace("S", "")) < 4
+        images = [(values, self._about)]
+        if self._kind == "ome" and axes[0] == "I":
+            axes, is_listed = axes[1:], len(self._images) == len(values)
+            images = [(v, self._images[k * is_listed]) for k, v in enumerate(values)]
+        with tifffile.TiffWriter(
             output,
-            values,
             bigtiff=(self._is_big and self._kind != "imagej") or values.nbytes > 2**32 - 2**25,
             ome=self._kind == "ome",
             imagej=self._kind == "imagej",
-            metadata=None
-            if is_geo and not self._kind and len(axes.replace("S", "")) < 4
-            else about | {"axes": axes},
-            description=self._description.encode() or None,
-            iccprofile=self._profile,
-            extratags=[
-                (code, kind, *_counted(self._refined(code, value, finer)), True)
-                for code, (kind, value) in self._tags.items()
-            ],
-            **options,
-        )
+        ) as file:
+            for image, about in images:
+                about = about | {k: about[k] / finer for k in _OME_PLANE if k in about}
+                file.write(
+                    image,
+                    metadata=None if is_bare else about | {"axes": axes},
+                    description=self._description.encode() or None,
+                    iccprofile=self._profile,
+                    extratags=tags,
+                    **options,
+                )
 
-    def _read_ome(self, images: Any) -> None:
-        image = images[0] if isinstance(images, list) else images
+    def _read_ome(self, image: Any) -> None:
         pixels, self._kind = image["Pixels"], "ome"
         channels = pixels.get("Channel", [])
         channels = channels if isinstance(channels, list) else [channels]

@@ -12,8 +12,13 @@ from torchprior.operators.radon import Projector
 NAMES = ("kernel", "center", "stripes", "flicker", "hardening", "delays", "phases")
 
 
-def arrays_of(operator: LinearOperator, items: int, given: Tensor | None) -> dict[str, Tensor]:
-    """Each starts with an axis for the `items`. `given` is the caller's own kernel."""
+def arrays_of(
+    operator: LinearOperator, items: int, given: Tensor | None, slices: tuple[int, ...]
+) -> dict[str, Tensor]:
+    """Each starts with an axis for the `items`. `given` is the caller's own kernel.
+
+    What is found of a scanner has an axis for the `slices` too, if an item has any.
+    """
     found: dict[str, Tensor] = {}
 
     def keep(name: str, values: Tensor | None, trailing: int) -> None:
@@ -26,9 +31,10 @@ def arrays_of(operator: LinearOperator, items: int, given: Tensor | None) -> dic
         if isinstance(part, Blur) and (given is None or not torch.equal(part.kernel.cpu(), given)):
             keep("kernel", part.kernel, part.ndim)
         elif isinstance(part, Projector):
-            keep("center", part.axis(part.angles), 0)
+            center = part.axis(part.angles)
+            keep("center", center.expand(slices) if slices else center, len(slices))
             for name, values in part.faults._asdict().items() if part.faults else ():
-                keep(name, values.flatten(-2), 1)
+                keep(name, values.flatten(-2), 1 + len(slices))
         elif isinstance(part, SyntheticAperture):
             keep("phases", part.phases, 1)
         elif isinstance(part, NonUniformFourier):

@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 
 from torchprior.cli.batch.settings import Acquisition
+from torchprior.io import tomography
 from torchprior.io.content import AbsentError, Request, collapse_grey
-from torchprior.io.files import read, suffix, to_tensor
+from torchprior.io.files import read, reader_of, suffix, to_tensor
 from torchprior.linalg.tensors import as_tensor
+from torchprior.tiles.slabs import Slab
 
 # What each is called in a file that holds several arrays.
 NAMES = {
@@ -24,7 +26,7 @@ NAMES = {
     "frequency": ("frequency", "frequencies", "freq"),
     "antenna": ("antenna",),
 }
-_CONTAINERS = (".npz", ".mat", ".h5", ".hdf5")
+_CONTAINERS = (".npz", ".mat", ".h5", ".hdf5", ".zarr")
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,7 @@ class Helpers:
     how: Acquisition
     max_pixels: int
     declared: dict[str, Any] = field(default_factory=dict)
+    slab: Slab | None = None  # the part of the input that is being read, if it is streamed
 
     def array(self, name: str) -> Tensor | None:
         """The array that the option `name` stands for, if there is one."""
@@ -43,6 +46,16 @@ class Helpers:
         )
         request = replace(request, prefer=NAMES.get(name, (name,)))
         given = getattr(self.how, name, None)
+        if (
+            isinstance(given, Path)
+            and given.is_dir()
+            and reader_of(given) is None
+            and name in ("flat", "dark")
+        ):
+            paths = [each for own in tomography.sorted_pictures(given).values() for each in own]
+            if not paths:
+                raise ValueError(f"{given} holds no pictures.")
+            return to_tensor(tomography.stacked(paths, request, read)[0].swapaxes(0, 1))
         if isinstance(given, Path):
             is_container = suffix(given).lower() in _CONTAINERS
             is_input = is_container and given.resolve() == self.path.resolve()
@@ -51,7 +64,15 @@ class Helpers:
             except AbsentError as error:
                 raise ValueError(f"{given}: {error} Set {name}_key (--{name}-key).") from None
         if name in self.declared:
+            if self.declared[name] is None:
+                raise ValueError(f"it does not list its {name}. Give that with --{name} FILE.")
             return as_tensor(self.declared[name])
+        if self.path.is_dir() and reader_of(self.path) is None:
+            beside = [
+                each for each in sorted(self.path.iterdir()) if each.stem.lower() in request.prefer
+            ]
+            beside = [each for each in beside if each.is_file() and reader_of(each)]
+            return _read(beside[0], request) if beside else None
         if suffix(self.path).lower() not in _CONTAINERS:
             return None
         try:
@@ -75,6 +96,14 @@ class Helpers:
     def mask(self) -> Tensor:
         """Booleans, from the option."""
         values = self.required("mask").abs().nan_to_num()
+        if self.how.mask is not None and suffix(self.how.mask).lower() in (".cfl", ".hdr"):
+            own = read(self.how.mask, Request(max_pixels=self.max_pixels)).geometry.get(
+                "dimensions", []
+            )
+            if own and set(own) <= set(others := self.declared.get("dimensions", ())):
+                values = values.reshape(
+                    [values.shape[own.index(k)] if k in own else 1 for k in others]
+                )
         peak = values.max()
         # A lossy image of a mask is nearly two-valued. Anything else is not a mask.
         if ((values > 0.25 * peak) & (values < 0.75 * peak)).float().mean() > 0.02:

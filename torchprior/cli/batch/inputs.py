@@ -1,12 +1,17 @@
 """Finding the inputs among the files and folders that were named."""
 
+import os
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+from torchprior.cli.batch.helpers import Helpers
 from torchprior.cli.batch.settings import Acquisition
-from torchprior.io import bart, dicom, tables
-from torchprior.io.files import READERS, frames_in, suffix
+from torchprior.io import bart, dicom, microscopes, nifti, tables, tomography
+from torchprior.io.content import MAX_PIXELS
+from torchprior.io.files import READERS, frames_in, reader_of, suffix
 
 
 class Input(NamedTuple):
@@ -21,28 +26,29 @@ def find_inputs(given: list[Path], out: Path, how: Acquisition) -> tuple[list[In
     """The inputs, and the files in folders that cannot be read."""
     found: dict[tuple[Path, str | None], Input] = {}
     passed_over: list[Path] = []
-    out, helpers = out.resolve(), {path.resolve() for path in how.files}
+    out, helpers = out.resolve(), {_real(path) for path in how.files}
 
     def add(path: Path) -> None:
         if path.suffix.lower() == ".hdr" and bart.pair(path)[0].exists():
             path = bart.pair(path)[0]
-        name = path.name.removesuffix(suffix(path))
-        found.setdefault((path.resolve(), None), Input(path, how, name))
+        if path.suffix.lower() == ".img" and nifti.pair(path)[1].exists():
+            path = nifti.pair(path)[1]
+        name = (path.name or _real(path).name).removesuffix(suffix(path))
+        found.setdefault((_real(path), None), Input(path, how, name))
 
     for top in given:
-        if not top.is_dir():
+        if not top.is_dir() or _is_one_input(top, how):
             add(top)
             continue
         if top.resolve() == out:
             raise ValueError(f"--out is the input folder {top}. Choose another, or one inside it.")
         nested, files = out.is_relative_to(top.resolve()), []
-        for path in sorted(top.rglob("*")):
-            real = path.resolve()
-            hidden = any(part.startswith(".") for part in path.relative_to(top).parts)
-            if not (
-                hidden or path.is_dir() or real in helpers or (nested and real.is_relative_to(out))
+        for path in _walk(top, how):
+            real = _real(path)
+            if not any(map(real.is_relative_to, helpers)) and not (
+                nested and real.is_relative_to(out)
             ):
-                files.append(path)
+                (add if path.is_dir() else files.append)(path)
         for folder in sorted({path.parent for path in files}) if how.frames else ():
             if own := frames_in(folder):
                 found.setdefault(
@@ -73,11 +79,39 @@ def find_inputs(given: list[Path], out: Path, how: Acquisition) -> tuple[list[In
     return list(found.values()), passed_over
 
 
+def _real(path: Path) -> Path:
+    """`Path.resolve` raises on a link that leads to itself."""
+    return Path(os.path.realpath(path))
+
+
+def _walk(folder: Path, how: Acquisition) -> Iterator[Path]:
+    """The files below it that are not hidden, and the folders that are one input."""
+    with suppress(PermissionError):
+        for path in sorted(each for each in folder.iterdir() if each.name[0] != "."):
+            if not path.is_dir() or _is_one_input(path, how):
+                yield path
+            elif not path.is_symlink():
+                yield from _walk(path, how)
+
+
+def _is_one_input(folder: Path, how: Acquisition) -> bool:
+    """Whether it is a Zarr store, or has a picture for each view of a scan."""
+    if how.scan != "ct" or microscopes.is_zarr(folder):
+        return microscopes.is_zarr(folder)
+    count = len(tomography.sorted_pictures(folder)["data"])
+    if count < 2 or how.frames or how.arc is not None:
+        return count > 1
+    with suppress(OSError, ValueError):  # each file then says what is wrong
+        angles = Helpers(folder, how, MAX_PIXELS).array("angles")
+        return angles is not None and (how.angles is None or angles.numel() == count)
+    return False
+
+
 def _is_readable(path: Path) -> bool:
-    ending = suffix(path).lower()
-    if ending in (".txt", ".dat"):
+    reader = reader_of(path)
+    if reader is tables.read and suffix(path).lower() in (".txt", ".dat"):
         return tables.is_table(path)
-    return bart.pair(path)[0].exists() if ending == ".hdr" else ending in READERS
+    return bart.pair(path)[0].exists() if reader is bart.read else reader is not None
 
 
 def _volumes(folder: Path, how: Acquisition) -> list[tuple[Input, list[Path]]]:

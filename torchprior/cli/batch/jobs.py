@@ -1,21 +1,26 @@
 """Where each input's results go."""
 
 import hashlib
+import json
 import os
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
-from torchprior.cli.batch.inputs import Input, find_inputs
-from torchprior.cli.batch.results import Record, digest, read_record, read_report
-from torchprior.cli.batch.settings import Acquisition, Scene, read_scene
+from torchprior.cli.batch import claims
+from torchprior.cli.batch.inputs import Input
+from torchprior.cli.batch.results import Record, digest, read_record, read_report, summary_of
+from torchprior.cli.batch.settings import Scene, read_scene
 from torchprior.io import bart
-from torchprior.io.files import suffix
+from torchprior.io.files import result_suffix
 
 # These can hold an image that has another shape than their data.
-_ARRAYS = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", ".mrd", ".nxs", ".cfl")
+_ARRAYS = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", ".mrd", ".nxs", ".nx", ".cfl")
+_LONGEST = 255  # bytes in the name of a file
 
 
 @dataclass(frozen=True)
@@ -31,10 +36,11 @@ class Job:
     @property
     def source(self) -> str:
         """Identifies the input, also after it and the results have been moved together."""
+        real = os.path.realpath(self.path)
         try:
-            place = Path(os.path.relpath(self.path.resolve(), self.out.resolve())).as_posix()
+            place = Path(os.path.relpath(real, self.out.resolve())).as_posix()
         except ValueError:  # on another Windows drive
-            place = self.path.resolve().as_posix()
+            place = Path(real).as_posix()
         series = [
             how.key for path, how in self.scene.measurements if path == self.path and path.is_dir()
         ]
@@ -49,13 +55,26 @@ class Job:
         return self.out / f"{self.name}_preview.png"
 
     @property
+    def volumes(self) -> dict[str, Path]:
+        """Where a stream writes, in each of its formats."""
+        return {
+            "zarr": self.out / f"{self.name}.ome.zarr",
+            "tiff": self.out / f"{self.name}_slices",
+        }
+
+    @property
+    def progress(self) -> Path:
+        """The folder that lists a stream's slabs until all are done."""
+        return self.out / f".{self.name}.slabs"
+
+    @cached_property
     def reconstructions(self) -> list[Path]:
         """One for each recovered measurement, in its own format if that can hold it."""
         chosen = self.scene.measurements[: 1 if self.scene.fused else None]
         tags = [f"_{number}" for number in range(1, len(chosen) + 1)] if len(chosen) > 1 else [""]
         endings = [
-            suffix(path) if how.scan is None or suffix(path).lower() in _ARRAYS else ".npy"
-            for path, how in chosen
+            own if how.scan is None or own.lower() in _ARRAYS else ".npy"
+            for own, how in [(result_suffix(path), how) for path, how in chosen]
         ]
         return [
             self.out / f"{self.name}_recon{tag}{end}"
@@ -67,21 +86,20 @@ class Job:
         headers = [
             bart.pair(path)[1] for path in self.reconstructions if path.suffix.lower() == ".cfl"
         ]
-        return [self.result, self.preview, *self.reconstructions, *headers]
+        return [self.result, self.preview, *self.reconstructions, *headers, *self.volumes.values()]
 
 
-def plan(inputs: Sequence[Path], out: Path, how: Acquisition) -> tuple[list[Job], list[Path]]:
-    """The jobs, and the files in folders that cannot be read.
+def plan(found: Sequence[Input], out: Path) -> list[Job]:
+    """The jobs, each with a claim to its name.
 
     A job keeps its input's stem unless that would overwrite an input, another input's results or
     someone else's file. Then it gets a suffix from its path, which is the same in every run.
     """
-    found, passed_over = find_inputs(list(inputs), out, how)
     jobs = [_job(each, out) for each in found]
     read = {_identity(path) for job in jobs for path in (job.path, *job.scene.files)}
-    claims = Counter(_identity(path) for job in jobs for path in job.outputs)
+    wanted = Counter(_identity(path) for job in jobs for path in job.outputs)
     reported = {each["result"]: each for each in read_report(out) if "result" in each}
-    return [_named(job, read, claims, reported) for job in jobs], passed_over
+    return [_named(job, read, wanted, reported) for job in jobs]
 
 
 def _job(found: Input, out: Path) -> Job:
@@ -93,49 +111,63 @@ def _job(found: Input, out: Path) -> Job:
 
 def _identity(path: Path) -> str:
     """Equal for paths that some file systems do not tell apart."""
-    return unicodedata.normalize("NFC", str(path.resolve())).casefold()
+    return unicodedata.normalize("NFC", os.path.realpath(path)).casefold()
 
 
-def _named(job: Job, read: set[str], claims: Counter[str], reported: dict[str, Record]) -> Job:
+def _named(job: Job, read: set[str], wanted: Counter[str], reported: dict[str, Record]) -> Job:
     def record_of(candidate: Job) -> Record | None:
         """Its own record; that of the report if the result is damaged or gone."""
         record = read_record(candidate.result)
         record = reported.get(candidate.result.name) if record is None else record
         return record if record and record.get("source") == job.source else None
 
-    def is_safe(candidate: Job) -> bool:
+    def is_safe(candidate: Job, claim: Record) -> bool:
         record = record_of(candidate)
         if record is None and (candidate.result.exists() or candidate.result.is_symlink()):
             return False
-        written = (record or {}).get("outputs", {})
+        written = [(record or {}).get("outputs", {}), *claim.get("outputs", ())]
         files = [
             each
             for path in candidate.outputs[1:]
+            if not (path.is_dir() and _is_our_volume(candidate, path, record))
             for each in (path.iterdir() if path.is_dir() else [path])
         ]
         return not any(_identity(path) in read for path in candidate.outputs) and all(
-            _is_ours(path, written.get(path.relative_to(job.out).as_posix())) for path in files
+            _is_ours(path, [each.get(path.relative_to(job.out).as_posix()) for each in written])
+            for path in files
         )
 
     tag = hashlib.sha256(os.fsencode(job.source)).hexdigest()[:8]
-    names = [
-        job.name,
-        f"{job.name}-{tag}",
-        *(f"{job.name}-{tag}-{number}" for number in range(2, 9)),
-    ]
-    candidates = [replace(job, name=name) for name in names]
-    is_unique = all(claims[_identity(path)] == 1 for path in job.outputs)
+    # A name that leaves no room for the endings is cut, and the tag keeps it apart.
+    room = _LONGEST - max(len(os.fsencode(path.name)) for path in job.outputs)
+    stem = job.name if room > 11 else os.fsencode(job.name)[: room - 12].decode(errors="ignore")
+    names = [job.name, f"{stem}-{tag}", *(f"{stem}-{tag}-{number}" for number in range(2, 9))]
+    candidates = [replace(job, name=name) for name in names[room < 0 :]]
+    is_unique = all(wanted[_identity(path)] == 1 for path in job.outputs)
     earlier = [each for each in candidates if record_of(each) is not None]
     for candidate in (*earlier, *candidates[not is_unique :]):
-        if is_safe(candidate):
-            return candidate
-    return replace(job, error=f"{job.path}: its results would overwrite other files. Change --out.")
+        if (claim := claims.reserve(candidate.result, job.source)) is not None:
+            if is_safe(candidate, claim):
+                return candidate
+            claims.release(candidate.result, job.source, is_done=False)
+    return replace(
+        candidates[-1], error=f"{job.path}: its results would overwrite other files. Change --out."
+    )
 
 
-def _is_ours(path: Path, recorded: str | None) -> bool:
+def _is_our_volume(job: Job, path: Path, record: Record | None) -> bool:
+    """Whether a stream of this input is writing it, or has left it as it is."""
+    if path not in job.volumes.values():
+        return False
+    with suppress(OSError, ValueError, KeyError):
+        return json.loads((job.progress / "about.json").read_bytes())["source"] == job.source
+    return record is not None and record.get("volume") == summary_of(path)
+
+
+def _is_ours(path: Path, recorded: list[str | None]) -> bool:
     """Whether writing there loses nothing: it is free, empty, or as a run left it."""
     if not path.exists():
         return not path.is_symlink()
     if not path.is_file():
         return False
-    return path.stat().st_size == 0 or (recorded is not None and digest(path) == recorded)
+    return path.stat().st_size == 0 or (any(recorded) and digest(path) in recorded)

@@ -2,12 +2,13 @@
 
 import warnings
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchprior.cli.batch import found_operator, preview, regions
+from torchprior.cli.batch import claims, found_operator, preview, regions
 from torchprior.cli.batch.jobs import Job
 from torchprior.cli.batch.results import Record, digest, write_result
 from torchprior.cli.batch.sensor import Sensor
@@ -24,9 +25,7 @@ def write_all(job: Job, case: Case, solution: Solution, method: Method, record: 
     sensors, arrays = case.sensors[: 1 if case.fused else None], solution.arrays
     channels = [sensor.data.shape[1] for sensor in sensors]
     means = arrays["mean"].split(channels, 1) if len(sensors) > 1 else [arrays["mean"]]
-    converged, notes = bool(arrays["converged"].all()), list(record["notes"])
-    if not converged:
-        notes.append("it did not converge. Try --max-iter or --noise-std.")
+    notes = list(record["notes"])
 
     def lay_out(signals: Tensor) -> Tensor:
         if len(sensors) == 1:
@@ -38,31 +37,23 @@ def write_all(job: Job, case: Case, solution: Solution, method: Method, record: 
         for path, source, sensor, mean in zip(
             job.reconstructions, sources, sensors, means, strict=False
         ):
-            notes += _write_back(batch, path, source, sensor, mean)
+            before = set(batch.hidden)
+            try:
+                notes += _write_back(batch, path, source, sensor, mean)
+            except OSError:
+                raise
+            except Exception as error:  # the result itself must not be lost over its format
+                for each in set(batch.hidden) - before:
+                    batch.hidden.pop(each).unlink(missing_ok=True)
+                solution.warnings.append(
+                    f"{path.name} could not be written: {error} The .npz file has the result."
+                )
         if method.preview:
-            with batch.open(job.preview) as file, warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Glyph")  # a name in a script the font lacks
-                name = job.path.name.encode(errors="replace").decode()
-                preview.draw(file, name, case, solution, method.level)
-        record = record | {
-            "notes": notes,
-            "outputs": {
-                path.relative_to(job.out).as_posix(): digest(hidden)
-                for path, hidden in batch.hidden.items()
-            },
-            "noise_std": arrays["noise_std"].tolist(),
-            "noise": solution.noise,
-            "misfit": round(arrays["misfit"].max().item(), 3),
-            "whiteness": round(arrays["whiteness"].min().item(), 3),
-            "repairs": solution.repairs,
-            "warnings": solution.warnings,
-            "converged": converged,
-            **{n: arrays[n].max().item() for n in ("iterations", "cg_iterations", "cg_residual")},
-            "seconds": round(solution.seconds, 3),
-        }
-        if method.validate:
-            names = ("score", "coverage")
-            record["validation"] = {name: round(arrays[name].mean().item(), 3) for name in names}
+            with batch.open(job.preview) as file:
+                draw(file, job, case, solution, method)
+        written = {k.relative_to(job.out).as_posix(): digest(v) for k, v in batch.hidden.items()}
+        claims.announce(job.result, job.source, written)
+        record = record | {"outputs": written} | findings(solution, method, notes)
         if case.labels is not None:
             record["regions"] = regions.rows_of(
                 arrays,
@@ -80,7 +71,37 @@ def write_all(job: Job, case: Case, solution: Solution, method: Method, record: 
                     (*sensors[0].axes.items, *arrays[name].shape[1:])
                 )
             write_result(file, stored, record)
+    claims.release(job.result, job.source, is_done=True)
     return record
+
+
+def findings(solution: Solution, method: Method, notes: list[str]) -> Record:
+    """What a record says of the solve."""
+    arrays, converged = solution.arrays, bool(solution.arrays["converged"].all())
+    found = {
+        "notes": notes + ["it did not converge. Try --max-iter or --noise-std."] * (not converged),
+        "noise_std": arrays["noise_std"].tolist(),
+        "noise": solution.noise,
+        "misfit": round(arrays["misfit"].max().item(), 3),
+        "whiteness": round(arrays["whiteness"].min().item(), 3),
+        "repairs": solution.repairs,
+        "warnings": solution.warnings,
+        "converged": converged,
+        **{n: arrays[n].max().item() for n in ("iterations", "cg_iterations", "cg_residual")},
+        "seconds": round(solution.seconds, 3),
+    }
+    if method.validate:
+        names = ("score", "coverage")
+        found["validation"] = {name: round(arrays[name].mean().item(), 3) for name in names}
+    return found
+
+
+def draw(file: BinaryIO, job: Job, case: Case, solution: Solution, method: Method) -> None:
+    """The preview, under the input's name."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # a name in a script the font lacks
+        name = job.path.name.encode(errors="replace").decode()
+        preview.draw(file, name, case, solution, method.level)
 
 
 def _write_back(batch: Batch, path: Path, source: Path, sensor: Sensor, mean: Tensor) -> list[str]:
@@ -92,7 +113,8 @@ def _write_back(batch: Batch, path: Path, source: Path, sensor: Sensor, mean: Te
         notes = [f"{path.name} lacks {each}." for each in content.losses]
         if not stored.is_complex():
             low, high = content.limits or range_of(content.values.dtype)
-            count = int(((stored < low - 0.5) | (stored > high + 0.5)).sum())
+            count = int(((stored.numpy() < low - 0.5) | (stored.numpy() > high + 0.5)).sum())
+            low, high = np.min(low), np.max(high)
             if count:
                 reached = f"from {float(stored.min()):.4g} to {float(stored.max()):.4g}"
                 notes.append(

@@ -9,8 +9,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from torch import Tensor
 
-from torchprior.io import bart, dicom
-from torchprior.io.files import frames_in
+from torchprior.io.files import parts_of
 
 FORMAT_VERSION = 1
 Record = dict[str, Any]
@@ -69,14 +68,16 @@ def _entries(path: Path) -> list[Record] | None:
 
 def input_digest(path: Path) -> str:
     """That of a file, or of all that make up one input."""
-    if path.is_dir():
-        parts = [each for each in sorted(path.iterdir()) if dicom.is_dicom(each)]
-        parts = parts or frames_in(path)
-    elif path.suffix.lower() == ".cfl":
-        parts = [each for each in bart.pair(path) if each.exists()]
-    else:
+    parts = parts_of(path)
+    if parts == [path]:
         return digest(path)
     return hashlib.sha256("".join(map(digest, parts)).encode()).hexdigest()
+
+
+def summary_of(folder: Path) -> Record:
+    """Enough to tell whether a streamed volume is as it was left, without reading it."""
+    sizes = [each.stat().st_size for each in folder.rglob("*") if each.is_file()]
+    return {"name": folder.name, "files": len(sizes), "bytes": sum(sizes)}
 
 
 def digest(path: Path) -> str:

@@ -1,25 +1,32 @@
 """One process's share of a run: read ahead, batch, solve and write."""
 
-import sys
+import errno
 from collections import deque
 from collections.abc import Hashable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 
 from torchprior import __version__
 from torchprior.cli.batch.jobs import Job
 from torchprior.cli.batch.noise import in_words
 from torchprior.cli.batch.outputs import write_all
 from torchprior.cli.batch.regions import Labels
-from torchprior.cli.batch.results import Record, digest, input_digest, read_record
+from torchprior.cli.batch.results import Record, digest, input_digest, read_record, summary_of
 from torchprior.cli.batch.sensor import read_sensor
 from torchprior.cli.batch.settings import as_json
 from torchprior.cli.batch.solve import BatchSolver, Case
+from torchprior.cli.batch.stream import Stream, stream_of
 from torchprior.cli.ranks import Ranks
+from torchprior.cli.say import remark, say
 
 _READ_AHEAD, _UPDATES = 2, 10  # inputs; lines on the progress within a large one
 _MOST_KINDS = 4  # of unfilled batches that wait for more inputs
+
+
+class NoRoomError(Exception):
+    """The disk is full, so no further result can be written."""
 
 
 @dataclass
@@ -29,9 +36,18 @@ class _Loaded:
     record: Record
 
 
+@dataclass
+class _Streamed:
+    stream: Stream
+    record: Record
+
+
+_Found = _Loaded | _Streamed | Record
+
+
 def entry_of(job: Job, status: str, record: Record) -> Record:
     """What the report says of a job that has a result."""
-    own = {name: value for name, value in record.items() if name != "settings"}
+    own = {name: value for name, value in record.items() if name not in ("settings", "slabs")}
     return {"input": str(job.path), "status": status, "result": job.result.name, **own}
 
 
@@ -58,9 +74,12 @@ class Runner:
             loaded = self._load(job)
         except Exception as error:
             failure = str(error)
-        is_ready = all(self.team.gather(isinstance(loaded, _Loaded)))
+        is_ready = all(self.team.gather(isinstance(loaded, _Loaded | _Streamed)))
         if self.team.rank == 0:
             self._total += 1
+        if is_ready and isinstance(loaded, _Streamed):
+            self._stream(job, loaded)
+            return
         self.solver.team = self.team
         try:
             if is_ready and isinstance(loaded, _Loaded):
@@ -70,19 +89,37 @@ class Runner:
         finally:
             self.solver.team = None
 
+    def _stream(self, job: Job, loaded: _Streamed) -> None:
+        self.solver.progress = None
+        try:
+            record = loaded.stream.run(
+                loaded.record, self.team, lambda text: remark(f"{self.prefix}{job.path}: {text}")
+            )
+        except Exception as error:
+            if self.team.rank == 0:
+                self._fail(job, error)
+            return
+        if self.team.rank == 0:
+            self._done(job, record, job.out / record["volume"]["name"])
+
     def _run_alone(self, jobs: Sequence[Job]) -> None:
         self._total = len(jobs)
         waiting: dict[Hashable, list[_Loaded]] = {}
         for job, future in self._read_ahead(jobs):
             try:
                 loaded = future.result()
-                is_shared = self.team.count > 1
-                if is_shared and isinstance(loaded, _Loaded) and self.solver.is_tiled(loaded.case):
+                is_shared = self.team.count > 1 and isinstance(loaded, _Loaded | _Streamed)
+                if is_shared and (
+                    not isinstance(loaded, _Loaded) or self.solver.is_tiled(loaded.case)
+                ):
                     self._large.append(job)
                     self._total -= 1
                     continue
             except Exception as error:
                 self._fail(job, error)
+                continue
+            if isinstance(loaded, _Streamed):
+                self._stream(job, loaded)
                 continue
             if not isinstance(loaded, _Loaded):
                 self._finish(job, "kept", loaded, f"already done, in {job.result}")
@@ -97,9 +134,9 @@ class Runner:
         for batch in waiting.values():
             self._process(batch)
 
-    def _read_ahead(self, jobs: Sequence[Job]) -> Iterator[tuple[Job, Future[_Loaded | Record]]]:
+    def _read_ahead(self, jobs: Sequence[Job]) -> Iterator[tuple[Job, Future[_Found]]]:
         with ThreadPoolExecutor(1) as reader:
-            queue: deque[tuple[Job, Future[_Loaded | Record]]] = deque()
+            queue: deque[tuple[Job, Future[_Found]]] = deque()
             for job in jobs:
                 queue.append((job, reader.submit(self._load, job)))
                 if len(queue) > (_READ_AHEAD if self.solver.max_memory is None else 0):
@@ -107,7 +144,7 @@ class Runner:
             while queue:
                 yield queue.popleft()
 
-    def _load(self, job: Job) -> _Loaded | Record:
+    def _load(self, job: Job) -> _Found:
         """Read the job's files, or return the record of an earlier result that still holds."""
         if job.error is not None:
             raise ValueError(job.error)
@@ -124,14 +161,8 @@ class Runner:
         earlier = read_record(job.result)
         if earlier and earlier["settings"] != settings:
             notes.append("its settings or its content changed, so it is reconstructed again.")
-        elif earlier and all(
-            (job.out / name).is_file() and digest(job.out / name) == expected
-            for name, expected in earlier["outputs"].items()
-        ):
+        elif earlier and _is_intact(earlier, job.out):
             return earlier
-        is_alone = len(job.scene.measurements) == 1 and not job.scene.fused
-        sensors = [read_sensor(*each, self.max_pixels, is_alone) for each in job.scene.measurements]
-        notes += [note for sensor in sensors for note in sensor.notes]
         record = {
             "source": job.source,
             "version": __version__,
@@ -139,6 +170,15 @@ class Runner:
             "notes": notes,
             "device": str(self.solver.device),
         }
+        if (stream := stream_of(job, self.solver, self.max_pixels)) is not None:
+            return _Streamed(stream, record)
+        is_alone = len(job.scene.measurements) == 1 and not job.scene.fused
+        run = repr(settings | {"data": [each | {"file": None} for each in measurements]})
+        sensors = [
+            read_sensor(*each, self.max_pixels, self.solver.method.shares_slices, is_alone, run=run)
+            for each in job.scene.measurements
+        ]
+        notes += [note for sensor in sensors for note in sensor.notes]
         paths = {how.regions for _, how in job.scene.measurements if how.regions is not None}
         if len(paths) > 1:
             raise ValueError("its measurements name different files as their regions.")
@@ -164,23 +204,36 @@ class Runner:
             except Exception as error:
                 self._fail(loaded.job, error)
                 continue
-            for note in record["notes"]:
-                print(f"{self.prefix}note: {loaded.job.path}: {note}", file=sys.stderr)
-            for warning in record["warnings"]:
-                print(f"{self.prefix}warning: {loaded.job.path}: {warning}", file=sys.stderr)
-            text = f"{loaded.job.result}, {in_words(solution.noise)}, {solution.seconds:.1f} s"
-            self._finish(loaded.job, "done", record, text)
+            self._done(loaded.job, record, loaded.job.result)
+
+    def _done(self, job: Job, record: Record, place: Path) -> None:
+        for kind in ("note", "warning"):
+            for text in record[f"{kind}s"]:
+                remark(f"{self.prefix}{kind}: {job.path}: {text}")
+        text = f"{place}, {in_words(record['noise'])}, {record['seconds']:.1f} s"
+        self._finish(job, "done", record, text)
 
     def _show_progress(self, job: Job, done: int, count: int) -> None:
         if done * _UPDATES // count > (done - 1) * _UPDATES // count:
-            print(f"{self.prefix}{job.path}: tile {done} of {count}", file=sys.stderr, flush=True)
+            remark(f"{self.prefix}{job.path}: tile {done} of {count}")
 
     def _finish(self, job: Job, status: str, record: Record, text: str) -> None:
         self.entries.append(entry_of(job, status, record))
-        print(f"{self.prefix}[{len(self.entries)}/{self._total}] {job.path}: {text}", flush=True)
+        say(f"{self.prefix}[{len(self.entries)}/{self._total}] {job.path}: {text}")
 
     def _fail(self, job: Job, error: Exception) -> None:
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise NoRoomError(error.strerror) from error
         cause = str(error) or repr(error)
         message = cause if cause.startswith(f"{job.path}:") else f"{job.path}: {cause}"
         self.entries.append({"input": str(job.path), "status": "failed", "error": message})
-        print(f"{self.prefix}error: {message}", file=sys.stderr, flush=True)
+        remark(f"{self.prefix}error: {message}")
+
+
+def _is_intact(record: Record, out: Path) -> bool:
+    """Whether the files of a result are as it left them."""
+    volume = record.get("volume")
+    return (volume is None or volume == summary_of(out / volume["name"])) and all(
+        (out / name).is_file() and digest(out / name) == expected
+        for name, expected in record["outputs"].items()
+    )

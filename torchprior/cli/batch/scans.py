@@ -1,7 +1,6 @@
 """Raw data of MRI, CT and SAR as the arguments of a layer."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -11,14 +10,11 @@ import torch
 from torch import Tensor
 
 from torchprior.cli.batch.helpers import Helpers
+from torchprior.instruments.coils import estimate_coil_maps
 from torchprior.instruments.mri import coil_operator
-from torchprior.instruments.tomography import estimate_center, sinogram_from_counts
 from torchprior.noise.base import NoiseModel
 from torchprior.operators.aperture import SyntheticAperture
 from torchprior.operators.base import LinearOperator
-from torchprior.operators.fan_beam import FanBeam
-from torchprior.operators.pointwise import Mask
-from torchprior.operators.radon import Projector, Radon
 
 # What the data are called in a file that holds several arrays.
 NAMES = {
@@ -46,8 +42,13 @@ class Scan:
     notes: list[str] = field(default_factory=list)
 
 
-def mri(helpers: Helpers, ndim: int, points: Tensor | None, joint: bool) -> Scan:
-    """For k-space `(items, [L], coils, ...)`, which is zero where it was not measured."""
+def mri(
+    helpers: Helpers, ndim: int, points: Tensor | None, joint: bool, calibration: Tensor
+) -> Scan:
+    """For k-space `(items, [L], coils, ...)`, which is zero where it was not measured.
+
+    `calibration` is laid out likewise. It gives the maps, if the file has a scan for that.
+    """
     maps = None if helpers.how.maps is None else helpers.required("maps")
 
     def operator(index: int, y: Tensor, ndim: int, **geometry: Any) -> Posed:
@@ -55,6 +56,9 @@ def mri(helpers: Helpers, ndim: int, points: Tensor | None, joint: bool) -> Scan
         if own is not None and index >= len(own) > 1:
             raise ValueError(f"it has more slices than its maps, which have {len(own)}.")
         own = None if own is None else own[index % len(own)]
+        if own is None and "calibration" in helpers.declared:
+            views = calibration[index].to(y.device)
+            own = estimate_coil_maps(views[0] if joint else views, ndim)
         return Posed([y], [coil_operator(y, ndim, joint=joint, maps=own, **geometry)])
 
     if points is None:
@@ -103,54 +107,6 @@ def trajectory(helpers: Helpers) -> Tensor | None:
             f"its trajectory has shape {tuple(points.shape)}, and no axis of 2 or 3 coordinates."
         )
     return points if points[..., -1].any() else points[..., :-1]
-
-
-def ct(data: Tensor, helpers: Helpers, are_counts: bool) -> tuple[Tensor, Scan]:
-    """The sinograms, `(items, 1, A, bins)`, from those or from counts."""
-    how, std = helpers.how, None
-    angles, (views, bins) = helpers.required("angles").flatten(), data.shape[-2:]
-    if len(angles) != views:
-        cure = " Transpose it: each row must be one view." * (len(angles) == bins)
-        raise ValueError(
-            f"it has {views} views of {bins} bins, but there are {len(angles)} angles.{cure}"
-        )
-    angles = torch.deg2rad(angles) if how.degrees else angles
-    if not how.degrees and 4.1 * math.pi < float(angles.max() - angles.min()) <= 360:
-        raise ValueError(
-            f"its angles reach {float(angles.max()):g}, which looks like degrees. Add --degrees."
-        )
-    if are_counts:
-        flat, dark = helpers.required("flat"), helpers.array("dark")
-        sinograms, model = sinogram_from_counts(data[:, 0], flat, dark)
-        data, std = sinograms.unsqueeze(1), torch.as_tensor(model.std).unsqueeze(1)
-    elif 50 < data.nanmedian() < data[..., [0, -1]].nanmedian():
-        raise ValueError("it is brightest at its edges, as counts are. Give --flat, or a sinogram.")
-
-    source, detector, width = map(helpers.number, ("source_origin", "source_detector", "bin_size"))
-    scanner: Projector
-    if source is not None and detector is not None:
-        fan = {"source_origin": source, "source_detector": detector, "bin_size": width or 1.0}
-        size, pixel = how.size or bins, helpers.number("pixel_size")
-        scanner = FanBeam(angles, size, bins, **fan, pixel_size=pixel, center=how.rotation_center)
-    elif source is not None or detector is not None:
-        raise ValueError("a fan beam needs both source_origin and source_detector.")
-    elif how.size not in (None, bins) or how.pixel_size is not None:
-        raise ValueError("with parallel beams a pixel is a bin. Leave out size and pixel_size.")
-    else:
-        scanner = Radon(angles, bins, how.rotation_center)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        center = estimate_center(data, scanner)  # all slices turn about one axis
-    notes = [str(each.message) for each in caught]
-    if scanner.center is None and center != scanner.middle:
-        notes.append(f"The rotation centre of the scan was found at bin {center:.2f}.")
-    scanner = scanner.about(center)
-
-    def pose(index: int, y: Tensor) -> Posed:
-        noise = None if std is None else model.replace(std=std[index : index + 1].to(y.device))
-        return Posed([y], [scanner if not y.isnan().any() else Mask(~y.isnan()) @ scanner], noise)
-
-    return data, Scan("ct", 2, pose, notes)
 
 
 def sar(data: Tensor, helpers: Helpers) -> Scan:

@@ -4,23 +4,26 @@ import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchprior.cli.batch import scans
+from torchprior.cli.batch import ct, scans
 from torchprior.cli.batch.axes import Axes, find_axes
 from torchprior.cli.batch.helpers import NAMES, Helpers
 from torchprior.cli.batch.settings import Acquisition
 from torchprior.instruments.mri import bin_spokes, corner_share
+from torchprior.io import cameras
 from torchprior.io.content import Content, Request, Series
-from torchprior.io.files import read, with_gaps
-from torchprior.linalg.tensors import broadcasts_to
+from torchprior.io.files import read, suffix, with_gaps
+from torchprior.linalg.tensors import as_tensor, broadcasts_to
 from torchprior.operators.base import LinearOperator
 from torchprior.operators.blur import Blur, GaussianBlur
 from torchprior.operators.downsample import Downsample
 from torchprior.operators.fourier import PartialFourier
 from torchprior.operators.pointwise import Identity, Mask
 from torchprior.operators.unknown_blur import UnknownBlur
+from torchprior.tiles.slabs import Slab
 
 _PSF_SIZE = 31
 
@@ -76,30 +79,101 @@ class Sensor:
         return signals.reshape(*self.axes.items, *signals.shape[1 + (signals.shape[1] == 1) :])
 
 
-def read_sensor(path: Path, how: Acquisition, max_pixels: int, is_alone: bool = True) -> Sensor:
-    """Read a file, and work out which of its axes and samples are what."""
+def read_content(
+    path: Path,
+    how: Acquisition,
+    max_pixels: int,
+    rows: range | None = None,
+    axis: int = 0,
+    run: str | None = None,
+) -> Content:
+    """The file, or its `rows` along `axis`, which then comes first. `run` is as in `Request`."""
     helpers = [names for name, names in NAMES.items() if getattr(how, name) == path]
-    preferred, is_matrix = scans.NAMES.get(how.scan or "", ()), how.ndim == 2 or how.scan == "ct"
-    request = Request(how.key, how.delimiter, how.decimal, max_pixels, preferred)
-    content = read(
-        path, replace(request, avoid=sum(helpers, ()), matrix=is_matrix, frames=bool(how.frames))
+    scan = "trajectory" if how.trajectory else how.scan or ("fourier" if how.fourier else None)
+    request = Request(
+        how.key,
+        how.delimiter,
+        how.decimal,
+        max_pixels,
+        scans.NAMES.get(how.scan or "", ()),
+        avoid=sum(helpers, ()),
+        matrix=how.ndim == 2 or how.scan == "ct",
+        frames=bool(how.frames),
+        to_solve=True,
+        scan=scan,
+        run=run,
+        rows=rows,
+        axis=axis,
     )
+    content = read(path, request)
+    return _by_slice(content) if axis else content
+
+
+def read_sensor(
+    path: Path,
+    how: Acquisition,
+    max_pixels: int,
+    may_share: bool,
+    is_alone: bool = True,
+    slab: Slab | None = None,
+    axis: int = 0,
+    run: str | None = None,
+) -> Sensor:
+    """Read a file or a `slab` of it, and work out which of its axes and samples are what."""
+    content = read_content(path, how, max_pixels, slab and slab.rows, axis, run)
     if not is_alone:  # measurements of one scene are joined frame by frame
         content.series = None
+    helpers = Helpers(path, how, max_pixels, content.geometry, slab)
     try:
-        return _understood(content, Helpers(path, how, max_pixels, content.geometry))
+        if how.scan == "ct" and slab is None and ct.has_views_first(content, helpers):
+            content = _by_slice(content)
+        if content.mosaic is not None:
+            content = _by_site(content, how)
+        return _understood(content, helpers, may_share and how.regions is None)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
 
 
-def _understood(content: Content, helpers: Helpers) -> Sensor:
+def _by_slice(content: Content) -> Content:
+    """A sinogram for each row, from a picture for each view."""
+    views, rows, bins = content.whole or content.values.shape
+    missing = content.missing
+    return replace(
+        content,
+        values=content.values.swapaxes(0, 1),
+        missing=None
+        if missing is None
+        else np.broadcast_to(missing, content.values.shape).swapaxes(0, 1),
+        layout="array",
+        ndim=2,
+        series=None,
+        whole=(rows, views, bins),
+        is_projections=True,
+    )
+
+
+def _by_site(content: Content, how: Acquisition) -> Content:
+    if how.blur or how.psf or how.mask or how.regions or how.downsample > 1:
+        raise ValueError(
+            f"it is a Bayer mosaic ({content.mosaic}), which can only be denoised. Do that first, "
+            "and then develop the result."
+        )
+    return cameras.by_site(content)
+
+
+def _understood(content: Content, helpers: Helpers, may_share: bool) -> Sensor:
     how, notes, values = helpers.how, list(content.notes), with_gaps(content)
+    if count := int(values.isinf().sum()):
+        values = values.where(~values.isinf(), torch.nan)
+        notes.append(f"{count} infinite samples count as missing.")
     if values.ndim == 0:
         raise ValueError("it holds a single number.")
     kind = how.scan or (None if how.fourier else content.scan)
     how.check_geometry(kind)
     points = scans.trajectory(helpers) if kind == "mri" else None
-    stored, reading = values.shape, replace(how, ndim=2) if kind in ("ct", "sar") else how
+    stored, reading = values.shape, how
+    if kind in ("ct", "sar"):
+        reading = replace(how, ndim=2, stack=None if how.stack == "volume" else how.stack)
     if points is not None:  # these axes stand where the image's would
         is_series = content.series is not None or how.stack == "series"
         is_own = (
@@ -117,6 +191,12 @@ def _understood(content: Content, helpers: Helpers) -> Sensor:
         if axes.moved is not None and given.shape == stored:
             given = given.movedim(axes.moved, 0)
         given = given.squeeze() if axes.ndim == 1 else given
+        if (
+            content.is_projections
+            and given.ndim > 1
+            and not broadcasts_to(given.shape, values.shape)
+        ):
+            given = given.reshape(-1, *given.shape[-2:]).transpose(0, 1)
         if not broadcasts_to(given.shape, values.shape):
             raise ValueError(
                 f"its shape, {tuple(values.shape)}, does not match that of the mask "
@@ -130,7 +210,17 @@ def _understood(content: Content, helpers: Helpers) -> Sensor:
         raise ValueError("one of its signals has no measured sample.")
     sensor = Sensor(how, content, data, axes, notes, spacing=how.voxel)
     if kind is not None:
-        return _with_scan(sensor, kind, mask, helpers, points)
+        return _with_scan(sensor, kind, mask, helpers, points, may_share)
+    if not how.fourier and how.noise is None and _is_kspace(data, axes.ndim):
+        text = "it is complex and peaks at one frequency, as k-space does"
+        if (
+            suffix(helpers.path).lower() in (".cfl", ".hdr")
+            or "ksp" in (content.name or "").lower()
+        ):
+            raise ValueError(
+                f"{text}. Add --scan mri or --fourier; for an image, name its --noise."
+            )
+        notes.append(f"{text}, but was taken as an image. Add --scan mri or --fourier?")
 
     if how.fourier:
         notes += _check_centre(torch.where(mask, data.abs(), 0), axes.ndim, how.centered)
@@ -146,16 +236,22 @@ def _understood(content: Content, helpers: Helpers) -> Sensor:
 
 
 def _with_scan(
-    sensor: Sensor, kind: str, mask: Tensor, helpers: Helpers, points: Tensor | None
+    sensor: Sensor,
+    kind: str,
+    mask: Tensor,
+    helpers: Helpers,
+    points: Tensor | None,
+    may_share: bool,
 ) -> Sensor:
     how, ndim = sensor.how, sensor.axes.ndim
     data = sensor.data.where(mask, torch.nan if kind == "ct" else 0)
     if kind != "mri" and data.shape[1] > 1:
         raise ValueError(f"it has {data.shape[1]} channels, and a {kind} scan has one.")
     if kind == "ct":
-        is_named = how.key is not None and how.key.lower().startswith("sino")
-        are_counts = not is_named and (how.flat is not None or helpers.array("flat") is not None)
-        data, sensor.scan = scans.ct(data, helpers, are_counts and float(data.nanmedian()) > 0)
+        data = data.reshape(*sensor.axes.items, *data.shape[-2:])
+        data, sensor.scan = ct.read_scan(data, sensor.content, helpers, may_share)
+        if sensor.scan.ndim == 3:
+            sensor.axes = replace(sensor.axes, ndim=3, leading=sensor.axes.leading[:-1])
     elif kind == "sar":
         sensor.scan = scans.sar(data, helpers)
     else:
@@ -172,7 +268,11 @@ def _with_scan(
             if points is None or sensor.axes.series is not None:
                 raise ValueError("spokes_per_frame is for one running scan with a trajectory.")
             data, points = _binned(sensor, data, points, how.spokes_per_frame)
-        sensor.scan = scans.mri(helpers, ndim, points, sensor.axes.series is not None)
+        axes, calibration = sensor.axes, data
+        if "calibration" in helpers.declared:
+            calibration = as_tensor(helpers.declared["calibration"]).movedim(axes.moved or 0, 0)
+            calibration = axes.arrange(calibration)
+        sensor.scan = scans.mri(helpers, ndim, points, axes.series is not None, calibration)
     sensor.data = data
     sensor.notes += sensor.scan.notes
     return sensor
@@ -186,6 +286,16 @@ def _binned(sensor: Sensor, data: Tensor, points: Tensor, count: int) -> tuple[T
     leading = sensor.axes.leading
     sensor.axes = replace(sensor.axes, leading=(*leading, len(points)), series=Series(len(leading)))
     return data, points
+
+
+def _is_kspace(data: Tensor, ndim: int) -> bool:
+    """Whether complex data have most of their energy within a few samples of a zero frequency."""
+    if not data.is_complex() or ndim < 2 or min(data.shape[-2:]) < 16:
+        return False
+    power = data.nan_to_num().abs().flatten(0, -3).square().sum(0)
+    near = [torch.fft.fftfreq(size).abs() < 1 / 12 for size in power.shape]
+    shares = [each[near[0]][:, near[1]].sum() for each in (power, torch.fft.ifftshift(power))]
+    return bool(max(shares) > 0.7 * power.sum())
 
 
 def _check_centre(magnitude: Tensor, ndim: int, centered: bool) -> list[str]:

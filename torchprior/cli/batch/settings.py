@@ -7,13 +7,9 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
+from torchprior.cli.parser import BOUNDARIES, NOISES, SCANS, SPECKLES, STACKS, SWITCHES
 from torchprior.io.cells import decode
-from torchprior.operators.blur import BOUNDARIES
 
-PRIORS = ("local", "residual", "learned")
-NOISES = ("auto", "gaussian", "poisson", "speckle")
-SPECKLES = ("intensity", "amplitude")
-SWITCHES = ("auto", "on", "off")
 # Each parameter of the noise, and the kind that has it.
 _PARAMETERS = {
     "noise_std": "gaussian",
@@ -33,10 +29,12 @@ _GEOMETRY = {
         "source_origin",
         "source_detector",
         "bin_size",
+        "arc",
+        "center_row",
+        "tilt",
     ),
     "sar": ("frequency", "antenna", "subapertures"),
 }
-SCANS = tuple(_GEOMETRY)
 HELPERS = (
     "psf",
     "mask",
@@ -52,10 +50,9 @@ HELPERS = (
 _LATER = {
     *(name for names in _GEOMETRY.values() for name in names),
     *("scan", "size", "pixel_size", "spacing", "channel_axis", "mask_key", "psf_key"),
-    *("nonnegative", "validate", "recenter", "refine", "regions", "frames", "psf_size"),
+    *("nonnegative", "validate", "recenter", "refine", "regions", "frames", "psf_size", "stream"),
     *("noise", "correlation", "outliers", "clip", "black_level", "saturation", *_PARAMETERS),
 } - {"noise_std"}
-STACKS = ("channels", "separate", "volume", "series")
 
 
 @dataclass(frozen=True)
@@ -113,6 +110,9 @@ class Acquisition:
     psf_size: int | None = None
     maps: Path | None = None
     spokes_per_frame: int | None = None
+    arc: float | None = None
+    center_row: float | None = None
+    tilt: float | None = None
 
     def __post_init__(self) -> None:
         for name in (
@@ -146,6 +146,8 @@ class Acquisition:
                 raise ValueError(f"{name} must be one of {allowed}, got {getattr(self, name)!r}.")
         if self.blur is not None and self.psf is not None:
             raise ValueError("Give blur or psf, not both.")
+        if self.arc is not None and (self.angles is not None or not 0 < abs(self.arc) < math.inf):
+            raise ValueError("arc is the degrees of a whole scan, such as 360, in place of angles.")
         if self.psf_size is not None and not self.is_blind:
             raise ValueError('psf_size is that of a kernel to be found, so psf must be "unknown".')
         if self.centered and not self.fourier and self.scan != "mri":
@@ -234,6 +236,12 @@ class Method:
     preview: bool
     nonnegative: bool | None = None
     validate: bool | None = None
+    stream: str | None = None
+
+    @property
+    def shares_slices(self) -> bool:
+        """Whether the slices of a CT scan are one volume, unless the user says otherwise."""
+        return self.prior == "local" and self.rate is None
 
     def __post_init__(self) -> None:
         for name in ("rate", "max_iter", "samples"):

@@ -29,7 +29,7 @@ from torchprior.tiles.plan import Team
 # Samples in a batch by default: what fits a CPU's cache, and what fills a GPU.
 _CPU_SAMPLES, _DEVICE_SAMPLES, _MOST_ITEMS = 2**17, 2**23, 64
 
-_LIBRARIES, _ARRAYS = 8e8, 6  # bytes; copies of the data that are held beside those of a layer
+LIBRARIES, _ARRAYS = 8e8, 6  # bytes; copies of the data that are held beside those of a layer
 
 _PREVIEW_PIXELS = 600
 
@@ -130,16 +130,22 @@ class BatchSolver:
     def is_tiled(self, case: Case) -> bool:
         """Whether the items of `case` are so large that they are solved in tiles."""
         sensor = case.sensors[0]
-        if len(case.sensors) > 1 or case.fused or sensor.scan or sensor.axes.series:
+        if len(case.sensors) > 1 or case.fused or sensor.axes.series:
             return False
+        if sensor.scan is not None:
+            if sensor.scan.kind != "ct":
+                return False
+            (y,), (scanner,), _ = self.arguments([(case, 0)])
+            return self.layer(case).count_tiles(y, scanner) > 1
         operator = sensor.operator(None if sensor.mask is None else sensor.mask[:1])
-        return self._layer(case).count_tiles(sensor.data[:1].to(self.device), operator) > 1
+        return self.layer(case).count_tiles(sensor.data[:1].to(self.device), operator) > 1
 
-    def _layer(self, case: Case) -> Layer:
+    def layer(self, case: Case) -> Layer:
+        """The one that the options ask for."""
         layer = build_layer(self.method, self._weights, case.sensors, case.fused).to(self.device)
         layer.progress, layer.team = self.progress, self.team
         if self.max_memory is not None:
-            held = _ARRAYS * sum(sensor.data.nbytes for sensor in case.sensors) + _LIBRARIES
+            held = _ARRAYS * sum(sensor.data.nbytes for sensor in case.sensors) + LIBRARIES
             if self.max_memory < 1.1 * held:
                 raise MemoryError(
                     f"its data and results alone need {held / 1e9:.2g} GB. Raise --max-memory."
@@ -186,9 +192,10 @@ class BatchSolver:
             for index, size in enumerate(sizes)
         ]
 
-    def _arguments(
+    def arguments(
         self, items: Sequence[tuple[Case, int]]
     ) -> tuple[list[Tensor], list[LinearOperator], list[Noise]]:
+        """A layer's data, operators and noise for these items of their cases."""
         first, index = items[0]
         if (scan := first.sensors[0].scan) is not None:
             data = first.sensors[0].data[index : index + 1].to(self.device)
@@ -213,11 +220,11 @@ class BatchSolver:
     @torch.no_grad()
     def _solve_items(self, items: Sequence[tuple[Case, int]]) -> Part:
         first, method = items[0][0], self.method
-        sensor, model = first.sensors[0], self._layer(first)
+        sensor, model = first.sensors[0], self.layer(first)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", ConvergenceWarning)
             warnings.simplefilter("always", ModelWarning)
-            ys, operators, noises = self._arguments(items)
+            ys, operators, noises = self.arguments(items)
             early = [str(each.message) for each in caught if each.category is ModelWarning]
             operators = [each.to(self.device) for each in operators]
             levels, models = (list(each) for each in zip(*noises, strict=True))
@@ -276,7 +283,9 @@ class BatchSolver:
             return tensor.reshape(len(items), -1)
 
         if not isinstance(post.operator, list):
-            arrays |= found_operator.arrays_of(post.operator, len(items), sensor.kernel)
+            arrays |= found_operator.arrays_of(
+                post.operator, len(items), sensor.kernel, sensor.data.shape[2:-2]
+            )
         columns = [findings(each, y, ndim) for each, y in zip(found, ys, strict=True)]
         arrays |= measured | {
             "noise_std": torch.cat(noise, 1),

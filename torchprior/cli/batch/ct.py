@@ -1,0 +1,157 @@
+"""A CT scan's layout, counts and geometry as the arguments of a layer."""
+
+import math
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchprior.cli.batch.helpers import Helpers
+from torchprior.cli.batch.scans import Posed, Scan
+from torchprior.instruments.tomography import estimate_center, sinogram_from_counts
+from torchprior.io.content import Content
+from torchprior.noise.gaussian import GaussianNoise
+from torchprior.operators.cone_beam import ConeBeam
+from torchprior.operators.fan_beam import FanBeam
+from torchprior.operators.pointwise import Mask
+from torchprior.operators.radon import Projector, Radon
+
+_ALIKE = 0.2  # of their variance, the most by which the sinograms of neighbouring slices differ
+
+
+def has_views_first(content: Content, helpers: Helpers) -> bool:
+    """Whether a plain array holds a picture for each view, and not a sinogram for each slice."""
+    shape = content.whole or content.values.shape
+    if content.is_projections or len(shape) != 3:
+        return False
+    if (angles := helpers.array("angles")) is None or shape[0] == shape[1]:
+        is_named = "proj" in (helpers.how.key or content.name or "").lower()
+        return is_named or (content.layout == "stack" and helpers.how.arc is not None)
+    return shape[0] == angles.numel()
+
+
+def scanner_of(helpers: Helpers, shape: tuple[int, ...], is_projections: bool) -> Projector:
+    """For data of `shape`, `(rows, A, bins)`."""
+    how, (rows, views, bins) = helpers.how, shape
+    angles = _angles(helpers, views, bins)
+    source, detector, width = map(helpers.number, ("source_origin", "source_detector", "bin_size"))
+    is_cone = source is not None and is_projections and rows > 1 and how.stack != "separate"
+    if not is_cone and (how.center_row is not None or how.tilt is not None):
+        raise ValueError("center_row and tilt are for a cone beam, with a picture for each view.")
+    if source is None and detector is None:
+        if how.size not in (None, bins) or how.pixel_size is not None:
+            raise ValueError("with parallel beams a pixel is a bin. Leave out size and pixel_size.")
+        return Radon(angles, bins, how.rotation_center)
+    if source is None or detector is None:
+        raise ValueError("a fan or a cone needs both source_origin and source_detector.")
+    known: dict[str, Any] = {"source_origin": source, "source_detector": detector}
+    known |= {"bin_size": width or 1.0, "center": how.rotation_center}
+    size, pixel = how.size or bins, helpers.number("pixel_size")
+    if not is_cone:
+        return FanBeam(angles, size, bins, pixel_size=pixel, **known)
+    finer = 1 if pixel is None else known["bin_size"] * source / detector / pixel
+    size, tilt = how.size or round(bins * finer), math.radians(how.tilt or 0)
+    known |= {"voxel_size": pixel, "center_row": how.center_row, "tilt": tilt}
+    return ConeBeam(angles, (max(1, round(rows * finer)), size, size), (rows, bins), **known)
+
+
+def centred(scanner: Projector, sinograms: Tensor, notes: list[str]) -> Projector:
+    """About the one axis that all `sinograms`, `(..., A, bins)`, turn about."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        center = estimate_center(sinograms.transpose(scanner.views, -2), scanner)
+    notes += [str(each.message) for each in caught]
+    if scanner.center is None and center != scanner.middle:
+        notes.append(f"The rotation centre of the scan was found at bin {center:.2f}.")
+    return scanner.about(center)
+
+
+def line_integrals(
+    data: Tensor, content: Content, helpers: Helpers, notes: list[str]
+) -> tuple[Tensor, GaussianNoise | None]:
+    """`(slices, A, bins)`, from those, from counts or from the share that has passed."""
+    key, ends = (helpers.how.key or content.name or "").lower(), data[..., [0, -1]].nanmedian()
+    is_named = helpers.how.key is not None and key.startswith("sino")
+    flat = None if is_named else _frames(helpers, "flat", content)
+    if flat is not None and data.nanmedian() > 0:
+        return sinogram_from_counts(data, flat, _frames(helpers, "dark", content))
+    if 50 < data.nanmedian() < ends:
+        raise ValueError("it is brightest at its edges, as counts are. Give --flat, or a sinogram.")
+    if not is_named and 0.7 < ends < 1.3 and data.nanmean() < 1.005 * ends:
+        notes.append("it is about 1 in air, so it was taken as a transmission, and its logarithm.")
+        return sinogram_from_counts(data, torch.ones(data.shape[-1]))
+    return data, None
+
+
+def read_scan(
+    data: Tensor, content: Content, helpers: Helpers, may_share: bool
+) -> tuple[Tensor, Scan]:
+    """From `(*items, A, bins)` to `(items, 1, A, bins)`, or `(items, 1, slices, A, bins)`."""
+    notes: list[str] = []
+    rows, slab = data.shape[-3] if data.ndim > 2 else 1, helpers.slab
+    if slab is None or slab.scanner is None:
+        scanner = scanner_of(helpers, (rows, *data.shape[-2:]), content.is_projections)
+    data, model = line_integrals(data.reshape(-1, *data.shape[-2:]), content, helpers, notes)
+    volumes = data.unflatten(0, (-1, rows))
+    scanner = slab.scanner if slab and slab.scanner else centred(scanner, volumes, notes)
+    if helpers.how.degrees and helpers.how.angles is None and "angles" in helpers.declared:
+        notes.append("its format gives the unit of its angles, so --degrees was not needed.")
+    is_volume = scanner.ndim == 3 or helpers.how.stack == "volume"
+    if not is_volume and helpers.how.stack is None and may_share and rows > 1:
+        change = volumes.diff(dim=1).square().nanmean()
+        is_volume = slab is not None or bool(
+            change < _ALIKE * (data - data.nanmean()).square().nanmean()
+        )
+        notes += ["its slices share one prior. --stack separate recovers each alone."] * is_volume
+    data = (volumes if is_volume else data).unsqueeze(1)
+    std = None if model is None else torch.as_tensor(model.std).reshape(data.shape)
+
+    def pose(index: int, y: Tensor) -> Posed:
+        y, noise = y.transpose(scanner.views, -2), None
+        if model is not None and std is not None:
+            own = std[index : index + 1].transpose(scanner.views, -2)
+            noise = model.replace(std=own.to(y.device))
+        return Posed([y], [scanner if not y.isnan().any() else Mask(~y.isnan()) @ scanner], noise)
+
+    return data, Scan("ct", 2 + is_volume, pose, notes)
+
+
+def _angles(helpers: Helpers, views: int, bins: int) -> Tensor:
+    how = helpers.how
+    if how.arc is not None:
+        return torch.arange(views) * (math.radians(how.arc) / views)
+    if (angles := helpers.array("angles")) is None:
+        raise ValueError("it lists no angles. Give them with --angles FILE, or --arc DEGREES.")
+    if len(angles := angles.flatten()) != views:
+        cure = " Transpose it: each row must be one view." * (len(angles) == bins)
+        raise ValueError(
+            f"it has {views} views of {bins} bins, but there are {len(angles)} angles.{cure}"
+        )
+    if how.angles is None and "angles" in helpers.declared:  # the reader has made them radians
+        return angles
+    if not how.degrees and 4.1 * math.pi < float(angles.max() - angles.min()) <= 360:
+        raise ValueError(
+            f"its angles reach {float(angles.max()):g}, which looks like degrees. Add --degrees."
+        )
+    return torch.deg2rad(angles) if how.degrees else angles
+
+
+def _frames(helpers: Helpers, name: str, content: Content) -> Tensor | None:
+    """The flats or the darks, as `(slices, frames, bins)` or shared by all slices."""
+    given, frames = getattr(helpers.how, name), helpers.array(name)
+    shape = content.whole or content.values.shape
+    if frames is None or len(shape) < 3 or (given is None and name in helpers.declared):
+        return frames
+    rows = shape[-3]
+    if frames.ndim == 2 and len(frames) == rows:  # one picture
+        frames = frames.unsqueeze(1)
+    elif (
+        frames.ndim == 3
+        and frames.shape[1] == rows
+        and (content.is_projections or len(frames) != rows)
+    ):
+        frames = frames.transpose(0, 1)
+    elif frames.ndim > 1 and content.is_projections and rows > 1 and len(frames) != rows:
+        raise ValueError(f"its {name} has shape {tuple(frames.shape)}, but a view has {rows} rows.")
+    part = helpers.slab and helpers.slab.rows
+    return frames[part.start : part.stop : part.step] if part and frames.ndim == 3 else frames

@@ -1,0 +1,212 @@
+"""A scan or a stack that is larger than memory: read, solved and written in slabs."""
+
+import json
+import math
+import shutil
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from importlib.util import find_spec
+from typing import Any
+
+import torch
+
+from torchprior.cli.batch import ct, outputs
+from torchprior.cli.batch.helpers import Helpers
+from torchprior.cli.batch.jobs import Job
+from torchprior.cli.batch.results import Record, digest, summary_of, write_result
+from torchprior.cli.batch.sensor import read_content, read_sensor
+from torchprior.cli.batch.settings import Acquisition
+from torchprior.cli.batch.solve import LIBRARIES, BatchSolver, Case
+from torchprior.cli.ranks import Ranks
+from torchprior.io.files import suffix, with_gaps
+from torchprior.io.volumes import Volume
+from torchprior.io.writing import atomic, together
+from torchprior.operators.cone_beam import ConeBeam
+from torchprior.operators.radon import Projector
+from torchprior.tiles import heap
+from torchprior.tiles.slabs import BYTES, Slab, lay_slabs
+
+_IN_PARTS = ("", ".npy", ".tif", ".tiff", ".btf", ".h5", ".hdf5", ".hdf", ".nxs", ".nx", ".zarr")
+_WHOLE = 28  # bytes for each voxel of a result that is held whole
+_TILED = 80  # and of a stack's slab, which a layer cuts into tiles
+_MARGIN, _SAMPLED = 8, 8  # slices: beside a stack's slab; that show a scan's rotation centre
+_SAID = ("notes", "repairs", "warnings")
+
+
+class Stream:
+    """The input of `job`, of which only the shape and the geometry are read at first.
+
+    Attributes:
+        shape: That of the result.
+        scanner: That of a CT scan, or `None`.
+    """
+
+    def __init__(self, job: Job, solver: BatchSolver, max_pixels: int) -> None:
+        self._job, self._solver, self._max_pixels = job, solver, max_pixels
+        (self._path, self._how), *others = job.scene.measurements
+        content = read_content(self._path, self._how, max_pixels, range(1))
+        self._helpers = helpers = Helpers(self._path, self._how, max_pixels, content.geometry)
+        kind, shape = self._how.scan or content.scan, content.whole or ()
+        if others or job.scene.fused or len(shape) != 3 or kind not in (None, "ct"):
+            raise ValueError("only one CT scan, or one stack of three axes, can be streamed.")
+        if (name := _whole_only(self._how)) or solver.method.validate:
+            raise ValueError(
+                f"{name or 'validate'} needs the whole input, so it cannot be streamed."
+            )
+        self._axis = int(kind == "ct" and ct.has_views_first(content, helpers))
+        self._spacing, self.notes = self._how.voxel or content.spacing, list[str]()
+        self.scanner: Projector | None = None
+        self.shape = shape
+        if kind == "ct":
+            shape = (shape[self._axis], shape[1 - self._axis], shape[2])
+            self.scanner = ct.scanner_of(helpers, shape, content.is_projections or self._axis > 0)
+            self.shape = (shape[0], *self.scanner.shape)[-3:]
+            self._rows = shape[0]
+        if isinstance(self.scanner, ConeBeam):
+            self._spacing = (self.scanner.voxel_size,) * 3
+
+    def run(self, record: Record, team: Ranks, show: Callable[[str], None]) -> Record:
+        """Solve this rank's share of the slabs that are not done yet. The first rank finishes."""
+        job, method = self._job, self._solver.method
+        kind = method.stream or ("zarr" if find_spec("zarr") else "tiff")
+        names = ["mean", "std"][: 1 + method.uncertainty]
+        volume = Volume(job.volumes[kind], names, self.shape, self._spacing)
+        slabs = _agreed(team, lambda: self._start(volume, record) if team.rank == 0 else None)[0]
+
+        def solve_own() -> None:
+            own = slabs[team.rank :: team.count]
+            for done, slab in enumerate(own, 1):
+                self._solve(slab, volume)
+                heap.trim()
+                show(f"slab {done} of {len(own)}: slices {slab.core.start} to {slab.core.stop - 1}")
+
+        _agreed(team, solve_own)
+        return self._finish(volume, record) if team.rank == 0 else record
+
+    def _start(self, volume: Volume, record: Record) -> list[Slab]:
+        """The slabs that are left."""
+        job, about = self._job, {"source": self._job.source, "settings": record["settings"]}
+        earlier = None
+        with suppress(OSError, ValueError):
+            earlier = json.loads((job.progress / "about.json").read_bytes())
+        if earlier != json.loads(json.dumps(about)) or not volume.path.is_dir():
+            shutil.rmtree(job.progress, ignore_errors=True)
+            job.progress.mkdir()
+            for settings in (None, about["settings"]):  # first the claim, and last the promise
+                with atomic(job.progress / "about.json") as file:
+                    file.write(json.dumps(about | {"settings": settings}).encode())
+                if settings is None:
+                    shutil.rmtree(volume.path, ignore_errors=True)
+                    volume.create()
+        done = {index for each in self._records() for index in range(*each["slices"])}
+        return [slab for slab in self._slabs() if not done.issuperset(slab.core)]
+
+    def _slabs(self) -> list[Slab]:
+        limit, how, scanner = self._solver.max_memory, self._how, self.scanner
+        memory, margin = None if limit is None else 0.9 * (limit - LIBRARIES), 1
+        if scanner is not None:
+            scanner = self._centred(scanner)
+        else:
+            memory, margin = memory and memory * BYTES / _TILED, _MARGIN * (how.stack == "volume")
+            if margin and how.psf is not None and not how.is_blind:
+                margin += min(len(self._helpers.kernel(3)) // 2, 3 * _MARGIN)
+        area, is_cpu = math.prod(self.shape[1:]), self._solver.device.type == "cpu"
+        return lay_slabs(self.shape[0], area, scanner, memory, is_cpu, margin)
+
+    def _centred(self, scanner: Projector) -> Projector:
+        step = max(1, self._rows // _SAMPLED)
+        rows, plane = range(step // 2, self._rows, step), scanner
+        if isinstance(scanner, ConeBeam):
+            first = min(max(0, round(scanner.center_row) - _SAMPLED // 2), self._rows - 1)
+            rows, plane = range(first, min(first + _SAMPLED, self._rows)), scanner.fan()
+        content = read_content(self._path, self._how, self._max_pixels, rows, self._axis)
+        helpers = replace(self._helpers, declared=content.geometry, slab=Slab(rows, rows, rows))
+        sinograms, _ = ct.line_integrals(with_gaps(content), content, helpers, [])
+        return scanner.about(ct.centred(plane, sinograms, self.notes).center)
+
+    def _solve(self, slab: Slab, volume: Volume) -> None:
+        method = self._solver.method
+        sensor = read_sensor(
+            self._path,
+            self._how,
+            self._max_pixels,
+            method.shares_slices,
+            slab=slab,
+            axis=self._axis,
+        )
+        (solution,) = self._solver.solve([case := Case([sensor], False)])
+        first = slab.core.start - slab.slices.start
+        values = [solution.arrays[name].reshape(-1, *self.shape[1:]) for name in volume.names]
+        volume.write(
+            slab.core.start, torch.stack([v[first:][: len(slab.core)] for v in values]).numpy()
+        )
+        if method.preview and self.shape[0] // 2 in slab.core:
+            with atomic(self._job.progress / "preview.png") as file:
+                outputs.draw(file, self._job, case, solution, method)
+        own = outputs.findings(solution, method, sensor.notes)
+        with atomic(self._job.progress / f"slab-{slab.core.start}-{slab.core.stop}.json") as file:
+            file.write(json.dumps(own | {"slices": [slab.core.start, slab.core.stop]}).encode())
+
+    def _records(self) -> list[Record]:
+        records = [json.loads(each.read_bytes()) for each in self._job.progress.glob("slab-*.json")]
+        return sorted(records, key=lambda each: each["slices"])
+
+    def _finish(self, volume: Volume, record: Record) -> Record:
+        job, slabs = self._job, self._records()
+        record = record | {"outputs": {}, "volume": summary_of(volume.path), "slabs": slabs}
+        for name in _SAID:  # those of the middle slab stand for all; a warning of any counts
+            chosen = slabs if name == "warnings" else [slabs[len(slabs) // 2]]
+            own = [*record.get(name, []), *(text for each in chosen for text in each[name])]
+            record[name] = list(dict.fromkeys(own))
+        record["notes"] += self.notes
+        record["noise"] = [item for each in slabs for item in each.pop("noise")]
+        record["converged"] = all(each["converged"] for each in slabs)
+        record["seconds"] = round(sum(each["seconds"] for each in slabs), 3)
+        with together() as batch:
+            if (drawn := job.progress / "preview.png").exists():
+                with batch.open(job.preview) as file:
+                    file.write(drawn.read_bytes())
+                record["outputs"] = {job.preview.name: digest(drawn)}
+            with batch.open(job.result) as file:
+                write_result(file, {}, record)
+        shutil.rmtree(job.progress)
+        return record
+
+
+def stream_of(job: Job, solver: BatchSolver, max_pixels: int) -> Stream | None:
+    """A stream, if one was asked for, or if nothing else keeps within the limit on memory."""
+    if solver.method.stream is not None:
+        return Stream(job, solver, max_pixels)
+    ending = suffix(job.scene.measurements[0][0]).lower().removeprefix(".ome")
+    if solver.max_memory is None or ending not in _IN_PARTS:
+        return None
+    with suppress(ValueError):  # the usual way then says what is wrong, if anything is
+        stream = Stream(job, solver, max_pixels)
+        if LIBRARIES + _WHOLE * math.prod(stream.shape) > solver.max_memory > LIBRARIES:
+            return stream
+    return None
+
+
+def _whole_only(how: Acquisition) -> str | None:
+    """An option that a slab cannot take, if one is given."""
+    given = [name for name in ("mask", "regions", "fourier", "channels_last") if getattr(how, name)]
+    given += ["downsample"] * (how.downsample > 1) + ["channel_axis"] * (
+        how.channel_axis is not None
+    )
+    given += [f"stack {how.stack}"] * (how.stack in ("channels", "series"))
+    return given[0] if given else None
+
+
+def _agreed(team: Ranks, work: Callable[[], Any]) -> list[Any]:
+    """What `work` gives on each rank. If it fails on one, it fails on all, so that none waits."""
+    try:
+        own = work(), None
+    except Exception as error:
+        if team.count == 1:
+            raise
+        own = None, str(error) or repr(error)
+    results, failures = zip(*team.gather(own), strict=True)
+    if any(failures):
+        raise ValueError(next(filter(None, failures)))
+    return list(results)

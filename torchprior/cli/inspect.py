@@ -1,0 +1,103 @@
+"""`torchprior inspect`: what the command understands of its inputs, without solving."""
+
+import argparse
+import shlex
+import warnings
+from collections.abc import Iterator
+from dataclasses import fields
+from pathlib import Path
+
+import torch
+
+from torchprior.cli.batch.inputs import find_inputs
+from torchprior.cli.batch.noise import findings, in_words
+from torchprior.cli.batch.sensor import Sensor, read_sensor
+from torchprior.cli.batch.settings import Acquisition, Method, read_scene
+from torchprior.cli.batch.solve import BatchSolver, Case
+from torchprior.cli.say import remark, say
+from torchprior.inference.entries import as_entries
+from torchprior.inference.preprocess import preprocess
+from torchprior.io.files import parts_of
+from torchprior.layers import options_of
+from torchprior.operators.algebra import factors
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Describe each input. The status is 1 if any of them cannot be read."""
+    how = Acquisition(**{f.name: getattr(arguments, f.name) for f in fields(Acquisition)})
+    method = Method(**{f.name: getattr(arguments, f.name) for f in fields(Method)})
+    solver, status = BatchSolver(method, torch.device("cpu"), None), 0
+    for found in find_inputs(arguments.inputs, Path("results"), how)[0]:
+        try:
+            scene = read_scene(found.path, found.how)
+            for path, own in scene.measurements:
+                sensor = read_sensor(path, own, arguments.max_pixels, method.shares_slices)
+                say(str(path))
+                for label, text in _facts(path, sensor, solver):
+                    say(f"  {label:9}{text}")
+            say(f"  {'command':9}{_command(found.path, found.how, arguments)}")
+        except Exception as error:
+            remark(
+                f"error: {error}"
+                if str(found.path) in str(error)
+                else f"error: {found.path}: {error}"
+            )
+            status = 1
+    return status
+
+
+def _facts(path: Path, sensor: Sensor, solver: BatchSolver) -> Iterator[tuple[str, str]]:
+    content, axes, data = sensor.content, sensor.axes, sensor.data
+    count = len(parts_of(path))
+    yield (
+        "stored",
+        f"{_sizes(content.values.shape)}, {content.values.dtype}"
+        + f", in {count} files" * (count > 1),
+    )
+    middle = "coils" if sensor.scan and sensor.scan.kind == "mri" else "channels"
+    if axes.series is not None:
+        middle = "frames" if axes.series.is_time else "contrasts"
+    names = f" ({', '.join(content.names)})" if content.names else ""
+    counts = f"separate items: {len(data)}; {middle}: {data.shape[1]}{names}"
+    yield "axes", f"{counts}; samples: {_sizes(data.shape[2:])}"
+    sizes = (data.abs() if data.is_complex() else data).flatten()
+    known = sizes[sizes.isfinite()]
+    units = "line integrals" if sensor.scan and sensor.scan.kind == "ct" else "the file's units"
+    yield (
+        "values",
+        f"{known.min():.4g} to {known.max():.4g}, in {units}; {len(sizes) - len(known)} missing",
+    )
+    if spacing := sensor.spacing or content.spacing:
+        yield "voxel", " x ".join(f"{each:.4g}" for each in spacing)
+    if axes.series is not None and axes.series.times is not None:
+        yield "times", f"{axes.series.times[0]:g} to {axes.series.times[-1]:g}"
+
+    case = Case([sensor], False)
+    with warnings.catch_warnings(action="ignore"), torch.no_grad():
+        ys, operators, noises = solver.arguments([(case, len(data) // 2)])
+        layer, (level, model) = solver.layer(case), noises[0]
+        entries = as_entries(ys[0], operators[0], level, model)
+        (m,) = preprocess(entries, options_of(layer, ys[0]), [None])
+    parts = [f"{type(each).__name__}({each.extra_repr()})" for each in factors(m.entry.operator)]
+    yield "geometry", ", then ".join(parts) or "none: it would be denoised"
+    std = m.working.standard_deviation(m.data)
+    kind = in_words(findings(m.working.model, ys[0], axes.ndim))
+    yield "noise", f"{kind}, typically {std[std.isfinite()].median():.3g}"
+    yield "layer", f"{type(layer).__name__}({layer.prior}, {type(layer.hyperprior).__name__})"
+    for text in (*sensor.notes, *(each.message for each in m.log if each.message)):
+        yield "note", text
+
+
+def _sizes(shape: tuple[int, ...]) -> str:
+    return " x ".join(map(str, shape))
+
+
+def _command(path: Path, how: Acquisition, arguments: argparse.Namespace) -> str:
+    """With the options that were given."""
+    words, given = [], vars(arguments) | {"key": how.key}
+    for action in arguments.options:
+        if (value := given[action.dest]) != action.default:
+            flag = action.option_strings[-1 if value is False else 0]
+            words.append(flag if action.nargs == 0 else f"{flag}={value}")
+    name = f"./{path}" if str(path).startswith("-") else str(path)
+    return shlex.join(["torchprior", "reconstruct", name, *words, "--out", "results"])

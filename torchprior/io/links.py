@@ -1,0 +1,126 @@
+"""The datasets of an HDF5 file that lie elsewhere: behind links, or in virtual datasets.
+
+A file may lead only to files in its own folder or below. Any other could be anything on the disk.
+"""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import h5py
+
+from torchprior.io.content import AbsentError, Request
+
+_DEEPEST = 8  # links in a row
+
+
+class Links:
+    """Those of the open `file`.
+
+    Attributes:
+        followed: The datasets that can be read, by the name that leads to them.
+        files: The other files that those lie in.
+    """
+
+    def __init__(self, file: h5py.File, path: Path) -> None:
+        self._folder = Path(os.path.realpath(path.parent))
+        self.followed: dict[str, h5py.Dataset] = {}
+        self.files: set[Path] = set()
+        self._refused: dict[str, str] = {}
+        self._foreign: set[str] = set()
+        self._walk(file, "", 0, False)
+
+    def choose(self, request: Request, names: list[str]) -> str:
+        """Like `Request.choose`. Only a name can pick a link that merely repeats a dataset."""
+        own = [each for each in names if each not in self.followed or each in self._foreign]
+        named = replace(request, insist=True)
+        for candidates in (own, names, list(self._refused)):
+            try:
+                name = named.choose(candidates)
+            except ValueError:
+                continue
+            if name in self._refused:
+                raise ValueError(self._refusal(name))
+            return name
+        if not request.insist and self._refused and not own:
+            raise ValueError(self._refusal(next(iter(self._refused))))
+        try:
+            return request.choose(own)
+        except AbsentError:
+            raise
+        except ValueError as error:
+            far = ", ".join(sorted(self._foreign)[:3])
+            raise ValueError(
+                f"{error}" + f" Links lead to another file for {far}." * bool(far)
+            ) from None
+
+    def notes(self, name: str) -> list[str]:
+        """What to say if the dataset `name` was read."""
+        notes = [f"{name} was read from another file, through a link."] * (name in self._foreign)
+        return notes + [self._refusal(each) for each in list(self._refused)[:3]]
+
+    def _refusal(self, name: str) -> str:
+        return f"{name} was not read: it {self._refused[name]}."
+
+    def _walk(
+        self,
+        group: h5py.Group,
+        prefix: str,
+        depth: int,
+        is_foreign: bool,
+        above: tuple[Any, ...] = (),
+    ) -> None:
+        for key in group:
+            name, link = prefix + key, group.get(key, getlink=True)
+            count = depth + (not isinstance(link, h5py.HardLink))
+            try:
+                item, is_far = self._opened(group, key, _DEEPEST)
+                if isinstance(item, h5py.Dataset):
+                    is_far |= self._has_sources(item, _DEEPEST)
+            except LookupError as error:
+                self._refused[name] = str(error.args[0])
+                continue
+            if isinstance(item, h5py.Group) and item not in (group, *above) and count <= 2:
+                self._walk(item, f"{name}/", count, is_foreign or is_far, (group, *above))
+            elif isinstance(item, h5py.Dataset) and (count or item.is_virtual):
+                self.followed[name] = item
+                if is_foreign or is_far or item.is_virtual:
+                    self._foreign.add(name)
+
+    def _opened(self, group: Any, path: str, budget: int) -> tuple[Any, bool]:
+        """The object at `path`, and whether another file has it. Each link is checked."""
+        item, is_far = group.file if path.startswith("/") else group, False
+        for key in [each for each in path.split("/") if each not in ("", ".")]:
+            link = item.get(key, getlink=True) if isinstance(item, h5py.Group) else None
+            if link is None or budget == 0:
+                raise LookupError("is a link that leads nowhere")
+            if isinstance(link, h5py.HardLink):
+                item = item[key]
+                continue
+            is_external = isinstance(link, h5py.ExternalLink)
+            start = self._file(item, link.filename) if is_external else item
+            item, leaves = self._opened(start, link.path, budget - 1)
+            is_far = is_far or is_external or leaves
+        return item, is_far
+
+    def _has_sources(self, dataset: h5py.Dataset, budget: int) -> bool:
+        """Whether other files hold its values. HDF5 would fill in for one that is missing."""
+        if dataset.external:
+            raise LookupError("lies in external raw files")
+        is_far = False
+        for source in dataset.virtual_sources() if dataset.is_virtual else ():
+            is_own = source.file_name == "."
+            file = dataset.file if is_own else self._file(dataset, source.file_name)
+            item, leaves = self._opened(file, source.dset_name, budget)
+            is_far |= self._has_sources(item, budget - 1) or leaves or not is_own
+        return is_far
+
+    def _file(self, item: Any, name: str) -> h5py.File:
+        path = Path(os.path.realpath(Path(item.file.filename).parent / name))
+        if os.path.isabs(name) or not path.is_relative_to(self._folder):
+            raise LookupError(f"links to another file, {name}, by a path that may leave its folder")
+        if not h5py.is_hdf5(path):
+            raise LookupError(f"links to another file, {name}, which is missing")
+        self.files.add(path)
+        return h5py.File(path, "r")

@@ -1,0 +1,296 @@
+"""From a scanner's list of readouts to k-space, whatever the format."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, BinaryIO, NamedTuple
+
+import h5py
+import numpy as np
+
+from torchprior.io.content import Content, Request, Series, Writer
+
+COUNTERS = ("set", "repetition", "phase", "contrast", "slice")
+
+
+class Readout(NamedTuple):
+    """One echo, without the samples that are to be discarded.
+
+    Attributes:
+        values: `(coils, samples)`, in the order of time.
+        centre: The sample at the zero frequency, if the file says.
+        line: Its partition and its line.
+        counters: Its value of each of `COUNTERS`.
+        role: `"image"`, `"calibration"` if it serves that alone, or `"navigator"` for EPI's phase.
+        is_reversed: Whether it runs backwards.
+        height: The place of its slice along their normal, in mm.
+        points: Its trajectory, `(samples, axes)` from x on, if the file has one.
+    """
+
+    values: np.ndarray
+    centre: int | None
+    line: tuple[int, int]
+    counters: tuple[int, ...]
+    role: str
+    is_reversed: bool
+    height: float
+    points: np.ndarray | None = None
+
+
+@dataclass
+class Encoding:
+    """What the header says. Each triple is along z, y and x.
+
+    Attributes:
+        kind: The trajectory's name, in lower case.
+        encoded, shown: The matrix that was measured, and that of the image.
+        centre: The partition and the line of the zero frequency, or 0 if it does not say.
+        field: The encoded field of view in mm, or zeros.
+        oversampling: How many times wider that is along x than the image's.
+        is_separate: Whether the calibration lines are a scan of their own.
+        ramp: For samples on a trapezoid's ramps: its rise, top and fall, the first sample's delay
+            and the readout's duration, in one unit.
+        header: Text for the result to keep.
+    """
+
+    kind: str
+    encoded: tuple[int, ...]
+    shown: tuple[int, ...]
+    centre: tuple[int, int] = (0, 0)
+    field: tuple[float, ...] = (0, 0, 0)
+    oversampling: float = 1.0
+    is_separate: bool = False
+    ramp: tuple[float, ...] | None = None
+    header: bytes | None = None
+    notes: tuple[str, ...] = ()
+
+
+def assemble(readouts: list[Readout], encoding: Encoding, request: Request) -> Content:
+    """`(..., coils, [z,] y, x)`, zero-filled, or `(..., coils, shots, samples)`."""
+    images = [each for each in readouts if each.role == "image"]
+    if not images or len({len(each.values) for each in images}) > 1:
+        raise ValueError(
+            "it holds no readouts of an image, or they differ in their number of coils."
+        )
+    notes, steps = list(encoding.notes), _steps(images)
+    if steps["slice"] != sorted(steps["slice"]):
+        notes.append("its slices were sorted by position.")
+    used = [label for label in COUNTERS if len(steps[label]) > 1]
+    items = tuple(len(steps[label]) for label in used)
+
+    def place(each: Readout) -> tuple[int, ...]:
+        own = dict(zip(COUNTERS, each.counters, strict=True))
+        return tuple(steps[k].index(own[k]) if own[k] in steps[k] else 0 for k in used)
+
+    has_points = any(each.points is not None for each in images)
+    is_grid = encoding.kind == "cartesian" or (encoding.kind in ("epi", "") and not has_points)
+    if is_grid:
+        readouts = _without_ghosts(_on_even_steps(readouts, encoding, notes), notes)
+        content = _gridded(readouts, place, items, encoding, request, notes)
+    else:
+        content = _scattered(images, place, items, encoding)
+    content.notes, content.scan, content.channel_axis = notes + content.notes, "mri", len(items)
+    for label in [each for each in ("contrast", "repetition", "phase") if each in used]:
+        content.series = Series(used.index(label), label != "contrast")
+    points = content.geometry.get("trajectory")
+    if points is not None and points.ndim > 3 and (len(used) > 1 or not content.series):
+        raise ValueError("its images have trajectories of their own, but are not one series.")
+    if used:
+        content.notes.append(f"its axes before the coils are: {', '.join(used)}.")
+    return content
+
+
+def _steps(images: list[Readout]) -> dict[str, list[int]]:
+    """The values of each counter. Slices are numbered as they were excited, and go by place."""
+    steps = {k: sorted({each.counters[i] for each in images}) for i, k in enumerate(COUNTERS)}
+    heights = {each.counters[-1]: each.height for each in images}
+    order = [heights[each] for each in steps["slice"]]
+    if order != sorted(order, reverse=True):
+        steps["slice"].sort(key=heights.__getitem__)
+    return steps
+
+
+def _writer(encoding: Encoding, field: tuple[float, ...], ndim: int) -> Writer:
+    def write(output: BinaryIO, new: np.ndarray) -> None:
+        with h5py.File(output, "w") as file:
+            image = file.create_dataset("image", data=new)
+            if min(field) > 0:
+                sizes = np.divide(field, (1, *new.shape[-ndim:])[-3:])
+                image.attrs["element_size_um"] = 1000 * sizes
+            if encoding.header is not None:
+                file["source_header"] = encoding.header
+
+    return write
+
+
+def _on_even_steps(readouts: list[Readout], encoding: Encoding, notes: list[str]) -> list[Readout]:
+    """Resample readouts that began while the gradient still rose."""
+    if encoding.ramp is None:
+        return readouts
+    rise, top, fall, delay, duration = encoding.ramp
+    count = next(each for each in readouts if each.role == "image").values.shape[1]
+    times = delay + duration * (np.arange(count) + 0.5) / count
+    steps = np.interp(times, np.cumsum([0, rise, top, fall]), [0, 1, 1, 0])
+    if steps.min() > 0.999:
+        return readouts
+    places = np.concatenate([[0], np.cumsum(steps[1:] + steps[:-1])])
+    # Uneven samples are sums of sincs on the even ones. The ridge holds what they cannot tell.
+    sincs = np.sinc((places * (count - 1) / places[-1])[:, None] - np.arange(count))
+    matrix = np.linalg.solve(sincs.T @ sincs + 0.01 * np.eye(count), 1.01 * sincs.T).astype("f4")
+    notes.append("its samples on the gradient's ramps were moved to even steps.")
+    return [
+        each._replace(values=each.values @ matrix.T) if each.values.shape[1] == count else each
+        for each in readouts
+    ]
+
+
+def _without_ghosts(readouts: list[Readout], notes: list[str]) -> list[Readout]:
+    """With all lines running forwards. In EPI they differ by a phase that is linear along x."""
+
+    def forwards(each: Readout) -> np.ndarray:
+        return each.values[:, ::-1] if each.is_reversed else each.values
+
+    def along_x(values: np.ndarray) -> np.ndarray:
+        return np.fft.fftshift(np.fft.ifft(values), -1)
+
+    echoes: dict[tuple[tuple[int, ...], bool], list[np.ndarray]] = {}
+    for each in [each for each in readouts if each.role == "navigator"]:
+        echoes.setdefault((each.counters, each.is_reversed), []).append(along_x(forwards(each)))
+    phases = {}
+    for key in [key for key, is_back in echoes if is_back and (key, False) in echoes]:
+        ahead, back = (np.mean(echoes[key, is_back], 0) for is_back in (False, True))
+        products = (ahead * back.conj()).sum(0)
+        slope = np.exp(
+            1j * np.angle(np.vdot(products[:-1], products[1:])) * np.arange(len(products))
+        )
+        phases[key] = slope * np.exp(1j * np.angle(np.vdot(slope, products)))
+    by_slice = {key[-1]: phase for key, phase in reversed(phases.items())}
+    result, missed = [], False
+    for each in [each for each in readouts if each.role != "navigator"]:
+        values, phase = forwards(each), phases.get(each.counters, by_slice.get(each.counters[-1]))
+        if each.is_reversed and phase is not None and len(phase) == values.shape[1]:
+            values = np.fft.fft(np.fft.ifftshift(along_x(values) * phase, -1)).astype("c8")
+        else:
+            missed |= each.is_reversed
+        result.append(each._replace(values=values))
+    directions = {(each.counters, each.is_reversed) for each in result}
+    if missed and len(directions) > len({key for key, _ in directions}):
+        notes.append("its EPI lines have no phase correction to go with them, so expect a ghost.")
+    elif phases:
+        notes.append("its EPI lines were given the phase that its correction lines show.")
+    return result
+
+
+def _gridded(
+    readouts: list[Readout],
+    place: Callable[[Readout], tuple[int, ...]],
+    items: tuple[int, ...],
+    encoding: Encoding,
+    request: Request,
+    notes: list[str],
+) -> Content:
+    images = [each for each in readouts if each.role == "image"]
+    extra = [each for each in readouts if each.role == "calibration"]
+    own = images if encoding.is_separate else images + extra
+    lines = np.array([each.line for each in own])
+    if len(own) > 8 * math.prod(items) and encoding.encoded[1] > 1 and not np.ptp(lines, 0).any():
+        raise ValueError("its readouts all have one line number, so their order is not known.")
+    shape = np.maximum(encoding.encoded[:2], lines.max(0) + 1)
+    shift = np.where(encoding.centre, shape // 2 - encoding.centre, 0)
+    shift = shift * ((lines.min(0) + shift >= 0) & (lines.max(0) + shift < shape))
+    width = max(encoding.encoded[2], *(each.values.shape[1] for each in own))
+    whole = (*items, len(images[0].values), *shape.tolist(), width)
+    request.check_size(whole)
+
+    def filled(chosen: list[Readout], shift: np.ndarray) -> np.ndarray:
+        sums, counts = np.zeros(whole, "c8"), np.zeros((*items, 1, *whole[-3:]), "f4")
+        for each in chosen:
+            line: Any = (*place(each), slice(None), *(each.line + shift))
+            if each.role == "calibration" and chosen is own and counts[line].any():
+                continue  # it only fills a gap
+            length = each.values.shape[1]
+            centre = length // 2 if each.centre is None else each.centre
+            start = min(max(width // 2 - centre, 0), width - length)
+            start = width - length - start if each.is_reversed else start
+            sums[line][:, start : start + length] += each.values
+            counts[line][:, start : start + length] += 1
+        if counts.max() > 1 and chosen is own:
+            notes.append("lines that were measured more than once were averaged.")
+        values = sums / np.maximum(counts, 1)
+        return values[..., 0, :, :] if shape[0] == 1 else values
+
+    ndim, field = 3 - int(shape[0] == 1), encoding.field
+    arrays = [filled(own, shift)]
+    if encoding.is_separate and extra:
+        # It may number its lines on a grid of its own. Its strongest is the zero frequency.
+        middle = np.array(max(extra, key=lambda each: np.abs(each.values).max()).line)
+        moved = shift if np.abs(middle + shift - shape // 2).max() <= 2 else shape // 2 - middle
+        arrays.append(filled(extra, moved))
+        notes.append("its separate reference scan serves the coil maps alone.")
+    kept = round(width / encoding.oversampling)
+    if kept < width and request.to_solve:
+        arrays, field = (
+            [_narrower(each, kept) for each in arrays],
+            (*field[:2], field[2] * kept / width),
+        )
+        notes.append(f"its readouts are oversampled, so the image was cut to {kept} columns.")
+    elif kept < width:
+        notes.append(f"its readouts are oversampled: the image is the middle {kept} columns.")
+    if shape[1] > 1.05 * encoding.shown[1] > 1.05:
+        notes.append(
+            f"all its {shape[1]} lines were kept, though its image is to have {encoding.shown[1]}."
+        )
+    content = Content(arrays[0], "array", _writer(encoding, field, ndim), ndim=ndim)
+    content.spacing = (
+        tuple(np.divide(field, arrays[0].shape[-3:]).tolist())
+        if ndim == 3 and min(field) > 0
+        else None
+    )
+    if len(arrays) > 1:  # an image without a reference scan of its own has that of the first
+        reference = arrays[1]
+        for axis in range(len(items)):
+            is_there = reference.any(tuple(range(len(items), reference.ndim)), keepdims=True)
+            reference = np.where(is_there, reference, reference.take([0], axis))
+        content.geometry["calibration"] = reference
+    return content
+
+
+def _narrower(kspace: np.ndarray, kept: int) -> np.ndarray:
+    """That of the middle `kept` columns of the image. What was not measured stays zero."""
+    width, first = kspace.shape[-1], kspace.shape[-1] // 2 - kept // 2
+    image = np.fft.fftshift(np.fft.ifft(np.fft.ifftshift(kspace, -1), norm="ortho"), -1)
+    image = np.fft.ifftshift(image[..., first : first + kept], -1)
+    nearest = np.rint((np.arange(kept) - kept // 2) * width / kept).astype(int) + width // 2
+    is_measured = (kspace != 0)[..., nearest.clip(0, width - 1)]
+    return (np.fft.fftshift(np.fft.fft(image, norm="ortho"), -1) * is_measured).astype("c8")
+
+
+def _scattered(
+    images: list[Readout],
+    place: Callable[[Readout], tuple[int, ...]],
+    items: tuple[int, ...],
+    encoding: Encoding,
+) -> Content:
+    shape, shots = encoding.shown[encoding.shown[0] == 1 :], dict[tuple[int, ...], list[Readout]]()
+    for each in images:
+        shots.setdefault(place(each), []).append(each)
+    if len({(len(own), each.values.shape) for own in shots.values() for each in own}) > 1:
+        raise ValueError("its shots differ in number or in length.")
+    if len(shots) != np.prod(items):
+        raise ValueError("it lacks some of the images that its counters span.")
+    ordered = [shots[key] for key in sorted(shots)]
+    values = np.array([[each.values for each in own] for own in ordered]).swapaxes(1, 2)
+    field = tuple(
+        a * b / c for a, b, c in zip(encoding.field, encoding.shown, encoding.encoded, strict=True)
+    )
+    write = _writer(encoding, field, len(shape))
+    content = Content(values.reshape(*items, *values.shape[1:]), "array", write, ndim=2)
+    content.geometry = {"shape": tuple(shape) if min(shape) > 1 else None, "trajectory": None}
+    if any(each.points is None for each in images):
+        content.notes.append(f"its trajectory is {encoding.kind}, and it does not list the points.")
+        return content
+    points = np.array([[each.points for each in own] for own in ordered])[..., len(shape) - 1 :: -1]
+    if points.shape[-1] != len(shape):
+        raise ValueError("its trajectory lacks a column for some axis.")
+    content.geometry["trajectory"] = points if np.ptp(points, axis=0).any() else points[0]
+    return content

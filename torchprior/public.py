@@ -1,0 +1,100 @@
+"""The public names. The package loads them, and with them PyTorch, on first use."""
+
+from torchprior.hyperpriors.adaptive import AdaptiveHyperprior
+from torchprior.hyperpriors.base import Hyperprior, Update
+from torchprior.hyperpriors.gamma import GammaHyperprior
+from torchprior.hyperpriors.scatterers import ScattererHyperprior
+from torchprior.hyperpriors.step import Step
+from torchprior.inference.samples import estimate_noise_std
+from torchprior.instruments.coils import estimate_coil_maps
+from torchprior.instruments.mri import bin_spokes, coil_operator
+from torchprior.instruments.tomography import estimate_center, sinogram_from_counts
+from torchprior.layers import GSBL, MMVGSBL, FusedGSBL, SeriesGSBL
+from torchprior.learned.hyperprior import LearnedHyperprior
+from torchprior.learned.multiscale import MultiscaleHyperprior
+from torchprior.linalg.cg import ConvergenceWarning, conjugate_gradient
+from torchprior.noise.base import NoiseModel, Stabilizer
+from torchprior.noise.gaussian import GaussianNoise
+from torchprior.noise.poisson import PoissonNoise
+from torchprior.noise.samples import Samples
+from torchprior.noise.speckle import SpeckleNoise
+from torchprior.operators.adapters import as_operator
+from torchprior.operators.aperture import SyntheticAperture
+from torchprior.operators.base import LinearOperator
+from torchprior.operators.blur import Blur, GaussianBlur
+from torchprior.operators.cone_beam import ConeBeam
+from torchprior.operators.downsample import Downsample
+from torchprior.operators.fan_beam import FanBeam
+from torchprior.operators.fourier import PartialFourier
+from torchprior.operators.matrix import Matrix
+from torchprior.operators.nonuniform import NonUniformFourier
+from torchprior.operators.pointwise import Diagonal, Identity, Mask
+from torchprior.operators.radon import Radon
+from torchprior.operators.records import ModelWarning, Record
+from torchprior.operators.structure import Structure, Weighted
+from torchprior.operators.unknown_blur import UnknownBlur
+from torchprior.priors.edges import ConcentrationEdge, LocalDifference, ResidualTransform
+from torchprior.priors.filter_bank import FilterBank
+from torchprior.priors.values import SparseValues
+from torchprior.priors.values_and_slopes import ValuesAndSlopes
+from torchprior.uncertainty.estimate import Estimate
+from torchprior.uncertainty.posterior import Posterior
+from torchprior.uncertainty.validation import Validation
+
+__all__ = [
+    "GSBL",
+    "MMVGSBL",
+    "AdaptiveHyperprior",
+    "Blur",
+    "ConcentrationEdge",
+    "ConeBeam",
+    "ConvergenceWarning",
+    "Diagonal",
+    "Downsample",
+    "Estimate",
+    "FanBeam",
+    "FilterBank",
+    "FusedGSBL",
+    "GammaHyperprior",
+    "GaussianBlur",
+    "GaussianNoise",
+    "Hyperprior",
+    "Identity",
+    "LearnedHyperprior",
+    "LinearOperator",
+    "LocalDifference",
+    "Mask",
+    "Matrix",
+    "ModelWarning",
+    "MultiscaleHyperprior",
+    "NoiseModel",
+    "NonUniformFourier",
+    "PartialFourier",
+    "PoissonNoise",
+    "Posterior",
+    "Radon",
+    "Record",
+    "ResidualTransform",
+    "Samples",
+    "ScattererHyperprior",
+    "SeriesGSBL",
+    "SparseValues",
+    "SpeckleNoise",
+    "Stabilizer",
+    "Step",
+    "Structure",
+    "SyntheticAperture",
+    "UnknownBlur",
+    "Update",
+    "Validation",
+    "ValuesAndSlopes",
+    "Weighted",
+    "as_operator",
+    "bin_spokes",
+    "coil_operator",
+    "conjugate_gradient",
+    "estimate_center",
+    "estimate_coil_maps",
+    "estimate_noise_std",
+    "sinogram_from_counts",
+]
