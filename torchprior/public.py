@@ -4,10 +4,12 @@ from torchprior.hyperpriors.adaptive import AdaptiveHyperprior
 from torchprior.hyperpriors.base import Hyperprior, Update
 from torchprior.hyperpriors.gamma import GammaHyperprior
 from torchprior.hyperpriors.scatterers import ScattererHyperprior
+from torchprior.hyperpriors.sources import SourceHyperprior
 from torchprior.hyperpriors.step import Step
 from torchprior.inference.samples import estimate_noise_std
 from torchprior.instruments.coils import estimate_coil_maps
 from torchprior.instruments.mri import bin_spokes, coil_operator
+from torchprior.instruments.optics import microscope_psf
 from torchprior.instruments.tomography import estimate_center, sinogram_from_counts
 from torchprior.layers import GSBL, MMVGSBL, FusedGSBL, SeriesGSBL
 from torchprior.learned.hyperprior import LearnedHyperprior
@@ -78,6 +80,7 @@ __all__ = [
     "Samples",
     "ScattererHyperprior",
     "SeriesGSBL",
+    "SourceHyperprior",
     "SparseValues",
     "SpeckleNoise",
     "Stabilizer",
@@ -96,5 +99,6 @@ __all__ = [
     "estimate_center",
     "estimate_coil_maps",
     "estimate_noise_std",
+    "microscope_psf",
     "sinogram_from_counts",
 ]

@@ -69,6 +69,11 @@ def _add_options(parser: argparse.ArgumentParser) -> list[argparse.Action]:
     add(
         "--psf-size", type=int, metavar="N", help="the most that an unknown one spans (default: 31)"
     )
+    add(
+        "--optics",
+        metavar="NA,WAVELENGTH,INDEX[,PINHOLE]",
+        help="compute a microscope's PSF from these",
+    )
     add("--boundary", choices=BOUNDARIES, help="of the blur (default: found from the data)")
     add("--recenter", action="store_const", const=True, help="move the PSF's weight to its centre")
     add(

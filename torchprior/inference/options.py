@@ -46,6 +46,7 @@ STEPS = {
     "slopes": ("gaps",),
     "trajectory": ("sync", "adaptive"),
     "model_error": ("sync", "adaptive"),
+    "sources": ("sync", "adaptive"),
     "changes": ("adaptive",),
 }
 Auto = bool | Collection[str] | None

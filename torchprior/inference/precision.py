@@ -31,7 +31,10 @@ class Precision:
         self.data, self.transform, self.theta, self.penalty = data, transform, theta, penalty
         self.grid = grid = transform.grid
         on_samples = (data.is_diagonal and not transform.is_spectral) or penalty is not None
-        self._on_coefficients = data.is_circulant and not on_samples
+        # A prior on values varies by decades from one sample to the next, which no filter follows.
+        is_blur = all(term.measurement.structure.output == "grid" for term in data.terms)
+        self._is_pointwise = transform.is_diagonal and is_blur and not data.is_diagonal
+        self._on_coefficients = data.is_circulant and not on_samples and not self._is_pointwise
         # θ spans many decades, and the geometric mean follows most of its entries.
         rows, ndim = last_axes(len(transform.rows)), data.ndim
         if data.scene is not None and transform.rows[-ndim:] == grid.shape:
@@ -108,6 +111,8 @@ class Precision:
     def preconditioner(self, is_inexact: bool, is_fixed: bool = False) -> Map:
         """Roughly `Q⁻¹`, on the samples. `is_fixed` says that the number of steps is."""
         data, prior = self.data, self._prior
+        if self._is_pointwise:
+            return preconditioners.pointwise(data, self.theta, self.penalty)
         if data.is_partial and isinstance(prior, Stencil) and data.ndim > 1 and not is_fixed:
             return preconditioners.cropped(data, self.prior_spectrum, prior, self.penalty)
         diagonal = self.prior_diagonal() if data.is_diagonal else None

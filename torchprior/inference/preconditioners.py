@@ -20,6 +20,7 @@ _MARGIN = 0.3  # stands in for the frame's hold on what lies just outside it
 # Up to this ratio of the prior's diagonal to the data's, the prior ties a sample to some five
 # others each way, which a few steps reach with no FFT.
 _LOCAL = 100.0
+_TOGETHER = 3.0
 
 
 def circulant(
@@ -57,6 +58,13 @@ def cropped(data: DataTerm, spectrum: Tensor, prior: Stencil, penalty: Tensor | 
     bound = data.row_sums() if penalty is None else data.row_sums() + penalty
     inverse, cycle = invert_spectrum(_spectrum(data, spectrum, penalty)), prior.multigrid(bound)
     return lambda r: data.grid.filter(r, inverse) + cycle(r)
+
+
+def pointwise(data: DataTerm, theta: Tensor, penalty: Tensor | None) -> Map:
+    """Jacobi's, for a diagonal prior behind a blur. A sample moves together with a few others."""
+    share = data.grid.mean(data.spectrum) / data.spectrum.amax(data.grid.axes, keepdim=True)
+    whole = theta + _TOGETHER * share * data.row_sums() + (0 if penalty is None else penalty)
+    return whole.reciprocal().mul
 
 
 def _spectrum(data: DataTerm, prior: Tensor, penalty: Tensor | None) -> Tensor:

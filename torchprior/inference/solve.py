@@ -14,6 +14,7 @@ from torchprior.inference import (
     model_error,
     neighbours,
     patterns,
+    sources,
 )
 from torchprior.inference.entries import Entry
 from torchprior.inference.options import Options
@@ -35,6 +36,8 @@ def solve(entries: list[Entry], options: Options) -> State:
             state = _fit(entries, options, verdicts)
         if is_refined:
             neighbours.refine(state, asked)
+        if "sources" in options.auto and not is_refined:
+            sources.refine(state)
         if "changes" in options.auto and options.is_joint and state.problem.layout.count > 1:
             changes.restore(state)
         if learning.trains_a_mask(state.problem):

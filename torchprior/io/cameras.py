@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
-import tifffile
 
 from torchprior.io.content import Content, Request, library
+from torchprior.io.tiff import write_plain
 
 SUFFIXES = (".dng", ".nef", ".nrw", ".cr2", ".cr3", ".arw", ".orf", ".rw2", ".pef", ".raf", ".srw")
 
@@ -23,7 +23,7 @@ def read(path: Path, request: Request) -> Content:
         colours = raw.raw_colors_visible
         values = counts - np.array(raw.black_level_per_channel, np.float32)[colours]
         mosaic = "".join(raw.color_desc.decode()[each] for each in colours[:2, :2].flat)
-    content = Content(values, "array", tifffile.imwrite, ndim=2)
+    content = Content(values, "array", write_plain, ndim=2)
     content.mosaic = mosaic if pattern.size > 1 else None
     content.losses = ["the camera's metadata: it holds the sensor's values, less their black level"]
     return content

@@ -9,6 +9,7 @@ import numpy as np
 import tifffile
 
 from torchprior.io.content import Content, Request, Series, library
+from torchprior.io.tiff import write_plain
 
 _ORDER = "PTCZYX"  # P stands for all other axes, such as positions
 MICRONS = {"angstrom": 1e-4, "nanometer": 1e-3, "micrometer": 1.0, "millimeter": 1e3, "meter": 1e6}
@@ -32,12 +33,14 @@ def read_zarr(path: Path, request: Request) -> Content:
     arrays = [name for name, node in nodes.items() if isinstance(node, zarr.Array)]
     if not images or request.insist or request.key in arrays:
         array = nodes[request.choose(arrays)]
-        return Content(request.take(array), "array", tifffile.imwrite, whole=array.shape)
+        return Content(request.take(array), "array", write_plain, whole=array.shape)
     name = request.choose(images)
     scales = about[name]["multiscales"][0]
     level = scales["datasets"][0]
     array = nodes[f"{name}/{level['path']}".lstrip("/")]
-    axes = [v if isinstance(v, dict) else {"name": v} for v in scales.get("axes", "tczyx")]
+    axes: list[Any] = [
+        v if isinstance(v, dict) else {"name": v} for v in scales.get("axes", "tczyx")
+    ]
     kinds = {"time": "T", "channel": "C"}
     letters = "".join(kinds.get(each.get("type"), each["name"][:1].upper()) for each in axes)
     steps = np.ones(len(axes))
@@ -47,7 +50,9 @@ def read_zarr(path: Path, request: Request) -> Content:
     ):
         steps *= each.get("scale", 1)
     units = [(MICRONS | _SECONDS).get(each.get("unit", "")) for each in axes]
-    sizes = {k: step * unit for k, step, unit in zip(letters, steps, units, strict=True) if unit}
+    sizes = {
+        k: float(step * unit) for k, step, unit in zip(letters, steps, units, strict=True) if unit
+    }
     names = [each.get("label") for each in about[name].get("omero", {}).get("channels", ())]
     if request.rows is None:
         return _content(request.take(array), letters, sizes, names)
@@ -58,9 +63,7 @@ def read_zarr(path: Path, request: Request) -> Content:
         )
     values = request.take(array, longer[request.axis])
     values = values.reshape([values.shape[axis] for axis in longer])
-    content = Content(
-        values, "array", tifffile.imwrite, whole=tuple(array.shape[k] for k in longer)
-    )
+    content = Content(values, "array", write_plain, whole=tuple(array.shape[k] for k in longer))
     content.spacing = tuple(sizes[k] for k in "ZYX") if set("ZYX") <= set(sizes) else None
     return content
 

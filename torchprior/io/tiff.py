@@ -105,6 +105,11 @@ def read(path: Path, request: Request) -> Content:
     return content
 
 
+def write_plain(output: BinaryIO, values: np.ndarray) -> None:
+    """Write grey pages, with no metadata."""
+    tifffile.imwrite(output, values, photometric="minisblack")
+
+
 def _rows(file: tifffile.TiffFile, group: list[Any], request: Request) -> Content | None:
     """Part of a plain grey picture or stack, without reading the rest if it is not compressed."""
     first, count = group[0].keyframe, sum(len(each) for each in group)
@@ -139,9 +144,7 @@ def _rows(file: tifffile.TiffFile, group: list[Any], request: Request) -> Conten
         values = np.stack(
             [np.array(request.take(pixels(page), 0)) for each in group for page in each]
         )
-    return Content(
-        values, "array", tifffile.imwrite, spacing=about.spacing, whole=(count, *first.shape)
-    )
+    return Content(values, "array", write_plain, spacing=about.spacing, whole=(count, *first.shape))
 
 
 def _same_size_series(file: tifffile.TiffFile, request: Request) -> list[Any]:

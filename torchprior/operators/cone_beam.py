@@ -226,7 +226,9 @@ class ConeBeam(Projector):
         (rows, columns), focus = self.data_shape[1:], self.source_detector / self.bin_size
         center = self.middle if self.center is None else self.center
         source = self.source_origin / self.voxel_size
-        cone = Cone(source, focus, self._level, self.center_row, center, *self.shape, rows, columns)
+        depth, height, width = self.shape
+        middle = self._level, self.center_row, center
+        cone = Cone(source, focus, *middle, depth, height, width, rows, columns)
         if not any(self.tilt):
             return cone, None
         (c, cu, cv), (s, su, sv) = ([f(a) for a in self.tilt] for f in (math.cos, math.sin))

@@ -36,5 +36,6 @@ class SparseValues(LinearOperator):
         return Structure(
             spectrum=torch.ones(x.shape[-self.ndim :], dtype=real_dtype(x), device=x.device),
             circulant=True,
+            diagonal=True,
             weighted=lambda theta: Weighted(lambda v: theta * v, diagonal=lambda: theta),
         )

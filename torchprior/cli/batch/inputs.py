@@ -42,7 +42,7 @@ def find_inputs(given: list[Path], out: Path, how: Acquisition) -> tuple[list[In
             continue
         if top.resolve() == out:
             raise ValueError(f"--out is the input folder {top}. Choose another, or one inside it.")
-        nested, files = out.is_relative_to(top.resolve()), []
+        nested, files = out.is_relative_to(top.resolve()), list[Path]()
         for path in _walk(top, how):
             real = _real(path)
             if not any(map(real.is_relative_to, helpers)) and not (

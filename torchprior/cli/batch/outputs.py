@@ -78,7 +78,7 @@ def write_all(job: Job, case: Case, solution: Solution, method: Method, record: 
 def findings(solution: Solution, method: Method, notes: list[str]) -> Record:
     """What a record says of the solve."""
     arrays, converged = solution.arrays, bool(solution.arrays["converged"].all())
-    found = {
+    found: Record = {
         "notes": notes + ["it did not converge. Try --max-iter or --noise-std."] * (not converged),
         "noise_std": arrays["noise_std"].tolist(),
         "noise": solution.noise,

@@ -13,6 +13,7 @@ from torchprior.cli.batch.axes import Axes, find_axes
 from torchprior.cli.batch.helpers import NAMES, Helpers
 from torchprior.cli.batch.settings import Acquisition
 from torchprior.instruments.mri import bin_spokes, corner_share
+from torchprior.instruments.optics import microscope_psf
 from torchprior.io import cameras
 from torchprior.io.content import Content, Request, Series
 from torchprior.io.files import read, suffix, with_gaps
@@ -153,7 +154,7 @@ def _by_slice(content: Content) -> Content:
 
 
 def _by_site(content: Content, how: Acquisition) -> Content:
-    if how.blur or how.psf or how.mask or how.regions or how.downsample > 1:
+    if how.is_blurred or how.mask or how.regions or how.downsample > 1:
         raise ValueError(
             f"it is a Bayer mosaic ({content.mosaic}), which can only be denoised. Do that first, "
             "and then develop the result."
@@ -224,13 +225,17 @@ def _understood(content: Content, helpers: Helpers, may_share: bool) -> Sensor:
 
     if how.fourier:
         notes += _check_centre(torch.where(mask, data.abs(), 0), axes.ndim, how.centered)
-    is_blurred = how.blur is not None or how.psf is not None
     known = content.spacing
-    is_open = how.voxel is None and is_blurred and axes.ndim == 3
+    is_open = how.voxel is None and how.is_blurred and axes.ndim == 3
     if is_open and known and max(known) > 1.05 * min(known) > 0:
         sensor.spacing = known
         notes.append(f"its voxels measure {' x '.join(f'{each:.3g}' for each in known)}.")
     sensor.kernel = None if how.psf is None or how.is_blind else helpers.kernel(axes.ndim)
+    if how.lens is not None:
+        if (sizes := how.voxel or known) is None or axes.ndim < 2:
+            raise ValueError("optics needs an image or a volume, and its --spacing in µm.")
+        shape = [min(_PSF_SIZE * 2, size - 1) | 1 for size in data.shape[-axes.ndim :]]
+        sensor.kernel = microscope_psf(shape, sizes[-axes.ndim :], **how.lens)
     sensor.mask = mask if how.fourier or not mask.all() else None
     return sensor
 

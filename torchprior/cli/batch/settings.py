@@ -2,6 +2,7 @@
 
 import math
 import tomllib
+from contextlib import suppress
 from dataclasses import asdict, dataclass, fields, replace
 from difflib import get_close_matches
 from pathlib import Path
@@ -50,7 +51,17 @@ HELPERS = (
 _LATER = {
     *(name for names in _GEOMETRY.values() for name in names),
     *("scan", "size", "pixel_size", "spacing", "channel_axis", "mask_key", "psf_key"),
-    *("nonnegative", "validate", "recenter", "refine", "regions", "frames", "psf_size", "stream"),
+    *(
+        "nonnegative",
+        "validate",
+        "recenter",
+        "refine",
+        "regions",
+        "frames",
+        "psf_size",
+        "stream",
+        "optics",
+    ),
     *("noise", "correlation", "outliers", "clip", "black_level", "saturation", *_PARAMETERS),
 } - {"noise_std"}
 
@@ -113,6 +124,7 @@ class Acquisition:
     arc: float | None = None
     center_row: float | None = None
     tilt: float | None = None
+    optics: str | None = None
 
     def __post_init__(self) -> None:
         for name in (
@@ -144,8 +156,8 @@ class Acquisition:
         for name, allowed in choices.items():
             if getattr(self, name) not in (None, *allowed):
                 raise ValueError(f"{name} must be one of {allowed}, got {getattr(self, name)!r}.")
-        if self.blur is not None and self.psf is not None:
-            raise ValueError("Give blur or psf, not both.")
+        if sum(each is not None for each in (self.blur, self.psf, self.lens)) > 1:
+            raise ValueError("Give blur or psf or optics, not both.")
         if self.arc is not None and (self.angles is not None or not 0 < abs(self.arc) < math.inf):
             raise ValueError("arc is the degrees of a whole scan, such as 360, in place of angles.")
         if self.psf_size is not None and not self.is_blind:
@@ -170,6 +182,26 @@ class Acquisition:
                 f"spacing is sizes with commas, such as 0.3,0.1,0.1; got {self.spacing!r}."
             ) from None
 
+    @property
+    def lens(self) -> dict[str, float] | None:
+        """`optics` as the keywords of `microscope_psf`."""
+        if self.optics is None:
+            return None
+        with suppress(ValueError):
+            if len(numbers := [float(each) for each in self.optics.split(",")]) in (3, 4):
+                return dict(
+                    zip(("aperture", "wavelength", "index", "pinhole"), numbers, strict=False)
+                )
+        raise ValueError(
+            "optics is the aperture, the wavelength in µm, the index and any pinhole's radius in "
+            f"µm, such as 1.4,0.52,1.515; got {self.optics!r}."
+        )
+
+    @property
+    def is_blurred(self) -> bool:
+        """Whether a blur is given in any way."""
+        return any(each is not None for each in (self.blur, self.psf, self.optics))
+
     def check_geometry(self, scan: str | None) -> None:
         """Refuse the options that data of this kind would not use."""
         needs = {name: kind for kind, names in _GEOMETRY.items() for name in names if kind != scan}
@@ -177,7 +209,7 @@ class Acquisition:
         for name, kind in needs.items():
             if getattr(self, name) is not None:
                 raise ValueError(f"{name} describes raw data, so it needs scan {kind}.")
-        is_changed = self.blur is not None or self.psf is not None or self.downsample > 1
+        is_changed = self.is_blurred or self.downsample > 1
         if scan is not None and (is_changed or (self.fourier and scan != "mri")):
             raise ValueError(
                 f"scan {scan} has its own operator. Leave out blur, psf, downsample and fourier."
@@ -315,7 +347,7 @@ def _measurement(
             raise ValueError(f"noise is one of {NOISES}, not a number. Did you mean noise_std?")
         if key in ("correlation", "outliers", "clip") and isinstance(value, bool):
             value = "on" if value else "off"
-        if key == "spacing" and isinstance(value, list):
+        if key in ("spacing", "optics") and isinstance(value, list):
             value = ",".join(map(str, value))
         if isinstance(value, str) and issubclass(Path, types[key]):
             value = folder / value

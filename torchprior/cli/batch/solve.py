@@ -77,10 +77,7 @@ class Case:
             s.data.is_complex() and bool(is_single_look(s.data, s.ndim).all()) for s in self.sensors
         ]
         # Each file has its own kernel, and a crop beside data that wrap round costs two solves.
-        alone = any(
-            s.how.blur is not None or s.how.psf is not None or s.scan or s.axes.series
-            for s in self.sensors
-        )
+        alone = any(s.how.is_blurred or s.scan or s.axes.series for s in self.sensors)
         return self.fused, *each, *speckle, alone and id(self)
 
 

@@ -57,7 +57,7 @@ class Stream:
         self._axis = int(kind == "ct" and ct.has_views_first(content, helpers))
         self._spacing, self.notes = self._how.voxel or content.spacing, list[str]()
         self.scanner: Projector | None = None
-        self.shape = shape
+        self.shape: tuple[int, ...] = shape
         if kind == "ct":
             shape = (shape[self._axis], shape[1 - self._axis], shape[2])
             self.scanner = ct.scanner_of(helpers, shape, content.is_projections or self._axis > 0)
@@ -109,8 +109,7 @@ class Stream:
             scanner = self._centred(scanner)
         else:
             memory, margin = memory and memory * BYTES / _TILED, _MARGIN * (how.stack == "volume")
-            if margin and how.psf is not None and not how.is_blind:
-                margin += min(len(self._helpers.kernel(3)) // 2, 3 * _MARGIN)
+            margin += 2 * margin * how.is_blurred
         area, is_cpu = math.prod(self.shape[1:]), self._solver.device.type == "cpu"
         return lay_slabs(self.shape[0], area, scanner, memory, is_cpu, margin)
 
@@ -200,6 +199,7 @@ def _whole_only(how: Acquisition) -> str | None:
 
 def _agreed(team: Ranks, work: Callable[[], Any]) -> list[Any]:
     """What `work` gives on each rank. If it fails on one, it fails on all, so that none waits."""
+    own: tuple[Any, str | None]
     try:
         own = work(), None
     except Exception as error:

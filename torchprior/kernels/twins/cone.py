@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -65,7 +66,7 @@ def project(x: Tensor, angles: Tensor, geometry: tuple, transpose: bool) -> Tens
         taps = [(index.expand(shape), weights.to(x.dtype)) for index, weights in taps]
         if transpose:
             views = x[:, start : start + size]
-            lines = sum(weights * views.gather(-1, index) for index, weights in taps)
+            lines = reduce(torch.add, (share * views.gather(-1, index) for index, share in taps))
             first = cone.row + 0.5 - (cone.level + 0.5) * zoom
             own = zoom.to(x.dtype) * _integrals(lines, first, zoom, cone.depth, cone.zooms[1])
             parts = [sum(parts, own.sum(1))]

@@ -1,0 +1,92 @@
+"""The automatic step that takes a blurred image for sources on a background, if it looks so."""
+
+import copy
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchprior.hyperpriors.adaptive import AdaptiveHyperprior
+from torchprior.hyperpriors.sources import SourceHyperprior, extent, sky_of
+from torchprior.inference import loop
+from torchprior.inference.gaussian import Gaussian
+from torchprior.inference.state import State
+from torchprior.inference.step import LayerStep
+from torchprior.linalg.reads import any_true
+from torchprior.linalg.tensors import abs2, select, total
+from torchprior.operators.blur import lone_blur
+from torchprior.operators.records import FEWEST
+from torchprior.priors.transform import Transform
+from torchprior.priors.values import SparseValues
+
+# Chosen. The most extent of the bright sources; the least of the tallest peak, in deviations and
+# over the deepest dip; how much more than the default prior the other may leave unexplained.
+_COMPACT, _TALL, _LOPSIDED, _WORSE = 0.4, 6.0, 4.0, 1.25
+_STEPS, _TOL = 30, 5e-3
+
+
+def refine(state: State) -> None:
+    """Move the mean of each such item to that of `SourceHyperprior`, unless that fits worse."""
+    problem, gaussian, layout = state.problem, state.gaussian, state.problem.layout
+    if not _may_apply(state):
+        return
+    with torch.no_grad():
+        step = LayerStep(problem, gaussian, state.x, state.steps)
+        chosen = layout.worst(~_looks_like_sources(step)) == 0
+    if not any_true(chosen):
+        return
+    options = replace(
+        state.options,
+        hyperprior=SourceHyperprior(),
+        max_iter=_STEPS,
+        tol=max(state.options.tol, _TOL),
+    )
+    other, first = copy.copy(problem), gaussian.data_terms[0]
+    other.options, other.data_terms = options, list(gaussian.data_terms)
+    other.follows_fit = other.learns = other.is_constrained = False
+    other.transform = Transform(SparseValues(layout.ndim), first.signal, first.grid)
+    other.is_covariant = None
+    found = loop.run(other, options)
+    x = torch.maximum(found.x, found.gaussian.prior.memory[0])  # no source is negative
+    chosen = chosen & (layout.worst(_misfit(gaussian, x) / _misfit(gaussian, state.x)) < _WORSE)
+    message = "{y} shows compact sources on a smooth background, and was given a prior for those."
+    problem.sources[0].log.repair(
+        "sources", chosen[..., 0] if layout.shared or layout.count == 1 else chosen, message
+    )
+    change = select(chosen, x - state.x, torch.zeros_like(x))
+    # The two priors place a source's light differently, and that is how unsure the place is.
+    state.add_change(change, (change.detach() / 2).square())
+
+
+def _may_apply(state: State) -> bool:
+    problem, options = state.problem, state.options
+    is_plain = problem.coordinates.basis is None and problem.coordinates.is_linear
+    is_plain = is_plain and state.gaussian.coupling is None and not state.x.is_complex()
+    return (
+        is_plain
+        and isinstance(options.hyperprior, AdaptiveHyperprior)
+        and options.has_settled
+        and problem.layout.ndim > 1
+        and all(lone_blur(m.entry.operator) is not None for m in problem.sources)
+        and all(m.working.samples.size >= FEWEST for m in problem.sources)
+    )
+
+
+def _looks_like_sources(step: LayerStep) -> Tensor:
+    """For each signal: whether narrow peaks stand far above its background, and nothing below."""
+    grid, sky, spectrum = step.grid, sky_of(step), step.data().spectrum
+    height = sky.excess * (sky.weight * spectrum.amax(grid.axes, True) / grid.mean(spectrum)).sqrt()
+    top, dip = height.amax(grid.axes, True), -height.amin(grid.axes, True)
+    is_compact = extent(step, (step.x - sky.background).relu(), overall=True) < _COMPACT
+    return (
+        (top > _TALL) & (top > _LOPSIDED * dip.clamp_max(3)) & (dip < 6 + top / 50) & is_compact
+    ).flatten(-len(grid.axes))[..., 0]
+
+
+@torch.no_grad()
+def _misfit(gaussian: Gaussian, x: Tensor) -> Tensor:
+    layout, parts = gaussian.problem.layout, []
+    for data, own in zip(gaussian.data_terms, layout.split(x), strict=True):
+        pairs = zip(data.terms, data.misfit(data.data, own), strict=True)
+        parts.append(total([abs2(left).sum(term.measurement.data_axes) for term, left in pairs]))
+    return layout.join(parts, 0)
