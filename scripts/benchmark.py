@@ -7,6 +7,7 @@ from benchmarks import (
     instruments,
     large,
     limits,
+    priors,
     quality,
     real,
     regions,
@@ -16,6 +17,7 @@ from benchmarks import (
     speed,
     sweep,
     unknowns,
+    volumes,
 )
 
 
@@ -28,6 +30,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         instruments,
         series,
         unknowns,
+        volumes,
+        priors,
         regions,
         sweep,
         speed,

@@ -10,9 +10,10 @@ from torch import Tensor, nn
 
 from torchprior.hyperpriors.adaptive import AdaptiveHyperprior
 from torchprior.hyperpriors.base import Hyperprior
+from torchprior.hyperpriors.orders import OrderHyperprior
 from torchprior.inference.coupling import Constants
 from torchprior.inference.entries import Entry, as_entries
-from torchprior.inference.options import Auto, Options, choose_steps
+from torchprior.inference.options import Auto, Denoiser, Options, Schedule, choose_steps
 from torchprior.inference.solve import solve
 from torchprior.learned import weights
 from torchprior.linalg.cg import check_limits
@@ -20,12 +21,16 @@ from torchprior.linalg.implicit import Solver
 from torchprior.linalg.reads import can_read
 from torchprior.linalg.tensors import as_tensor
 from torchprior.operators.base import LinearOperator, store
+from torchprior.priors.edges import LocalDifference
+from torchprior.priors.mixed import MixedDifference
 from torchprior.priors.time import Series
 from torchprior.tiles.plan import Plan, Team, tiles_for
 from torchprior.tiles.posterior import TiledPosterior
 from torchprior.tiles.slabs import SlabPlan, SlabPosterior, slabs_for
 from torchprior.tiles.windowed import WindowedPosterior
 from torchprior.tiles.windows import windows_for
+from torchprior.uncertainty import gibbs
+from torchprior.uncertainty.chains import Chains
 from torchprior.uncertainty.domains import posterior_of
 from torchprior.uncertainty.posterior import Posterior
 from torchprior.uncertainty.validation import Validation, validate
@@ -40,12 +45,15 @@ class Layer(nn.Module):
     Attributes:
         team: Processes that hold the same data and share its tiles, or `None`.
         constants: Those of what ties several signals together.
+        schedule: Those of `from_denoiser`.
     """
 
     # Pickles of earlier versions lack these.
     auto: Auto = None
     team: Team | None = None
     constants = Constants()
+    schedule = Schedule()
+    denoiser: Callable[[Tensor, float], Tensor]  # only from `from_denoiser`
     decorrelate: bool | None = None
     nonnegative: bool = False
     max_memory: float | None = None
@@ -90,7 +98,8 @@ class Layer(nn.Module):
         check_limits(max_iter, tol)
         check_limits(cg_max_iter, cg_tol, "cg_")
         self.prior = prior
-        self.hyperprior = AdaptiveHyperprior() if hyperprior is None else hyperprior
+        default = OrderHyperprior if isinstance(prior, MixedDifference) else AdaptiveHyperprior
+        self.hyperprior = default() if hyperprior is None else hyperprior
         self.max_iter, self.tol = max_iter, tol
         self.cg_max_iter, self.cg_tol = cg_max_iter, cg_tol
         self.complex_signal, self.backward = complex_signal, backward
@@ -120,6 +129,32 @@ class Layer(nn.Module):
         """
         prior, hyperprior = weights.load(path, ndim)
         return cls(prior, hyperprior, **(weights.layer_options(hyperprior) | options))
+
+    @classmethod
+    def from_denoiser(
+        cls, denoiser: Callable[[Tensor, float], Tensor], *, ndim: int = 2, **options: Any
+    ) -> Self:
+        """This layer with any Gaussian denoiser as its prior, such as deepinv's `DRUNet`.
+
+        The default prior runs first, and finds the noise and corrects the operator. From its result
+        on, each x-step has the prior mean `denoiser(x, sigma)`, with a falling `sigma`, as in DPIR
+        (Zhang et al., IEEE TPAMI 44, 2022). The error bars come from draws under the default prior,
+        and are widened where the two means differ. `validate` checks them on held-out data.
+
+        Args:
+            denoiser: Takes `(1, C, *shape)`, scaled to about 0 to 1, and the noise's standard
+                deviation as a float. `C` is 1, or for `MMVGSBL` the number of signals. A module
+                moves, trains and is saved with the layer.
+            ndim: How many axes a signal has.
+            options: The layer's keyword arguments.
+        """
+        if not callable(denoiser):
+            raise TypeError(f"denoiser must be callable as denoiser(x, sigma); got {denoiser!r}.")
+        if options.setdefault("decorrelate", False):
+            raise ValueError("A denoiser knows its own colours, so leave decorrelate out.")
+        layer = cls(LocalDifference(ndim), **options)
+        layer.denoiser = denoiser
+        return layer
 
     def forward(
         self, y: Data, operator: Any = None, noise_std: NoiseLevel = None, *, noise: Any = None
@@ -184,6 +219,30 @@ class Layer(nn.Module):
             self._entries(y, operator, noise_std, noise), options_of(self, y), folds, seed
         )
 
+    def gibbs(
+        self,
+        y: Data,
+        operator: Any = None,
+        noise_std: NoiseLevel = None,
+        *,
+        noise: Any = None,
+        chains: int = 4,
+        draws: int = 500,
+        warmup: int = 200,
+        generator: torch.Generator | None = None,
+    ) -> Chains:
+        """Sample `x` and `θ` together, so that the draws also show how unsure the edges are.
+
+        It needs one of the two gamma hyperpriors. All chains of all items are one batch, and each
+        step is one solve. The chains start from independent draws about the layer's result, and
+        drop their first `warmup` steps. If they have not mixed, a `ConvergenceWarning` says so.
+        """
+        gibbs.check(self.hyperprior, chains, draws, warmup)
+        entries = self._entries(y, operator, noise_std, noise)
+        entries = [each._replace(y=each.y.expand(chains, *each.y.shape)) for each in entries]
+        with torch.no_grad():
+            return gibbs.sample(solve(entries, options_of(self, y)), draws, warmup, generator)
+
     def count_tiles(self, y: Data, operator: Any = None) -> int:
         """How many tiles, slabs or windows a call on these data would be solved in."""
         entries = as_entries(y, operator, None, None)
@@ -207,6 +266,7 @@ def options_of(layer: Layer, y: Data | None) -> Options:
     """The settings of `layer` for a call on `y`."""
     may_sync = layer.tol > 0 or layer.cg_tol > 0
     auto, is_adaptive = choose_steps(layer.auto, layer.hyperprior, may_sync)
+    denoiser = getattr(layer, "denoiser", None)
     return Options(
         layer=type(layer).__name__,
         prior=layer.prior,
@@ -227,6 +287,7 @@ def options_of(layer: Layer, y: Data | None) -> Options:
         if isinstance(layer, SeriesGSBL)
         else None,
         constants=layer.constants,
+        denoiser=None if denoiser is None else Denoiser(denoiser, layer.schedule),
     )
 
 

@@ -3,6 +3,7 @@
 from torchprior.hyperpriors.adaptive import AdaptiveHyperprior
 from torchprior.hyperpriors.base import Hyperprior, Update
 from torchprior.hyperpriors.gamma import GammaHyperprior
+from torchprior.hyperpriors.generalized import GeneralizedGammaHyperprior
 from torchprior.hyperpriors.scatterers import ScattererHyperprior
 from torchprior.hyperpriors.sources import SourceHyperprior
 from torchprior.hyperpriors.step import Step
@@ -37,8 +38,11 @@ from torchprior.operators.structure import Structure, Weighted
 from torchprior.operators.unknown_blur import UnknownBlur
 from torchprior.priors.edges import ConcentrationEdge, LocalDifference, ResidualTransform
 from torchprior.priors.filter_bank import FilterBank
+from torchprior.priors.mixed import MixedDifference
 from torchprior.priors.values import SparseValues
 from torchprior.priors.values_and_slopes import ValuesAndSlopes
+from torchprior.priors.wavelet import Wavelet
+from torchprior.uncertainty.chains import Chains
 from torchprior.uncertainty.estimate import Estimate
 from torchprior.uncertainty.posterior import Posterior
 from torchprior.uncertainty.validation import Validation
@@ -48,6 +52,7 @@ __all__ = [
     "MMVGSBL",
     "AdaptiveHyperprior",
     "Blur",
+    "Chains",
     "ConcentrationEdge",
     "ConeBeam",
     "ConvergenceWarning",
@@ -60,6 +65,7 @@ __all__ = [
     "GammaHyperprior",
     "GaussianBlur",
     "GaussianNoise",
+    "GeneralizedGammaHyperprior",
     "Hyperprior",
     "Identity",
     "LearnedHyperprior",
@@ -67,6 +73,7 @@ __all__ = [
     "LocalDifference",
     "Mask",
     "Matrix",
+    "MixedDifference",
     "ModelWarning",
     "MultiscaleHyperprior",
     "NoiseModel",
@@ -91,6 +98,7 @@ __all__ = [
     "Update",
     "Validation",
     "ValuesAndSlopes",
+    "Wavelet",
     "Weighted",
     "as_operator",
     "bin_spokes",

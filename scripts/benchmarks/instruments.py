@@ -3,7 +3,7 @@
 import argparse
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from statistics import NormalDist
 from typing import Any, TypeVar
@@ -46,16 +46,22 @@ def register(commands: Any) -> None:
 
 @torch.no_grad()
 def run(arguments: argparse.Namespace) -> None:
+    cases = (scan for name in arguments.sets for scan in _SETS[name](arguments.data))
+    compare(cases, arguments.methods, arguments.figures)
+
+
+def compare(cases: Iterable[Scan], methods: Sequence[str], figures: Path | None) -> None:
+    """Print a row for each scan and method."""
     header(
         "Scan", "Method", "PSNR", "In 90 %", "With the reference's error", "Unused data", "Seconds"
     )
-    for name in arguments.sets:
-        for scan in _SETS[name](arguments.data):
-            for method in arguments.methods:
-                if method == "peers":
-                    _peers(scan)
-                elif method == "default" or (name != "sar" and (method, name) != ("v1", "stack")):
-                    _ours(scan, method, arguments.figures)
+    for scan in cases:
+        for method in methods:
+            is_unfit = scan.name == "Gotcha" or (method, scan.reference.ndim) == ("v1", 3)
+            if method == "peers":
+                _peers(scan)
+            elif method == "default" or not is_unfit:
+                _ours(scan, method, figures)
 
 
 def solve(scan: Scan, method: str) -> tp.Posterior:
@@ -74,7 +80,8 @@ def _ours(scan: Scan, method: str, figures: Path | None) -> None:
         (post := solve(scan, method)).std()
         return post
 
-    post, seconds = min((_timed(with_error_bars) for _ in range(2)), key=lambda each: each[1])
+    rounds = 1 if scan.reference.ndim == 3 else 2  # the first may have to compile
+    post, seconds = min((timed(with_error_bars) for _ in range(rounds)), key=lambda each: each[1])
     factor, psnr = score(post.mean, scan)
     bounds = post.magnitude_interval(0.9) if post.mean.is_complex() else post.interval(0.9)
     lower, upper = (factor * each for each in bounds)
@@ -111,7 +118,7 @@ def _predicted(post: tp.Posterior, unused: scans.Unused) -> float:
 def _peers(scan: Scan) -> None:
     for name, settings in scan.peers.items():
         try:
-            results = [_timed(each) for each in settings()]
+            results = [timed(each) for each in settings()]
         except (ModuleNotFoundError, FileNotFoundError) as error:
             print(f"note: no row for {name}: {error}", file=sys.stderr)
             continue
@@ -120,7 +127,9 @@ def _peers(scan: Scan) -> None:
         # Its time is that of the quickest setting that is about as good as its best. The other
         # peers go on from their last setting, or share work between settings.
         seconds = min(own for value, own in scored if value > psnr - _LEVEL)
-        is_whole = name in ("BART", "svmbir") or (name == "SigPy" and "coil" in scan.name)
+        is_whole = name in ("BART", "svmbir", "RTK", "mbirjax") or (
+            name == "SigPy" and "coil" in scan.name
+        )
         row(scan.name, name, f"{psnr:.2f}", "", "", "", f"{seconds:.2f}" if is_whole else "")
 
 
@@ -136,6 +145,6 @@ def score(x: Tensor, scan: Scan) -> tuple[float, float]:
     )
 
 
-def _timed(work: Callable[[], T]) -> tuple[T, float]:
+def timed(work: Callable[[], T]) -> tuple[T, float]:
     start = time.perf_counter()
     return work(), time.perf_counter() - start

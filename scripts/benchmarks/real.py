@@ -50,7 +50,7 @@ def run(arguments: argparse.Namespace) -> None:
         if name == "shake":
             pairs, kernels = shaken(arguments.data / name)
         else:
-            pairs = _speckled(arguments.data) if name == "sar" else _pairs(arguments.data / name)
+            pairs = _speckled(arguments.data) if name == "sar" else pairs_in(arguments.data / name)
         pairs = [(_middle(y, arguments.crop), _middle(x, arguments.crop)) for y, x in pairs]
         layer = tp.MMVGSBL if name == "camera" else tp.GSBL
         models = {
@@ -118,7 +118,7 @@ def _row(name: str, method: str, pairs: Sequence[Pair], means: Sequence[Tensor],
     row(name, method, f"{before:.1f}", f"{fmean(gains):+.2f}", f"{min(gains):+.2f}", held)
 
 
-def _pairs(folder: Path) -> list[Pair]:
+def pairs_in(folder: Path) -> list[Pair]:
     """Each `*_truth.png` with the first `*_noisy*.png` beside it."""
     pairs = []
     for path in sorted(folder.glob("*_truth.png")):

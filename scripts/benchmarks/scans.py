@@ -45,16 +45,16 @@ def _scatter(even: Tensor, odd: Tensor) -> Tensor:
     return torch.from_numpy(ndimage.gaussian_filter((even - odd).square().numpy(), 4)).sqrt() / 2
 
 
-def _part(operator: tp.LinearOperator, kind: type[T]) -> T:
+def part(operator: tp.LinearOperator, kind: type[T]) -> T:
     return next(each for each in operator.modules() if isinstance(each, kind))
 
 
 def _with_its_maps(fourier: tp.LinearOperator, used: Any) -> tp.LinearOperator:
-    return fourier @ _part(used, tp.Diagonal)
+    return fourier @ part(used, tp.Diagonal)
 
 
 def _other_shots(points: Tensor, used: Any) -> tp.LinearOperator:
-    maps = _part(used, tp.Diagonal)
+    maps = part(used, tp.Diagonal)
     operator = tp.NonUniformFourier(points, maps.weights.shape[-2:]) @ maps
     if hasattr(used, "shown"):  # the object reaches past the image
         operator.shown = used.shown
@@ -73,13 +73,14 @@ def head(image: Tensor) -> Tensor:
     return torch.from_numpy(ndimage.binary_fill_holes(ndimage.binary_closing(bright, iterations=3)))
 
 
-def _coils(kspace: Tensor, build: Callable[..., Any], **geometry: Any) -> tp.Posterior:
+def coils(kspace: Tensor, build: Callable[..., Any], **geometry: Any) -> tp.Posterior:
     return build(tp.FusedGSBL, complex_signal=True).posterior(
         kspace, tp.coil_operator(kspace, **geometry)
     )
 
 
-def _peer(module: str, name: str, *arguments: Any) -> Iterable[Run]:
+def peer(module: str, name: str, *arguments: Any) -> Any:
+    """Call a function of a peer, whose package is only then imported."""
     return getattr(importlib.import_module(f"benchmarks.peers.{module}"), name)(*arguments)
 
 
@@ -97,12 +98,10 @@ def cartesian(data: Path) -> Iterator[Scan]:
         corner = kspace[:, : size // 8, : size // 8].real.square().mean().sqrt()
         unused = Unused(kspace, partial(_with_its_maps, whole), ~is_kept)
         peers = {
-            "BART": partial(_peer, "bart", "cartesian", y),
-            "SigPy": partial(_peer, "sigpy_mri", "l1_espirit", y, size // 8),
+            "BART": partial(peer, "bart", "cartesian", y),
+            "SigPy": partial(peer, "sigpy_mri", "l1_espirit", y, size // 8),
         }
-        yield Scan(
-            name, partial(_coils, y), reference, head(reference), peers, True, corner, unused
-        )
+        yield Scan(name, partial(coils, y), reference, head(reference), peers, True, corner, unused)
 
 
 def non_cartesian(data: Path) -> Iterator[Scan]:
@@ -120,16 +119,16 @@ def non_cartesian(data: Path) -> Iterator[Scan]:
         std, kspace = _scatter(*halves) / reference.max(), scan["kspace"] * gain / reference.max()
         y, reference = kspace[:, ::4], reference / reference.max()
         unused = Unused(kspace[:, 2::4], partial(_other_shots, points[2::4]))
-        solve = partial(_coils, y, points=points[::4], shape=(size, size), delays=False)
+        solve = partial(coils, y, points=points[::4], shape=(size, size), delays=False)
         given = "non_cartesian", y, points[::4], density[::4], size
         peers = {
-            "BART": partial(_peer, "bart", *given),
-            "SigPy": partial(_peer, "sigpy_mri", *given),
+            "BART": partial(peer, "bart", *given),
+            "SigPy": partial(peer, "sigpy_mri", *given),
         }
         yield Scan(name, solve, reference, head(reference), peers, True, std, unused)
 
 
-def _projections(
+def projections(
     y: Tensor, operator: tp.LinearOperator, noise: Any, build: Callable[..., Any]
 ) -> tp.Posterior:
     return build(tp.GSBL, nonnegative=True).posterior(y, operator, noise=noise)
@@ -158,7 +157,7 @@ def _classical(sinogram: Tensor, angles: Tensor) -> dict[str, Callable[[], Itera
     return {
         "FBP": lambda: [partial(filtered, name) for name in ("ramp", "hann")],
         "SART": sart,
-        "svmbir": partial(_peer, "svmbir_ct", "parallel", sinogram, angles),
+        "svmbir": partial(peer, "svmbir_ct", "parallel", sinogram, angles),
     }
 
 
@@ -178,7 +177,7 @@ def simulated_ct(data: Path) -> Iterator[Scan]:
     y = y + 0.01 * y.mean() * torch.randn(y.shape, generator=generator)
     yield Scan(
         "Shepp-Logan",
-        partial(_projections, y, tp.Radon(angles, 256), None),
+        partial(projections, y, tp.Radon(angles, 256), None),
         truth,
         _disc(256),
         _classical(y, angles),
@@ -193,13 +192,13 @@ def measured_ct(data: Path) -> Iterator[Scan]:
     shift = (0, size // 2 - float(scan["centre"]))
     centred = torch.from_numpy(ndimage.shift(scan["sinogram"][0].numpy(), shift, mode="nearest"))
     reference = next(iter(_classical(centred, angles)["FBP"]()))().float()
-    solve = partial(_projections, y, tp.Radon(angles[::6], size), noise)
+    solve = partial(projections, y, tp.Radon(angles[::6], size), noise)
     halves = [
         next(iter(_classical(centred[k::2], angles[k::2])["FBP"]()))().float() for k in (0, 1)
     ]
     unused = Unused(
         tp.sinogram_from_counts(scan["counts"][0, 3::6], scan["flat"][0], scan["dark"][0])[0],
-        lambda used: tp.Radon(angles[3::6], size, center=_part(used, Projector).center),
+        lambda used: tp.Radon(angles[3::6], size, center=part(used, Projector).center),
     )
     peers = _classical(centred[::6], angles[::6])
     yield Scan("tooth", solve, reference, _disc(size), peers, False, _scatter(*halves), unused)
@@ -212,14 +211,14 @@ def measured_ct(data: Path) -> Iterator[Scan]:
     fan = tp.FanBeam(scan["angles"][::6], 512, 560, **lengths)
     yield Scan(
         "acrylic disc",
-        partial(_projections, scan["sinogram"][::6], fan, None),
+        partial(projections, scan["sinogram"][::6], fan, None),
         scan["fbp"] / scan["pixel_size"],
         _disc(512),
         {},
         unused=Unused(
             scan["sinogram"][3::6],
             lambda used: tp.FanBeam(
-                scan["angles"][3::6], 512, 560, center=_part(used, Projector).center, **lengths
+                scan["angles"][3::6], 512, 560, center=part(used, Projector).center, **lengths
             ),
         ),
     )
@@ -243,7 +242,7 @@ def stack(data: Path) -> Iterator[Scan]:
 
             return (partial(further, steps) for steps in (30, 70, 200, 300, 400, 1000))
 
-        solve = partial(_projections, y, tp.Blur(scan["kernel"]), tp.PoissonNoise())
+        solve = partial(projections, y, tp.Blur(scan["kernel"]), tp.PoissonNoise())
         yield Scan(
             name, solve, truth, torch.ones_like(truth).bool(), {"Richardson-Lucy": richardson_lucy}
         )

@@ -15,6 +15,7 @@ from torch.nn import functional
 from training import instruments, scenes
 
 import torchprior as tp
+from fitting.search import descend
 from torchprior.cli import simulate
 from torchprior.hyperpriors import adaptive
 from torchprior.hyperpriors.adaptive import Constants
@@ -152,15 +153,7 @@ def _search(prior: tp.LinearOperator, best: Constants, tasks: list[list[Trial]])
         trials = [trial for task in tasks for trial in task]
         return fmean(simulate.psnr(model(t.y, t.operator), t.truth) for t in trials)
 
-    top, moved = score(best), True
-    while moved:
-        moved = False
-        for name in _STEP_CONSTANTS:
-            for factor in (1.1, 1 / 1.1) if name == "power" else (1.3, 1 / 1.3):
-                candidate = replace(best, **{name: round(factor * getattr(best, name), 3)})
-                if (value := score(candidate)) > top + _WORTH:
-                    best, top, moved = candidate, value, True
-    return best
+    return descend(best, _STEP_CONSTANTS, score, 1.3, _WORTH)
 
 
 def _calibrate(

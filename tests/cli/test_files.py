@@ -156,7 +156,7 @@ def test_ranks_share_the_tiles_of_a_large_image(capsys):
     # The limit counts the libraries too, which would leave no room to tile so small an image.
     Path("go.py").write_text(
         "import sys\nfrom torchprior.cli.batch import solve\nfrom torchprior.cli.main import main\n"
-        "solve._LIBRARIES = 0\nsys.exit(main(sys.argv[1:]))"
+        "solve.LIBRARIES = 0\nsys.exit(main(sys.argv[1:]))"
     )
     command = ["go.py", "reconstruct", *options, "--device", "cpu", "--out"]
     torchrun = [

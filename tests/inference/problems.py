@@ -208,7 +208,14 @@ def own_masks():
     return layer, mask(noisy(truth, 0.02)), mask, truth
 
 
+def stars():
+    truth, blur = torch.full((64, 64), 20.0), tp.GaussianBlur(1.5, 2)
+    truth[8::16, 8::16] += torch.logspace(2, 3.5, 16).reshape(4, 4)
+    return PLAIN, torch.poisson(blur(truth)), blur, truth
+
+
 STEPS = {
+    "sources": stars,
     "detector": stripes,
     "sense": mirrored_fan,
     "field": wide_object,

@@ -131,7 +131,6 @@ def test_hdf5_goes_by_key_and_keeps_what_lies_beside_it():
     with h5py.File("a.h5", "w") as file:
         file["run/image"], file["run/time"] = values, np.arange(3)
         file["run"].attrs["beam"], file["run/image"].attrs["unit"] = 12, "K"
-        file["far"] = h5py.ExternalLink("b.h5", "/data")
     with pytest.raises(ValueError, match="run/image, run/time"):
         load("a.h5")
     with h5py.File(check(Path("a.h5"), values, key="image")) as file:

@@ -9,7 +9,7 @@ from typing import Any
 
 from torchprior import __version__
 
-PRIORS = ("local", "residual", "learned")
+PRIORS = ("local", "residual", "mixed", "learned", "auto")
 NOISES = ("auto", "gaussian", "poisson", "speckle")
 SPECKLES = ("intensity", "amplitude")
 SWITCHES = ("auto", "on", "off")
@@ -149,7 +149,12 @@ def _add_options(parser: argparse.ArgumentParser) -> list[argparse.Action]:
     add("--max-pixels", type=int, default=MAX_PIXELS, metavar="N", help="default: %(default)s")
 
     add = group("method")
-    add("--prior", choices=PRIORS, default="local", help="T, R or pretrained (default: local)")
+    add(
+        "--prior",
+        choices=PRIORS,
+        default="local",
+        help="T (the default), R, T of two orders, pretrained, or the best on held-out data",
+    )
     add(
         "--weights",
         type=Path,

@@ -110,17 +110,7 @@ class AdaptiveHyperprior(Hyperprior):
         others, share = others / step.weights, constants.variance_share * parts
         flat = kernels.expected(flat, theta, weights[..., None], others[..., None], share)
         pooled = step.pool(flat.unflatten(-1, step.rows))
-        if step.rows[-len(shape) :] == shape:  # an edge stands out from noise by its length
-            pooled = smooth(pooled, len(shape), constants.smoothing)
-        if step.rows[-1:] == shape and constants.ramps:
-            # The edges of a trace may be jumps or ramps. Ramps make neighbouring rows alike.
-            rows = step.pool(step.per_row(weights) * energy).add(1e-12).sqrt()
-            alike = (rows * rows.roll(1, -1)).sum(-1, True) / rows.square().sum(-1, True)
-            pooled = pooled.lerp(
-                smooth(pooled, 1, 1), ((alike - constants.ramps) / _RAMP).clamp(0, 1)
-            )
-        floor, unit = constants.floor, constants.floor + step.count
-        return Update(kernels.power(pooled, floor, unit, -constants.power, constants.gain), weights)
+        return Update(self._theta(step, self._smoothed(step, pooled, weights, energy)), weights)
 
     def std_factor(self, step: Step) -> Tensor:
         constants, parts = self._constants(step), (step.grid, step.data(), step.prior())
@@ -128,6 +118,21 @@ class AdaptiveHyperprior(Hyperprior):
         aliased = step.per_sample(constants.aliased * parts[1].folded ** 2)
         narrowing = step.per_sample(parts[1].overstated ** -constants.narrowing)
         return constants.std_factor * factor * aliased.exp() * narrowing
+
+    def _smoothed(self, step: Step, pooled: Tensor, weights: Tensor, energy: Tensor) -> Tensor:
+        constants, shape = self._constants(step), step.grid.shape
+        if step.rows[-len(shape) :] == shape:  # an edge stands out from noise by its length
+            pooled = smooth(pooled, len(shape), constants.smoothing)
+        if step.rows[-1:] != shape or not constants.ramps:
+            return pooled
+        # The edges of a trace may be jumps or ramps. Ramps make neighbouring rows alike.
+        rows = step.pool(step.per_row(weights) * energy).add(1e-12).sqrt()
+        alike = (rows * rows.roll(1, -1)).sum(-1, True) / rows.square().sum(-1, True)
+        return pooled.lerp(smooth(pooled, 1, 1), ((alike - constants.ramps) / _RAMP).clamp(0, 1))
+
+    def _theta(self, step: Step, energy: Tensor) -> Tensor:
+        own = self._constants(step)
+        return kernels.power(energy, own.floor, own.floor + step.count, -own.power, own.gain)
 
     def _constants(self, step: Step) -> Constants:
         return self.constants or constants_for(len(step.grid.shape), step.high_order)

@@ -73,6 +73,17 @@ class Hyperprior(nn.Module):
         """
         return None
 
+    def cost(self, step: Step) -> Tensor:
+        """The objective's terms in `θ` alone, like `step.theta`, if the step minimises one."""
+        raise ValueError(
+            f"{type(self).__name__} minimises no objective. GammaHyperprior and "
+            "GeneralizedGammaHyperprior do."
+        )
+
+    def draw(self, step: Step, generator: torch.Generator | None) -> Tensor:
+        """For `gibbs`: a `θ` from its distribution given `step.x`, or a Markov step for that."""
+        raise NotImplementedError
+
     def forward(self, step: Step) -> Tensor | Update:
         """Call `update`, with the module's hooks."""
         return self.update(step)

@@ -62,13 +62,27 @@ class GammaHyperprior(Hyperprior):
         return step.theta.new_ones(())
 
     def update(self, step: Step) -> Tensor:
+        eta, rate = self._constants(step)
+        return eta / (step.energy / 2 + rate)
+
+    def cost(self, step: Step) -> Tensor:
+        eta, rate = self._constants(step)
+        return rate * step.theta - eta * step.theta.log()
+
+    def draw(self, step: Step, generator: torch.Generator | None) -> Tensor:
+        (eta, rate), energy = self._constants(step), step.energy
+        shape = torch.ones_like(energy) + eta
+        # torch.distributions calls this too, but takes no generator.
+        unit = torch._standard_gamma(shape.to(generator.device) if generator else shape, generator)
+        return unit.to(energy.device) / (energy / 2 + rate)
+
+    def _constants(self, step: Step) -> tuple[float | Tensor, float | Tensor]:
         excess: float | Tensor = self._beta - 0.5
         rate: float | Tensor = self._rate
         if self.learnable:
             excess = _positive(match(self.log_excess_beta, step.theta))
             rate = _positive(match(self.log_rate, step.theta))
-        eta = excess + (step.count - 1) / 2
-        return eta / (step.energy / 2 + rate)
+        return excess + (step.count - 1) / 2, rate
 
 
 def _positive(logarithm: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
+import torch
 from torch import Tensor
 
 from torchprior.hyperpriors.base import Update
@@ -13,7 +14,7 @@ from torchprior.inference.problem import Problem
 from torchprior.linalg.cg import CGResult
 from torchprior.linalg.implicit import Solver
 from torchprior.linalg.penalty import Penalty
-from torchprior.linalg.tensors import append_axes, safe_sqrt
+from torchprior.linalg.tensors import abs2, append_axes, safe_sqrt, total
 
 # Gives white noise like a tensor, of which the given number of leading axes are batch axes.
 WhiteNoise = Callable[[Tensor, int], Tensor]
@@ -92,6 +93,23 @@ class Gaussian:
             linear = None if q.penalty is None else safe_sqrt(q.penalty) * noise(signal, batch)
             results.append(q.perturbed(data, rows, solver, linear))
         return self._join(results)
+
+    def draw(self, noise: WhiteNoise, x0: Tensor, solver: Solver) -> CGResult:
+        """The mean plus one of `deviations` in one solve, under a plain prior with mean zero."""
+        results = []
+        for q, start in zip(self.precisions, self.split(x0), strict=True):
+            data = [y + noise(y, 0) for y in q.data.data]
+            results.append(q.solve(data, q.theta.sqrt() * noise(q.like_root(), 0), start, solver))
+        return self._join(results)
+
+    @torch.no_grad()
+    def misfit(self, x: Tensor) -> Tensor:
+        """`|W^½ (y - F x)|²` for each signal, `(*batch, L)`."""
+        layout, parts = self.problem.layout, []
+        for data, own in zip(self.data_terms, layout.split(x), strict=True):
+            pairs = zip(data.terms, data.misfit(data.data, own), strict=True)
+            parts.append(total([abs2(v).sum(term.measurement.data_axes) for term, v in pairs]))
+        return layout.join(parts, 0)
 
     def _split(self, x: Tensor | None) -> Sequence[Tensor | None]:
         return [None] * len(self.systems) if x is None else self.split(x)

@@ -1,6 +1,5 @@
 """A network as the prior in space of a series: it sees each frame with what its neighbours add."""
 
-import copy
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -22,7 +21,6 @@ from torchprior.operators.pointwise import Identity
 from torchprior.operators.records import Log
 from torchprior.priors.edges import LocalDifference
 from torchprior.priors.time import from_neighbours
-from torchprior.priors.transform import Transform
 
 _STEPS, _TOL, _SOLVER = 200, 5e-3, Solver(2000, 1e-4, unrolled=False, last=1e-3)
 _LEVELS = (1.0, 3.0, 9.0)  # in frames' worth of data
@@ -98,8 +96,5 @@ def _with(data: DataTerm, kept: Sequence[Term], y: Tensor, precision: Tensor) ->
 
 def _alone(state: State, terms: list[DataTerm], options: Options) -> Tensor:
     """The mean of each frame on its own, from these terms."""
-    problem, options = copy.copy(state.problem), replace(options, series=None)
-    problem.options, problem.data_terms = options, terms
-    problem.follows_fit, problem.is_covariant = False, None
-    problem.transform = Transform(options.prior, terms[0].signal, terms[0].grid)
-    return loop.run(problem, options).x
+    options = replace(options, series=None)
+    return loop.run(state.problem.with_prior(options, terms), options).x

@@ -1,8 +1,10 @@
 """What a layer asks of one call, and the list of automatic steps."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
+
+from torch import Tensor
 
 from torchprior.hyperpriors.base import Hyperprior
 from torchprior.inference.coupling import Constants
@@ -53,6 +55,24 @@ Auto = bool | Collection[str] | None
 
 
 @dataclass(frozen=True)
+class Schedule:
+    """From scripts/fit.py denoiser. Levels are over the default prior's standard deviation."""
+
+    first: float = 9.0  # the denoiser's σ at the first step
+    last: float = 0.333  # and at the last
+    strength: float = 0.4  # λ
+    steps: int = 10
+    doubt: float = 0.5  # the share of the squared change that joins the variance; chosen
+
+
+class Denoiser(NamedTuple):
+    """That of `from_denoiser`."""
+
+    call: Callable[[Tensor, float], Tensor]
+    schedule: Schedule
+
+
+@dataclass(frozen=True)
 class Options:
     """A layer's settings for one call. Most are its arguments of the same name.
 
@@ -67,6 +87,7 @@ class Options:
         auto: The names of the automatic steps that may act.
         series: What is known of time, if the signals are in order.
         constants: Those of what ties the signals together.
+        denoiser: What takes the mean further after the loop, if anything.
         pilot: For a tile, the solved sample whose scale, basis and strength all tiles share.
     """
 
@@ -87,6 +108,7 @@ class Options:
     auto: tuple[str, ...]
     series: Series | None
     constants: Constants
+    denoiser: Denoiser | None = None
     pilot: "State | None" = None
 
     @property

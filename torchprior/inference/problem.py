@@ -133,6 +133,14 @@ class Problem:
         new.data_terms = [DataTerm(group, grid, center, earlier) for group, earlier in pairs]
         return new
 
+    def with_prior(self, options: Options, terms: Sequence[DataTerm]) -> "Problem":
+        """A copy for the prior of `options`, with these data terms, which then stay as they are."""
+        new, first = copy.copy(self), terms[0]
+        new.options, new.data_terms, new.is_covariant = options, list(terms), None
+        new.transform = Transform(options.prior, first.signal, first.grid)
+        new.follows_fit = new.learns = False
+        return new
+
     def reweighted(self, x: Tensor) -> Sequence[DataTerm]:
         """The data terms with the noise's precision at the fit `F x`."""
         if not self.follows_fit:

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchprior.inference import (
     changes,
     checks,
+    denoiser,
     exclusion,
     learning,
     loop,
@@ -36,7 +37,7 @@ def solve(entries: list[Entry], options: Options) -> State:
             state = _fit(entries, options, verdicts)
         if is_refined:
             neighbours.refine(state, asked)
-        if "sources" in options.auto and not is_refined:
+        elif "sources" in options.auto and options.denoiser is None:
             sources.refine(state)
         if "changes" in options.auto and options.is_joint and state.problem.layout.count > 1:
             changes.restore(state)
@@ -44,6 +45,8 @@ def solve(entries: list[Entry], options: Options) -> State:
             state.x = state.x + learning.through_masks(state)
         if options.may_sync and options.is_adaptive and options.has_settled:
             patterns.check_residual(state)
+        if options.denoiser is not None:  # the checks judge the operator, and not the denoiser
+            denoiser.refine(state, options.denoiser)
         for m in state.problem.sources:
             m.log.raise_warnings()
         state.report()

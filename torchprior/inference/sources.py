@@ -1,6 +1,5 @@
 """The automatic step that takes a blurred image for sources on a background, if it looks so."""
 
-import copy
 from dataclasses import replace
 
 import torch
@@ -9,14 +8,12 @@ from torch import Tensor
 from torchprior.hyperpriors.adaptive import AdaptiveHyperprior
 from torchprior.hyperpriors.sources import SourceHyperprior, extent, sky_of
 from torchprior.inference import loop
-from torchprior.inference.gaussian import Gaussian
 from torchprior.inference.state import State
 from torchprior.inference.step import LayerStep
 from torchprior.linalg.reads import any_true
-from torchprior.linalg.tensors import abs2, select, total
+from torchprior.linalg.tensors import select
 from torchprior.operators.blur import lone_blur
 from torchprior.operators.records import FEWEST
-from torchprior.priors.transform import Transform
 from torchprior.priors.values import SparseValues
 
 # Chosen. The most extent of the bright sources; the least of the tallest peak, in deviations and
@@ -37,18 +34,16 @@ def refine(state: State) -> None:
         return
     options = replace(
         state.options,
+        prior=SparseValues(layout.ndim),
         hyperprior=SourceHyperprior(),
         max_iter=_STEPS,
         tol=max(state.options.tol, _TOL),
     )
-    other, first = copy.copy(problem), gaussian.data_terms[0]
-    other.options, other.data_terms = options, list(gaussian.data_terms)
-    other.follows_fit = other.learns = other.is_constrained = False
-    other.transform = Transform(SparseValues(layout.ndim), first.signal, first.grid)
-    other.is_covariant = None
+    other = problem.with_prior(options, gaussian.data_terms)
+    other.is_constrained = False
     found = loop.run(other, options)
     x = torch.maximum(found.x, found.gaussian.prior.memory[0])  # no source is negative
-    chosen = chosen & (layout.worst(_misfit(gaussian, x) / _misfit(gaussian, state.x)) < _WORSE)
+    chosen = chosen & (layout.worst(gaussian.misfit(x) / gaussian.misfit(state.x)) < _WORSE)
     message = "{y} shows compact sources on a smooth background, and was given a prior for those."
     problem.sources[0].log.repair(
         "sources", chosen[..., 0] if layout.shared or layout.count == 1 else chosen, message
@@ -81,12 +76,3 @@ def _looks_like_sources(step: LayerStep) -> Tensor:
     return (
         (top > _TALL) & (top > _LOPSIDED * dip.clamp_max(3)) & (dip < 6 + top / 50) & is_compact
     ).flatten(-len(grid.axes))[..., 0]
-
-
-@torch.no_grad()
-def _misfit(gaussian: Gaussian, x: Tensor) -> Tensor:
-    layout, parts = gaussian.problem.layout, []
-    for data, own in zip(gaussian.data_terms, layout.split(x), strict=True):
-        pairs = zip(data.terms, data.misfit(data.data, own), strict=True)
-        parts.append(total([abs2(left).sum(term.measurement.data_axes) for term, left in pairs]))
-    return layout.join(parts, 0)

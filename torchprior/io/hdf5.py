@@ -147,7 +147,7 @@ def _beside(path: Path, old: str, name: str) -> Writer:
                     source.copy(dataset, file, key)
                     for stale in _STALE[2:]:
                         file[key].attrs.pop(stale, None)
-            groups = ["/"]
+            groups: list[str] = []
             file.visititems(
                 lambda key, item: groups.append(key) if isinstance(item, h5py.Group) else None
             )

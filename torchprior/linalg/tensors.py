@@ -143,3 +143,13 @@ def hann_window(like: Tensor, ndim: int) -> Tensor:
         along = torch.hann_window(size + 2, False, dtype=window.dtype, device=like.device)
         window = append_axes(window, 1) * along[1:-1]
     return window
+
+
+def standard_normal(
+    shape: Sequence[int], like: Tensor, generator: torch.Generator | None
+) -> Tensor:
+    """Standard normal values; if `like` is complex, in each part."""
+    if like.is_complex():
+        return torch.view_as_complex(standard_normal((*shape, 2), like.real, generator))
+    device = like.device if generator is None else generator.device
+    return match(torch.randn(shape, generator=generator, dtype=like.dtype, device=device), like)

@@ -123,9 +123,10 @@ def tiles_for(entries: list[Entry], options: Options, limit: float | None) -> li
         return None
     shape = y.shape[-ndim:]
     most, samples = _CPU.get(ndim, _DEVICE) if y.device.type == "cpu" else _DEVICE
-    fits = True
+    fits, is_uneven = True, any(getattr(v, "uneven", ()) for v in options.prior.modules())
     if limit is not None:
-        rows = options.prior(torch.zeros((16,) * ndim, device=y.device)).numel() / 16**ndim
+        small = torch.zeros((16,) * ndim, device=y.device)
+        rows = ndim if is_uneven else options.prior(small).numel() / small.numel()
         each = max(1, y.element_size() / 4) * sum(e.y.numel() for e in entries) / math.prod(shape)
         cost = each * (_BYTES + _BYTES_A_ROW * rows)
         fits = cost * math.prod(shape) <= limit
@@ -137,6 +138,8 @@ def tiles_for(entries: list[Entry], options: Options, limit: float | None) -> li
     spread = parts.reach(entries[0].operator, y, ndim) if is_plain else None
     if is_tracked(entries, options):
         cause = "a solve that gradients pass through cannot be cut into tiles"
+    elif is_uneven:
+        cause = "an uneven grid cannot be cut into tiles"
     elif spread is None:
         cause = "only one tensor of images or volumes behind masks, gains or a blur can be cut "
         cause += "into tiles"

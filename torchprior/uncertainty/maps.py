@@ -19,6 +19,7 @@ from torchprior.linalg.tensors import (
     real_dtype,
     real_part,
     safe_sqrt,
+    standard_normal,
     unit_of,
 )
 from torchprior.uncertainty import variance
@@ -102,7 +103,7 @@ class Discs:
 
         def noise(like: Tensor, draws: int) -> Tensor:  # the same for every item
             shape = (draws, *(1,) * batch, *like.shape[batch:])
-            return variance.standard_normal(shape, like, generator).expand(draws, *like.shape)
+            return standard_normal(shape, like, generator).expand(draws, *like.shape)
 
         for chunk in variance.chunks(count, x):
             detail = noise(like, len(chunk))

@@ -14,7 +14,7 @@ from torchprior.inference.measurement import Measurement
 from torchprior.inference.noise_steps import note_noise
 from torchprior.inference.state import State
 from torchprior.linalg.cg import Map
-from torchprior.linalg.tensors import abs2, append_axes, last_axes, total, unit_of
+from torchprior.linalg.tensors import abs2, append_axes, last_axes, standard_normal, total, unit_of
 from torchprior.noise.base import NoiseModel
 from torchprior.operators.adapters import as_operator
 from torchprior.operators.base import LinearOperator, describe
@@ -22,7 +22,7 @@ from torchprior.operators.blur import lone_blur
 from torchprior.operators.coils import without_copies
 from torchprior.operators.estimation import crop
 from torchprior.operators.records import Log, Record
-from torchprior.uncertainty import calibration, regions, report, variance
+from torchprior.uncertainty import calibration, objective, regions, report, variance
 from torchprior.uncertainty.estimate import Estimate, reach_of
 from torchprior.uncertainty.maps import Discs
 from torchprior.uncertainty.refit import Refit, refit_of
@@ -135,6 +135,14 @@ class Posterior:
     def diagnostics(self) -> report.Diagnostics:
         """How well the data are explained, and what was repaired."""
         return report.diagnose(report.fit_of(self._state), self.info, self.records)
+
+    def objective(self) -> Tensor:
+        """The negative log posterior after each x-step, `(steps, *batch)`, up to a constant.
+
+        It is `½ |W^½ (y - F x)|² + ½ Σ θ |Φ x|² + Σ hyperprior.cost`, which the two gamma
+        hyperpriors lower in every step. The loop runs once more for it.
+        """
+        return objective.history(self._state)
 
     def __repr__(self) -> str:
         return f"Posterior(shape={tuple(self.mean.shape)}, dtype={self.mean.dtype})"
@@ -401,7 +409,7 @@ class Posterior:
     def _drawn(self, deviations: Tensor, generator: torch.Generator | None) -> Tensor:
         deviations = self._coordinates.crop(deviations)
         if self._remaining is not None:
-            noise = variance.standard_normal(deviations.shape, deviations, generator)
+            noise = standard_normal(deviations.shape, deviations, generator)
             deviations = deviations + self._remaining * noise
         values = self._coordinates.values(self.centre + deviations)
         return self._public(self._coordinates.phased(values))

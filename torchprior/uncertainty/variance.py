@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import torch
@@ -15,7 +15,7 @@ from torchprior.linalg import probes
 from torchprior.linalg.cg import warn_if_missed
 from torchprior.linalg.implicit import Solver
 from torchprior.linalg.reads import any_true
-from torchprior.linalg.tensors import abs2, match, mix, real_dtype
+from torchprior.linalg.tensors import abs2, mix, real_dtype, standard_normal
 from torchprior.uncertainty import calibration, dense
 from torchprior.uncertainty.smoothing import smoothed
 
@@ -177,16 +177,6 @@ def _loosest(q: Precision) -> float:
     if q.has_multigrid or q.data.observed() is not None:
         return 0.1
     return 5e-2 if q.data.is_circulant or q.data.is_volume_scan else 1e-2
-
-
-def standard_normal(
-    shape: Sequence[int], like: Tensor, generator: torch.Generator | None
-) -> Tensor:
-    """Standard normal values; if `like` is complex, in each part."""
-    if like.is_complex():
-        return torch.view_as_complex(standard_normal((*shape, 2), like.real, generator))
-    device = like.device if generator is None else generator.device
-    return match(torch.randn(shape, generator=generator, dtype=like.dtype, device=device), like)
 
 
 class _ScatteredNoise:

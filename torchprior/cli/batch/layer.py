@@ -12,13 +12,25 @@ from torchprior.hyperpriors.scatterers import ScattererHyperprior
 from torchprior.layers import MMVGSBL, FusedGSBL, Layer, SeriesGSBL
 from torchprior.operators.base import LinearOperator
 from torchprior.priors.edges import LocalDifference, ResidualTransform
+from torchprior.priors.mixed import MixedDifference
 from torchprior.priors.values import SparseValues
 
 _SPECKLE_TOL = 1e-2  # speckle goes on shifting long after the image has stopped changing
 
 
-def build_layer(method: Method, weights: Path | None, sensors: list[Sensor], fused: bool) -> Layer:
-    """The layer for one input. `weights` are those of the learned prior, if that is wanted."""
+def candidates(method: Method, sensor: Sensor) -> list[str]:
+    """The priors that the options leave open for this input."""
+    if method.prior != "auto":
+        return [method.prior]
+    if (sensor.scan and sensor.scan.kind == "sar") or sensor.how.spacing is not None:
+        return ["local"]
+    return ["local", "mixed", "residual", *["learned"] * (sensor.ndim > 1)]
+
+
+def build_layer(
+    method: Method, name: str, weights: Path | None, sensors: list[Sensor], fused: bool
+) -> Layer:
+    """The layer for one input, with the prior of that `name`. `weights` are the learned one's."""
     first = sensors[0]
     kind, ndim = first.scan and first.scan.kind, first.ndim
     series = first.axes.series
@@ -30,17 +42,17 @@ def build_layer(method: Method, weights: Path | None, sensors: list[Sensor], fus
         is_rising = series.times is not None and bool((np.diff(series.times) > 0).all())
         layer, options["times"] = SeriesGSBL, series.times if is_rising else None
     if kind == "sar":
-        if method.prior != "local" or method.rate is not None or method.real:
+        if name != "local" or method.rate is not None or method.real:
             raise ValueError("a SAR scene has its own prior. Leave out --prior, --rate and --real.")
         return layer(SparseValues(), ScattererHyperprior(), tol=_SPECKLE_TOL, **options)
-    if weights is not None:
+    if name == "learned":
         if ndim == 1:
             raise ValueError("the learned prior is for images, and this is 1D.")
         return layer.pretrained(weights, ndim=ndim, **options)
-    if method.prior == "residual" and first.how.spacing is not None:
+    if name != "local" and first.how.spacing is not None:
         raise ValueError("spacing belongs to the local prior.")
-    prior: LinearOperator = ResidualTransform(ndim)
-    if method.prior == "local":
-        prior = LocalDifference(ndim, spacing=first.spacing)
+    prior: LinearOperator = LocalDifference(ndim, spacing=first.spacing)
+    if name != "local":
+        prior = MixedDifference(ndim) if name == "mixed" else ResidualTransform(ndim)
     hyperprior = None if method.rate is None else GammaHyperprior(rate=method.rate)
     return layer(prior, hyperprior, **options)

@@ -273,17 +273,17 @@ class Method:
     @property
     def shares_slices(self) -> bool:
         """Whether the slices of a CT scan are one volume, unless the user says otherwise."""
-        return self.prior == "local" and self.rate is None
+        return self.prior in ("local", "auto") and self.rate is None
 
     def __post_init__(self) -> None:
         for name in ("rate", "max_iter", "samples"):
             check_positive(name, getattr(self, name))
         if not 0 < self.level < 1:
             raise ValueError(f"level is a probability between 0 and 1, got {self.level}.")
-        if self.weights is not None and self.prior != "learned":
+        if self.weights is not None and self.prior not in ("learned", "auto"):
             raise ValueError("--weights belongs to the learned prior. Add --prior learned.")
-        if self.rate is not None and self.prior == "learned":
-            raise ValueError("The learned prior has its own hyperprior. Leave out --rate.")
+        if self.rate is not None and self.prior not in ("local", "residual"):
+            raise ValueError(f"The {self.prior} prior has its own hyperprior. Leave out --rate.")
 
 
 @dataclass(frozen=True)

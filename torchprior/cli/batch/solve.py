@@ -11,8 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprior.cli.batch import found_operator, regions
-from torchprior.cli.batch.layer import build_layer
+from torchprior.cli.batch import choice, found_operator, regions
+from torchprior.cli.batch.layer import build_layer, candidates
 from torchprior.cli.batch.noise import Findings, findings, noise_arguments
 from torchprior.cli.batch.results import digest
 from torchprior.cli.batch.sensor import Sensor
@@ -110,7 +110,7 @@ class BatchSolver:
         self._fits: dict[Hashable, int] = {}
         # Bad weights should stop the run now, not fail each input in turn.
         self._weights, self.weights_digest = None, None
-        if method.prior == "learned":
+        if method.prior in ("learned", "auto"):
             self._weights = weights.locate(str(method.weights or "v2"))
             weights.load(self._weights)
             # Results of the first prior's own weights have never recorded them.
@@ -121,6 +121,8 @@ class BatchSolver:
         """How many items like those of `case` make a batch."""
         if case.sensors[0].scan is not None or self.max_memory is not None or case.labels:
             return 1  # each item has its own operator, weights or labels
+        if self.method.prior == "auto":
+            return 1
         wanted = self.batch_size or max(1, min(_MOST_ITEMS, self.budget // case.samples))
         return self._fits.get(case.kind, wanted)
 
@@ -137,9 +139,11 @@ class BatchSolver:
         operator = sensor.operator(None if sensor.mask is None else sensor.mask[:1])
         return self.layer(case).count_tiles(sensor.data[:1].to(self.device), operator) > 1
 
-    def layer(self, case: Case) -> Layer:
-        """The one that the options ask for."""
-        layer = build_layer(self.method, self._weights, case.sensors, case.fused).to(self.device)
+    def layer(self, case: Case, prior: str | None = None) -> Layer:
+        """The one that the options ask for, or that with another `prior`."""
+        method, sensors = self.method, case.sensors
+        prior = prior or candidates(method, sensors[0])[0]
+        layer = build_layer(method, prior, self._weights, sensors, case.fused).to(self.device)
         layer.progress, layer.team = self.progress, self.team
         if self.max_memory is not None:
             held = _ARRAYS * sum(sensor.data.nbytes for sensor in case.sensors) + LIBRARIES
@@ -229,6 +233,11 @@ class BatchSolver:
             given: list[Any] = [ys, operators, levels, models]
             if not first.fused and len(ys) == 1:
                 given = [each[0] for each in given]
+            chosen = []
+            if len(names := candidates(method, sensor)) > 1:
+                layers = {name: self.layer(first, name) for name in names}
+                best, said_so = choice.choose(layers, given, method.seed)
+                model, chosen = layers[best], [said_so]
             post = model.posterior(*given[:3], noise=given[3], with_std=with_std)
             scores = (
                 model.validate(*given[:3], noise=given[3], seed=method.seed)
@@ -239,6 +248,7 @@ class BatchSolver:
             arrays, diagnostics = {"mean": post.mean}, post.diagnostics
             records = [
                 *(Record(text, "y", (), {}, "warning", text) for text in early),
+                *chosen,
                 *post.records,
             ]
             used = each if isinstance(each := post.noise_std, list) else [each]

@@ -16,7 +16,7 @@ from torchprior.cli.batch.helpers import Helpers
 from torchprior.cli.batch.jobs import Job
 from torchprior.cli.batch.results import Record, digest, summary_of, write_result
 from torchprior.cli.batch.sensor import read_content, read_sensor
-from torchprior.cli.batch.settings import Acquisition
+from torchprior.cli.batch.settings import Acquisition, Method
 from torchprior.cli.batch.solve import LIBRARIES, BatchSolver, Case
 from torchprior.cli.ranks import Ranks
 from torchprior.io.files import suffix, with_gaps
@@ -50,10 +50,8 @@ class Stream:
         kind, shape = self._how.scan or content.scan, content.whole or ()
         if others or job.scene.fused or len(shape) != 3 or kind not in (None, "ct"):
             raise ValueError("only one CT scan, or one stack of three axes, can be streamed.")
-        if (name := _whole_only(self._how)) or solver.method.validate:
-            raise ValueError(
-                f"{name or 'validate'} needs the whole input, so it cannot be streamed."
-            )
+        if name := _whole_only(self._how, solver.method):
+            raise ValueError(f"{name} needs the whole input, so it cannot be streamed.")
         self._axis = int(kind == "ct" and ct.has_views_first(content, helpers))
         self._spacing, self.notes = self._how.voxel or content.spacing, list[str]()
         self.scanner: Projector | None = None
@@ -187,13 +185,14 @@ def stream_of(job: Job, solver: BatchSolver, max_pixels: int) -> Stream | None:
     return None
 
 
-def _whole_only(how: Acquisition) -> str | None:
+def _whole_only(how: Acquisition, method: Method) -> str | None:
     """An option that a slab cannot take, if one is given."""
     given = [name for name in ("mask", "regions", "fourier", "channels_last") if getattr(how, name)]
     given += ["downsample"] * (how.downsample > 1) + ["channel_axis"] * (
         how.channel_axis is not None
     )
     given += [f"stack {how.stack}"] * (how.stack in ("channels", "series"))
+    given += ["validate"] * bool(method.validate) + ["prior auto"] * (method.prior == "auto")
     return given[0] if given else None
 
 

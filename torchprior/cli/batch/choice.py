@@ -1,0 +1,34 @@
+"""`--prior auto`: the prior that best predicts an item's held-out data."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor
+
+from torchprior.inference.entries import as_entries
+from torchprior.layers import Layer
+from torchprior.operators.records import Record
+from torchprior.tiles import parts
+
+_SAMPLES, _FOLDS = 2**18, 3  # a larger image is judged by one piece of this size
+
+
+def choose(layers: Mapping[str, Layer], given: list[Any], seed: int) -> tuple[str, Record]:
+    """`given` are the data, operator, noise level and noise model of one item."""
+    ndim = next(iter(layers.values())).prior.ndim or 0
+    if isinstance(y := given[0], Tensor) and math.prod(y.shape[-ndim:]) > _SAMPLES and ndim > 1:
+        (entry,) = as_entries(*given)
+        if parts.reach(entry.operator, y, ndim) is not None:
+            part = parts.part_of(entry, parts.sample_of(y, ndim, _SAMPLES, True), ndim)
+            given = [part.y, part.operator, part.noise_std, part.noise]
+    scores = {
+        name: float(
+            layer.validate(*given[:3], noise=given[3], folds=_FOLDS, seed=seed).score.mean()
+        )
+        for name, layer in layers.items()
+    }
+    best = max(scores, key=lambda name: -math.inf if math.isnan(scores[name]) else scores[name])
+    listed = ", ".join(f"{name} {score:.2f}" for name, score in scores.items())
+    message = f"The prior is {best}, which best predicts held-out data. In dB: {listed}."
+    return best, Record("prior", "y", (0,), scores, "repair", message)

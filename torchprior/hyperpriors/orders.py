@@ -1,0 +1,126 @@
+"""The θ-step that weighs first differences against third ones."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchprior.hyperpriors.adaptive import AdaptiveHyperprior, Constants
+from torchprior.hyperpriors.base import Update
+from torchprior.hyperpriors.step import Step
+from torchprior.linalg.tensors import abs2
+
+
+@dataclass(frozen=True)
+class OrderConstants:
+    """Named as in the docstring of `OrderHyperprior`."""
+
+    first: float  # the factor on the strength that the evidence asks for first differences
+    third: float  # and for third ones
+    least: float  # the least ρ, and the first, over the signal-to-noise ratio
+    most: float  # and the most
+    clean: float  # the ratio below which that most falls further, in proportion
+    floor: float  # ν of third differences
+    edge: float  # the energy of a first difference from which they give way
+    gate: float  # and how fast
+    std: float  # the factor on the standard deviation
+
+
+# By whether the signal is 1D. For images they are from scripts/fit.py orders. For 1D they were
+# chosen on the paper's signals, and that script checks them on others.
+ORDERS = {
+    True: OrderConstants(1.5, 1, 0.1, 100, 300, 1.5, 4, 2, std=0.96),
+    False: OrderConstants(1.78, 1, 0.05, 1, 1, 0.75, 3.08, 2.6, std=0.7),
+}
+_CLEAR = 1e3  # a higher signal-to-noise ratio would only make the solves stiff
+
+
+class OrderHyperprior(AdaptiveHyperprior):
+    """The default for `MixedDifference`. First differences get the `θ` of its base class.
+
+    With `E₁` the largest energy among the first differences that a third one spans, that one gets::
+
+        θ₃ = ρ (ν + L) / (ν + ρ E₃) (1 + E₁ / (L edge)) ** -gate
+
+    The strengths `w` and `ρ w` follow MacKay's update, each with its own order's share of the
+    degrees of freedom. Third differences blur an edge that the noise hides, so `ρ` is kept within
+    bounds that grow with the signal-to-noise ratio.
+    """
+
+    orders: OrderConstants | None = None  # in place of the fitted ones
+
+    def start(self, step: Step) -> Update:
+        first, axis = super().start(step), -len(step.rows)
+        theta, _ = first.theta.expand(step.theta.shape).chunk(2, axis)
+        free = _spanned(theta.amax() / theta, step) ** 3  # across the ends of a trace
+        snr = step.per_row((step.signal_variance() * step.data().precision).clamp_max(_CLEAR))
+        snr = step.pool(snr) * (1 + step.grid.is_complex) / step.count
+        ratio = self._orders(step).least * snr
+        weights = first.weights
+        if step.strength is None:  # the first guess is for first differences alone
+            weights = 2.5 / step.signal_variance()
+        return Update(
+            torch.cat([theta, ratio / free], axis),
+            weights,
+            memory=(ratio, snr),
+        )
+
+    def update(self, step: Step) -> Update:
+        assert step.weights is not None
+        base, own, data = self._constants(step), self._orders(step), step.data()
+        grid, axis, (ratio, snr) = step.grid, -len(step.rows), step.memory
+        energy, parts, old = step.energies(step.x), 1 + grid.is_complex, step.per_row(step.weights)
+
+        def by_order(values: Tensor) -> list[Tensor]:
+            return [each.flatten(axis).sum(-1) for each in values.chunk(2, axis)]
+
+        # With each row's typical precision the x-step is a filter, which gives both its traces.
+        typical, spectra = old * step.theta.log().mean(grid.axes, True).exp(), _spectra(step)
+        prior, seen = (typical * spectra).sum(axis, True) + 1e-20, data.spectrum.unsqueeze(axis)
+        shares = by_order(grid.mean(typical * spectra / prior * seen / (seen + prior)))
+        others = (1 / grid.mean(spectra / (seen + prior)) - typical).clamp_min(1e-3 * typical)
+        determined = step.prior().freedom * data.unpadded * math.prod(grid.shape)
+        determined = determined * data.overstated**-base.inflation / (shares[0] + shares[1])
+        first, third = (parts * (determined * each + 0.5) for each in shares)
+
+        (on_first, on_third), least = step.theta.chunk(2, axis), 1e-4 / data.precision
+        # Rows that have given way are no evidence on the others.
+        counted = torch.cat([on_first, on_third.square() / ratio], axis)
+        rough, curved = (each + least for each in by_order(counted * energy))
+        weights = base.strength * own.first * first / rough
+        weights = weights if step.strength is None else step.strength
+        growth = (
+            own.third * step.pool(step.per_row(third)) / step.pool(step.per_row(weights * curved))
+        )
+        most = own.most * snr * snr.clamp(1, own.clean) / own.clean
+        ratio = (ratio * growth.sqrt()).clamp(own.least * snr, most)  # a full step would swing
+
+        variance, scale = parts / (old * step.theta + others), step.per_row(weights)
+        slopes, bends = step.pool(scale * (energy + base.variance_share * variance)).chunk(2, axis)
+        slopes = self._smoothed(step, slopes, weights, energy.chunk(2, axis)[0])
+        on_third = ratio * (own.floor + step.count) / (own.floor + ratio * bends)
+        on_third = on_third * (1 + _spanned(slopes, step) / (step.count * own.edge)) ** -own.gate
+        theta = torch.cat([self._theta(step, slopes), on_third], axis)
+        return Update(theta, weights, memory=(ratio, snr))
+
+    def _constants(self, step: Step) -> Constants:
+        base = super()._constants(step)
+        return replace(base, std_factor=base.std_factor * self._orders(step).std)
+
+    def _orders(self, step: Step) -> OrderConstants:
+        return self.orders or ORDERS[len(step.grid.shape) == 1]
+
+
+def _spanned(rows: Tensor, step: Step) -> Tensor:
+    """For each third difference, the largest of `rows` at the three first ones that it spans."""
+    pairs = zip(rows.unbind(-len(step.rows)), step.grid.axes, strict=True)
+    largest = [row.maximum(row.roll(1, axis)).maximum(row.roll(-1, axis)) for row, axis in pairs]
+    return torch.stack(largest, -len(step.rows))
+
+
+def _spectra(step: Step) -> Tensor:
+    """That of each kind of row, `(2 ndim, *grid)`."""
+    size = math.prod(step.grid.shape)
+    impulse = (torch.arange(size, device=step.x.device) == 0).to(step.x.dtype)
+    return size * abs2(step.grid.fft(step.transform(impulse.reshape(step.grid.shape))))
