@@ -137,9 +137,9 @@ class Layer(nn.Module):
         """This layer with any Gaussian denoiser as its prior, such as deepinv's `DRUNet`.
 
         The default prior runs first, and finds the noise and corrects the operator. From its result
-        on, each x-step has the prior mean `denoiser(x, sigma)`, with a falling `sigma`, as in DPIR
-        (Zhang et al., IEEE TPAMI 44, 2022). The error bars come from draws under the default prior,
-        and are widened where the two means differ. `validate` checks them on held-out data.
+        on, `denoiser(x, sigma)` gives the prior mean of ten more x-steps: plug-and-play ADMM
+        (Venkatakrishnan, Bouman and Wohlberg, 2013). The error bars come from draws under the
+        default prior, and are widened where the two means differ. `validate` checks them.
 
         Args:
             denoiser: Takes `(1, C, *shape)`, scaled to about 0 to 1, and the noise's standard

@@ -99,7 +99,7 @@ def _denoisers(arguments: argparse.Namespace) -> None:
     v2 = tp.GSBL.pretrained("v2")
     model = tp.GSBL.from_denoiser(lambda x, sigma: v2(x, noise_std=sigma))
     others = tp.GSBL(tp.LocalDifference(2)), v2
-    weak = tp.GSBL.from_denoiser(deepinv.models.TVDenoiser(n_it_max=30))
+    weak = tp.GSBL.from_denoiser(deepinv.models.TVDenoiser())
     header("Task", "Default", "v2", "v2 as a denoiser", "In 90 %", "deepinv's TV", "In 90 %")
     for name, trials in _trials(arguments.data, "mask", "blur", "lines"):
         cells = [_psnr(each, trials) for each in others]
@@ -138,7 +138,9 @@ def _choice(arguments: argparse.Namespace) -> None:
     sets: dict[str, list[list[float]]] = {}
     for name, layers, given, psnr in _measured(arguments.data):
         own = {key: psnr(layer(*given[:2])) for key, layer in layers.items()}
-        sets.setdefault(name, []).append([*own.values(), own[choose(layers, given, 0)[0]]])
+        best, _ = choose({k: v for k, v in layers.items() if k != "residual"}, given, 0)
+        sets.setdefault(name, []).append([*own.values(), own[best]])
+        print(name, best, own, flush=True)  # TMP
     header("Set", *layers, "auto")
     for name, rows in sets.items():
         row(name, *[f"{fmean(each):.2f}" for each in zip(*rows, strict=True)])

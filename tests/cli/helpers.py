@@ -18,3 +18,7 @@ def result(name, array="mean", out="out"):
 
 def report(out="out"):
     return {e["input"]: e for e in json.loads(Path(out, "report.json").read_text())["inputs"]}
+
+
+TORCHRUN = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--rdzv-backend=c10d"]
+TORCHRUN += ["--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]

@@ -12,7 +12,7 @@ import torch
 from PIL import Image
 
 import torchprior as tp
-from tests.cli.helpers import report, result, run
+from tests.cli.helpers import TORCHRUN, report, result, run
 from tests.helpers import close, distance, keep, noisy, scene
 from tests.io.helpers import dicom_slice
 from torchprior.cli.batch.solve import BatchSolver
@@ -159,17 +159,9 @@ def test_ranks_share_the_tiles_of_a_large_image(capsys):
         "solve.LIBRARIES = 0\nsys.exit(main(sys.argv[1:]))"
     )
     command = ["go.py", "reconstruct", *options, "--device", "cpu", "--out"]
-    torchrun = [
-        "-m",
-        "torch.distributed.run",
-        "--nproc-per-node=2",
-        "--rdzv-backend=c10d",
-        "--rdzv-endpoint=127.0.0.1:0",
-        "--local-addr=127.0.0.1",
-    ]
     subprocess.run([sys.executable, *command, "one"], check=True, capture_output=True)
     said = subprocess.run(
-        [sys.executable, *torchrun, *command, "two"],
+        [sys.executable, *TORCHRUN, *command, "two"],
         check=True,
         capture_output=True,
         text=True,

@@ -3,12 +3,15 @@
 from pathlib import Path
 
 import imagecodecs
+import mrcfile
 import numpy as np
+import pydicom
 import pytest
 import tifffile
+from astropy.io import fits
 from PIL import Image, ImageCms, PngImagePlugin
 
-from tests.io.helpers import check, random, rewritten
+from tests.io.helpers import check, dicom_slice, random, rewritten
 from torchprior.io import load, png
 from torchprior.io.content import Request
 from torchprior.io.files import read
@@ -16,11 +19,6 @@ from torchprior.io.files import read
 PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 RGB = random((6, 8, 3))
 PLANES = np.moveaxis(RGB, -1, 0)
-
-
-@pytest.fixture(autouse=True)
-def _in_a_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
 
 
 def test_more_formats_are_exact_and_in_their_own_units():
@@ -160,3 +158,43 @@ def test_nothing_is_written_that_a_spreadsheet_would_evaluate():
         "'=A1,'@b,note",
         "-1.5,2.0,'+SUM(1)",
     ]
+
+
+def test_imods_unsigned_bytes_do_not_wrap():
+    volume = random((3, 4, 5))
+    mrcfile.write("a.rec", volume.view("i1"))
+    with open("a.rec", "r+b") as file:
+        file.seek(152)
+        file.write(np.array([1146047817, 0], "<i4").tobytes())
+    np.testing.assert_array_equal(load("a.rec"), volume)
+
+
+def test_fits_quality_flags_mark_missing_samples():
+    flags = np.eye(6, dtype="i2")
+    parts = [fits.ImageHDU(random((6, 6), np.float32), name="SCI"), fits.ImageHDU(flags, name="DQ")]
+    fits.HDUList([fits.PrimaryHDU(), *parts]).writeto("a.fits")
+    np.testing.assert_array_equal(read(Path("a.fits"), Request("SCI")).missing, flags > 0)
+
+
+def test_lossless_jpeg_dicom():
+    counts = random((8, 9), np.uint16) // 16
+    image = dicom_slice("a.dcm", counts, 0)
+    stream = imagecodecs.jpeg8_encode(counts, lossless=True, predictor=1, bitspersample=12)
+    image.PixelData = pydicom.encaps.encapsulate([stream])
+    image.file_meta.TransferSyntaxUID = pydicom.uid.JPEGLosslessSV1
+    image["PixelData"].VR, image["PixelData"].is_undefined_length = "OB", True
+    image.save_as("a.dcm", enforce_file_format=True)
+    np.testing.assert_array_equal(load("a.dcm"), counts - 1024.0)
+
+
+def test_enhanced_dicom_frames_go_by_their_position():
+    def item(**fields):
+        (dataset := pydicom.Dataset()).update(fields)
+        return dataset
+
+    volume, order = random((3, 4, 5), np.uint16) // 16, [0, 2, 1]
+    turned = [item(PlaneOrientationSequence=[item(ImageOrientationPatient=[1, 0, 0, 0, 1, 0])])]
+    places = [item(PlanePositionSequence=[item(ImagePositionPatient=[0, 0, z])]) for z in order]
+    groups = {"SharedFunctionalGroupsSequence": turned, "PerFrameFunctionalGroupsSequence": places}
+    dicom_slice("a.dcm", volume[order], 0, **groups)
+    np.testing.assert_array_equal(read(Path("a.dcm"), Request()).values, volume - 1024.0)

@@ -20,11 +20,6 @@ from torchprior.io.content import Request
 from torchprior.io.files import read
 
 
-@pytest.fixture(autouse=True)
-def _in_a_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
 @pytest.mark.parametrize("name", ["a.nii", "a.nii.gz"])
 def test_nifti_has_true_units_and_keeps_its_place(name):
     counts, affine = (

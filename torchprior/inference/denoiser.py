@@ -54,9 +54,10 @@ def refine(state: State, denoiser: Denoiser) -> None:
 
 
 class _Splitting(Hyperprior):
-    """Half-quadratic splitting with falling levels, as in DPIR (Zhang et al., IEEE TPAMI 44, 2022).
+    """Plug-and-play ADMM (Venkatakrishnan, Bouman and Wohlberg, 2013), with a falling `σ`.
 
-    Each x-step has the prior `N(denoiser(x, σ), σ² / λ)`.
+    With `z = denoiser(x + u, σ)`, the next `u` is `x + u - z`, and the x-step has the prior
+    `N(z - u, σ² / λ)`.
     """
 
     scale_invariant = True
@@ -79,7 +80,10 @@ class _Splitting(Hyperprior):
             self._error * plan.first * (plan.last / plan.first) ** (step.index / (plan.steps - 1))
         )
         weights = (plan.strength / sigma.square()).flatten(-len(step.grid.shape))[..., 0]
-        return Update(step.theta.new_ones(()), weights, self._denoise(x, sigma))
+        view = x + sigma.square() * step.memory[0] if step.memory else x
+        clean = self._denoise(view, sigma)
+        multiplier = (view - clean) / sigma.square()
+        return Update(step.theta.new_ones(()), weights, 2 * clean - view, (multiplier,))
 
 
 class _InItsUnits:
@@ -100,10 +104,9 @@ class _InItsUnits:
         for item, level, low, size in zip(items, levels, self._low, self._range, strict=True):
             parts = [self._called((each[None] - low) / size, float(level)) for each in item]
             results.append(low + size * torch.cat(parts))
-        parts = torch.stack(results).unbind(1)
-        return (torch.complex(*parts) if x.is_complex() else parts[0]).reshape(
-            x.shape
-        ) - self._offset
+        clean = torch.stack(results)
+        clean = torch.complex(clean[:, 0], clean[:, 1]) if x.is_complex() else clean
+        return clean.reshape(x.shape) - self._offset
 
     def _items(self, x: Tensor) -> Tensor:
         """`(items, parts, C, *shape)`. Only signals that share their edges are channels."""

@@ -48,6 +48,7 @@ def refine(state: State) -> None:
     problem.sources[0].log.repair(
         "sources", chosen[..., 0] if layout.shared or layout.count == 1 else chosen, message
     )
+    state.sources = found, chosen.all(-1)
     change = select(chosen, x - state.x, torch.zeros_like(x))
     # The two priors place a source's light differently, and that is how unsure the place is.
     state.add_change(change, (change.detach() / 2).square())

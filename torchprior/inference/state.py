@@ -34,6 +34,7 @@ class State:
         x: Its mean, `(*batch, L, *shape)`, in the problem's coordinates.
         change: What the step "changes" has added to that mean, and its variance; or `None`.
         doubt: The variance that an operator which is not exact adds, like `x`; or `None`.
+        sources: The run with the prior for sources, and the items that took it; or `None`.
         steps: How many x-steps have been taken.
         active: The items that have not finished.
         iterations: The x-steps of each item.
@@ -59,6 +60,7 @@ class State:
         self._fitted: Tensor | None = None
         self.change: tuple[Tensor, Tensor] | None = None
         self.doubt: Tensor | None = None
+        self.sources: tuple[State, Tensor] | None = None
         self._moved = self.problem.coordinates.scale.new_full(self.problem.layout.items, torch.inf)
         self.active = torch.ones_like(self._moved, dtype=torch.bool)
         self.iterations = self.active.long()

@@ -82,7 +82,7 @@ class _TwoDomains(Posterior):
 
     def _sums(self, weights: Weights, magnitude: bool) -> Sums:
         own, other = super()._sums(weights, magnitude), self._other._sums(weights, magnitude)
-        return Sums(*[torch.where(self._cropped, own[k], other[k]) for k in range(3)])  # type: ignore[arg-type]
+        return own.where(self._cropped, other)
 
     def _difference(self, i: int, j: int, size: float) -> list[Tensor]:
         pairs = zip(

@@ -395,7 +395,12 @@ class Posterior:
         factor = self._coordinates.phase
         if magnitude:  # with the phase of speckle, what was solved for is the magnitude
             factor = regions.phase_of(self._mean, self._layout.ndim).conj()
-        return regions.sums(self._refit, weights, factor, magnitude)
+        sums = regions.sums(self._refit, weights, factor, magnitude)
+        if self._state.sources is None:
+            return sums
+        # The default prior would spread a star past the edge of its region.
+        state, chosen = self._state.sources
+        return regions.sums(Refit(state), weights, factor, magnitude).where(chosen, sums)
 
     def _difference(self, i: int, j: int, size: float) -> list[Tensor]:
         with torch.autocast(self._mean.device.type, enabled=False):

@@ -45,6 +45,11 @@ class Sums(NamedTuple):
     is_unseen: Tensor
     sketch: Tensor | None = None
 
+    def where(self, chosen: Tensor, other: "Sums") -> "Sums":
+        """These for the `chosen` items, and `other` for the rest."""
+        value, std, is_unseen = (torch.where(chosen, self[k], other[k]) for k in (0, 1, 2))  # type: ignore[arg-type]
+        return Sums(value, std, is_unseen)
+
 
 def phase_of(mean: Tensor, ndim: int) -> Tensor:
     """That of a signal. A smooth one is averaged, or its noise would raise the magnitude."""

@@ -12,6 +12,7 @@ from torch import Tensor
 import torchprior as tp
 
 Run = Callable[[], Tensor]
+_COUPLING = 2.0  # of ADMM
 _MORE = 9  # slices past each end of the volume, which the outer rays cross
 
 
@@ -63,7 +64,10 @@ class Rtk:
         return self.run(step, self.scan(torch.zeros(self.cone.data_shape)), self.volume(x))
 
     def recover(self, step: Any, y: Tensor) -> Tensor:
-        x = self.run(step, self.volume(), self.scan(y)).flip(0).transpose(0, 1)
+        # Iterative filters free their inputs, and then need a source that can make them again.
+        sources = [self.itk.AbsImageFilter[self.kind, self.kind].New(self.volume())]
+        sources += [self.itk.ShiftScaleImageFilter[self.kind, self.kind].New(self.scan(y))]
+        x = self.run(step, *[each.GetOutput() for each in sources]).flip(0).transpose(0, 1)
         return x[self.more : len(x) - self.more]
 
     def fdk(self, y: Tensor) -> Tensor:
@@ -71,7 +75,7 @@ class Rtk:
 
 
 def rtk(y: Tensor, cone: tp.ConeBeam) -> Iterator[Run]:
-    """SART with positivity, and conjugate gradients with positivity and TV between them."""
+    """SART with positivity, and TV by ADMM."""
     own = Rtk(cone, _MORE)
 
     def sart(steps: int) -> Tensor:
@@ -82,18 +86,15 @@ def rtk(y: Tensor, cone: tp.ConeBeam) -> Iterator[Run]:
         return own.recover(step, y)
 
     def with_tv(strength: float) -> Tensor:
-        step = own.itk.RTK.RegularizedConjugateGradientConeBeamReconstructionFilter[own.kind].New()
-        step.SetInputWeights(own.scan(torch.ones_like(y)))
-        step.SetMainLoop_iterations(10)
+        step = own.itk.RTK.ADMMTotalVariationConeBeamReconstructionFilter[own.kind].New()
+        step.SetAL_iterations(10)
         step.SetCG_iterations(4)
-        step.SetPerformPositivity(True)
-        step.SetPerformTVSpatialDenoising(True)
-        step.SetTV_iterations(10)
-        step.SetGammaTV(strength)
-        return own.recover(step, y)
+        step.SetAlpha(strength)
+        step.SetBeta(_COUPLING)
+        return own.recover(step, y).relu()
 
     yield from (partial(sart, steps) for steps in (8, 16))
-    yield from (partial(with_tv, strength) for strength in (1e-4, 4e-4))
+    yield from (partial(with_tv, strength) for strength in (0.05, 0.1))
 
 
 def mbirjax(y: Tensor, cone: tp.ConeBeam) -> Iterator[Run]:

@@ -11,7 +11,7 @@ from torchprior.layers import Layer
 from torchprior.operators.records import Record
 from torchprior.tiles import parts
 
-_SAMPLES, _FOLDS = 2**18, 3  # a larger image is judged by one piece of this size
+_SAMPLES, _FOLDS = 2**16, 4  # a larger image is judged by one piece of this size
 
 
 def choose(layers: Mapping[str, Layer], given: list[Any], seed: int) -> tuple[str, Record]:

@@ -24,7 +24,8 @@ def candidates(method: Method, sensor: Sensor) -> list[str]:
         return [method.prior]
     if (sensor.scan and sensor.scan.kind == "sar") or sensor.how.spacing is not None:
         return ["local"]
-    return ["local", "mixed", "residual", *["learned"] * (sensor.ndim > 1)]
+    # R is left out: it is slow, and on no measured task better than all of these.
+    return ["local", "mixed", *["learned"] * (sensor.ndim > 1)]
 
 
 def build_layer(
