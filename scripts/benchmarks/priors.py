@@ -140,7 +140,6 @@ def _choice(arguments: argparse.Namespace) -> None:
         own = {key: psnr(layer(*given[:2])) for key, layer in layers.items()}
         best, _ = choose({k: v for k, v in layers.items() if k != "residual"}, given, 0)
         sets.setdefault(name, []).append([*own.values(), own[best]])
-        print(name, best, own, flush=True)  # TMP
     header("Set", *layers, "auto")
     for name, rows in sets.items():
         row(name, *[f"{fmean(each):.2f}" for each in zip(*rows, strict=True)])

@@ -21,6 +21,8 @@ from torchprior.hyperpriors import adaptive
 from torchprior.hyperpriors.adaptive import Constants
 from torchprior.hyperpriors.calibration import Risks, error_ratio, measure_risks, widening
 from torchprior.learned.hyperprior import TAILS
+from torchprior.operators.snapshot import with_tensors
+from torchprior.uncertainty.calibration import ALONG_RAYS
 
 _STEP_CONSTANTS = ("floor", "power", "gain", "variance_share", "strength", "ramps")
 _WORTH = 0.1  # dB; a smaller gain is within the scatter between crops
@@ -77,6 +79,8 @@ def run(arguments: argparse.Namespace) -> None:
         if arguments.search:
             constants = _search(prior, constants, own)
         print(f"{name}: {_calibrate(prior, constants, own)}", flush=True)
+        if (ndim, name) == (3, "T"):
+            print(f"ALONG_RAYS = {ALONG_RAYS * _middle(list(map(_along_rays, tasks[-1]))):.1f}")
 
 
 def _real_noise(crops: Sequence[Tensor]) -> list[list[Trial]]:
@@ -185,6 +189,16 @@ def _needed(model: tp.GSBL, trial: Trial) -> float:
     slope = torch.stack(torch.gradient(trial.truth)).square().sum(0)
     at_edges = errors[slope >= slope.quantile(0.9)].quantile(_AIM_AT_EDGES)
     return float(at_edges.clamp(errors.quantile(_AIM), errors.quantile(_MOST)))
+
+
+def _along_rays(trial: Trial) -> float:
+    """The factor with which intervals would hold the object's projections between the views."""
+    cone: Any = trial.operator
+    between = with_tensors(cone, angles=cone.angles + cone.angles.diff()[0] / 2)
+    post = tp.GSBL(tp.LocalDifference(3), nonnegative=True).posterior(trial.y, cone)
+    (value, std), lines = post.predict(between, _DRAWS), between(trial.truth)
+    errors = ((value - lines).abs() / std)[lines > 0.1 * lines.max()]
+    return float(errors.quantile(_AIM)) / NormalDist().inv_cdf(0.95)
 
 
 def _middle(factors: Sequence[float]) -> float:

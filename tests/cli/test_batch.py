@@ -105,4 +105,4 @@ def test_the_automatic_prior_is_near_the_best(shape):
         assert run("a.npy", f"--prior={prior}", *QUICK, out=prior) == 0
         errors[prior] = distance(result("a", out=prior).squeeze(), truth)
     assert errors["auto"] < 1.1 * min(errors.values())
-    assert "best predicts held-out data" in report("auto")["a.npy"]["repairs"][0]
+    assert "each predicts held-out data" in report("auto")["a.npy"]["repairs"][0]

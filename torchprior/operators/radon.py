@@ -22,7 +22,7 @@ from torchprior.linalg.tensors import (
     real_part,
     wide_dtype,
 )
-from torchprior.operators.base import store
+from torchprior.operators.base import LinearOperator, store
 from torchprior.operators.estimation.detector import Faults
 from torchprior.operators.evidence import Evidence
 from torchprior.operators.nonuniform import as_shape
@@ -66,6 +66,14 @@ class Projector(PlannedOperator):
         if self.faults is None:
             return y
         return self.faults.removed(y.transpose(self.views, -2)).transpose(self.views, -2)
+
+    def as_read(self, other: LinearOperator, lines: Tensor) -> Tensor:
+        """The `lines` of `other` with our faults, if it has this detector and knows of none."""
+        if self.faults is None or not isinstance(other, Projector) or other.faults is not None:
+            return lines
+        if (other.views, other.data_shape[1:]) != (self.views, self.data_shape[1:]):
+            return lines
+        return self.faults.added(lines.transpose(self.views, -2)).transpose(self.views, -2)
 
     def _planned(self, like: Tensor) -> Structure:
         known = super()._planned(like)

@@ -17,10 +17,12 @@ from torchprior.linalg.cg import Map
 from torchprior.linalg.tensors import abs2, append_axes, last_axes, standard_normal, total, unit_of
 from torchprior.noise.base import NoiseModel
 from torchprior.operators.adapters import as_operator
+from torchprior.operators.algebra import factors
 from torchprior.operators.base import LinearOperator, describe
 from torchprior.operators.blur import lone_blur
 from torchprior.operators.coils import without_copies
 from torchprior.operators.estimation import crop
+from torchprior.operators.radon import Projector
 from torchprior.operators.records import Log, Record
 from torchprior.uncertainty import calibration, objective, regions, report, variance
 from torchprior.uncertainty.estimate import Estimate, reach_of
@@ -252,7 +254,8 @@ class Posterior:
     ) -> Estimate:
         """What `operator` would measure, without its noise: `F mean`, and the scatter of `F x`.
 
-        A blur also sees the scene outside the frame, if that was solved for.
+        A blur also sees the scene outside the frame, if that was solved for. A CT scanner gets the
+        stripes, air level and hardening that were found, so the result compares with raw data.
 
         Args:
             operator: As for a layer. It acts on `mean`.
@@ -290,6 +293,8 @@ class Posterior:
         unit = unit_of(value, last_axes(value.ndim))
         with torch.no_grad():
             squares = total([abs2((image(each) - value) / unit) for each in draws])
+        for used in [each for each in factors(first.entry.operator) if isinstance(each, Projector)]:
+            value = used.as_read(operator, value)
         return Estimate(value, unit * (squares / (count * (1 + value.is_complex()))).sqrt())
 
     def measure(self, weights: Any, *, magnitude: bool = False) -> Estimate:

@@ -71,6 +71,7 @@ def smooth_draws(state: State, count: int, generator: torch.Generator | None) ->
     factor = factor.mean(state.problem.transform.grid.axes, keepdim=True).sqrt()
     wedge = (calibration.WEDGE[1] * calibration.wedge(state).square()).exp()
     factor = unit * wedge * torch.minimum(factor, factor.sqrt())
+    factor = factor * calibration.ALONG_RAYS if state.is_volume_scan else factor
     for chunk, deviations in _deviations(state, count, _white(generator), loose_solver(state)):
         if state.doubt is not None:
             noise = standard_normal(deviations.shape, deviations, generator)

@@ -12,6 +12,9 @@ from torchprior.operators.records import Record
 from torchprior.tiles import parts
 
 _SAMPLES, _FOLDS = 2**16, 4  # a larger image is judged by one piece of this size
+# dB by which another must beat the pretrained prior. Correlated noise favours a prior that keeps
+# it. Chosen on measured images.
+_LEAD = 0.25
 
 
 def choose(layers: Mapping[str, Layer], given: list[Any], seed: int) -> tuple[str, Record]:
@@ -28,7 +31,8 @@ def choose(layers: Mapping[str, Layer], given: list[Any], seed: int) -> tuple[st
         )
         for name, layer in layers.items()
     }
-    best = max(scores, key=lambda name: -math.inf if math.isnan(scores[name]) else scores[name])
+    ranks = {k: v + _LEAD * (k == "learned") for k, v in scores.items() if not math.isnan(v)}
+    best = max(ranks, key=ranks.__getitem__, default="local")
     listed = ", ".join(f"{name} {score:.2f}" for name, score in scores.items())
-    message = f"The prior is {best}, which best predicts held-out data. In dB: {listed}."
+    message = f"The prior is {best}, by how well each predicts held-out data. In dB: {listed}."
     return best, Record("prior", "y", (0,), scores, "repair", message)

@@ -32,6 +32,11 @@ class Faults(NamedTuple):
         z = y - match(self.stripes, y) - match(self.flicker, y)
         return z + match(self.hardening, y) * z * z
 
+    def added(self, lines: Tensor) -> Tensor:
+        """What the detector would read for `lines` in other views, at its mean air level."""
+        z = 2 * lines / (1 + (1 + 4 * match(self.hardening, lines) * lines).clamp_min(0).sqrt())
+        return z + match(self.stripes + self.flicker.mean(-2, keepdim=True), lines)
+
 
 def find_faults(y: Tensor, center: float, is_parallel: bool) -> Faults:
     """Those that one sinogram `(A, bins)` clearly shows. NaN marks a missing ray."""
