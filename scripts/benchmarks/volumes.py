@@ -87,7 +87,7 @@ def _mri(arguments: argparse.Namespace) -> None:
     clean, cases = fourier(maps / maps.norm(dim=0) * truth), []
     for std in (0.01, 0.05):
         y = clean + std * math.sqrt(2) * torch.randn_like(clean) * lines
-        peers = {"BART": partial(scans.peer, "bart", "cartesian", y)}
+        peers = {"BART": partial(scans.peer, "bart", "volume", y)}
         solve = partial(scans.coils, y, ndim=3)
         cases.append(Scan(f"head, noise {std}", solve, truth, truth > 0.1, peers, True))
     instruments.compare(cases, arguments.methods, arguments.figures)

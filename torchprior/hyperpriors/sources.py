@@ -12,7 +12,8 @@ from torchprior.noise.neighbours import over_window
 
 # All chosen, on simulated stars and measured galaxies.
 _GAIN, _POWER = 2.0, 0.7  # of an extended source's variance
-_POINT, _EXTENDED = 0.08, 0.16  # the extents up to which a source is the one, and from which not
+# The extent from which a source is no point: at most, at least, and times its height in deviations.
+_EXTENDED, _LEAST, _DOUBT = 0.16, 0.04, 1.0
 _FLOOR, _SHARED = 0.01, 0.1  # in deviations of a point's flux; of a point's flux, with neighbours
 _SKY = 12.0  # samples: the standard deviation of the background's window
 
@@ -65,7 +66,10 @@ class SourceHyperprior(Hyperprior):
         error = (weight * step.grid.mean(_transfer(step))).rsqrt()
         own = excess.relu() / error
         near = smooth(own, len(step.grid.shape), 1)
-        share = ((_EXTENDED - extent(step, excess.relu())) / (_EXTENDED - _POINT)).clamp(0, 1)
+        # The brighter a source is, the smaller the extent that the data can tell from none.
+        height = _blurred(step, own.detach()).clamp_min(1e-6) / step.grid.mean(_transfer(step))
+        limit = (_LEAST + _DOUBT / height).clamp_max(_EXTENDED)
+        share = (2 - 2 * extent(step, excess.relu()) / limit).clamp(0, 1)
         variance = (_GAIN * (near + 1e-12) ** _POWER).lerp(own.lerp(near, _SHARED).square(), share)
         variance = step.pool(variance + _FLOOR**2) / step.count
         unit = error.log().mean(step.grid.axes, keepdim=True).exp()

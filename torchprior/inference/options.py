@@ -59,7 +59,7 @@ class Schedule:
     """From scripts/fit.py denoiser. Levels are over the default prior's standard deviation."""
 
     first: float = 9.0  # the denoiser's σ at the first step
-    last: float = 1.0  # and at the last
+    last: float = 1.5  # and at the last
     strength: float = 0.6  # λ
     steps: int = 10
     doubt: float = 0.5  # the share of the squared change that joins the variance; chosen

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchprior.hyperpriors.adaptive import AdaptiveHyperprior
 from torchprior.hyperpriors.sources import SourceHyperprior, extent, sky_of
 from torchprior.inference import loop
+from torchprior.inference.gaussian import Gaussian
 from torchprior.inference.state import State
 from torchprior.inference.step import LayerStep
 from torchprior.linalg.reads import any_true
@@ -48,10 +49,22 @@ def refine(state: State) -> None:
     problem.sources[0].log.repair(
         "sources", chosen[..., 0] if layout.shared or layout.count == 1 else chosen, message
     )
-    state.sources = found, chosen.all(-1)
+    state.sources = _unshrunk(found), chosen.all(-1)
     change = select(chosen, x - state.x, torch.zeros_like(x))
     # The two priors place a source's light differently, and that is how unsure the place is.
     state.add_change(change, (change.detach() / 2).square())
+
+
+def _unshrunk(state: State) -> State:
+    """With each sample's own height in its prior deviation, so that regions keep their flux."""
+    old, prior = state.gaussian, state.gaussian.prior
+    assert prior.weights is not None
+    assert prior.mean is not None
+    heights = state.problem.layout.per_sample(prior.weights) * (state.x - prior.mean).relu() ** 2
+    theta = 1 / (1 / prior.theta + state.problem.layout.pool(heights))
+    state.gaussian = Gaussian(old.problem, old.data_terms, prior._replace(theta=theta))
+    state.x = state.gaussian.mean(state.x, state.options.solver.relaxed(1e-3)).solution
+    return state
 
 
 def _may_apply(state: State) -> bool:

@@ -19,19 +19,25 @@ _PRIORS = [("W", w) for w in (1e-3, 3e-3, 1e-2, 3e-2)] + [
 
 
 def cartesian(kspace: Tensor) -> Iterator[Run]:
-    """For centred `(coils, *shape)`. In 2D, a second set of maps serves a head that folds over."""
-    arrays, is_plane = {"y": kspace.movedim(0, -1)}, kspace.ndim == 3
-    arrays["y"] = arrays["y"].unsqueeze(2) if is_plane else arrays["y"]
-    axes, counts = (3, (1, 2)[: len(kspace)]) if is_plane else (7, (1,))
-    for sets, crop, (prior, weight) in itertools.product(counts, (0, 0.8), _PRIORS):
+    """For centred `(coils, rows, columns)`. A second set of maps serves a head that folds over."""
+    arrays = {"y": kspace.permute(1, 2, 0).unsqueeze(2)}
+    for sets, crop, (prior, weight) in itertools.product((1, 2)[: len(kspace)], (0, 0.8), _PRIORS):
         maps = f"ecalib -m {sets} -c {crop} y maps"
         if len(kspace) == 1:
             maps = (
                 "caldir 24 y maps" if crop else f"ones 2 {kspace.shape[1]} {kspace.shape[2]} maps"
             )
         for steps in (30, 100):
-            solve = f"pics -S -i {steps} -R {prior}:{axes}:0:{weight} y maps sets"
+            solve = f"pics -S -i {steps} -R {prior}:3:0:{weight} y maps sets"
             yield partial(_run, arrays, maps, solve, "rss 16 sets x")
+
+
+def volume(kspace: Tensor) -> Iterator[Run]:
+    """For centred `(coils, Z, Y, X)`. The maps are slow to find, and are not part of a run."""
+    arrays = {"y": kspace.movedim(0, -1)}
+    arrays["maps"] = _run(arrays, "ecalib -m 1 -c 0 y x")
+    for prior, weight in _PRIORS:
+        yield partial(_run, arrays, f"pics -S -i 100 -R {prior}:7:0:{weight} y maps x")
 
 
 def non_cartesian(
