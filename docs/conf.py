@@ -45,7 +45,13 @@ sphinx_gallery_conf = {
 }
 
 _CONTENTS = {
-    "Start": ["docs/gallery/index", "docs/instruments", "docs/command", "docs/files"],
+    "Start": [
+        "docs/tutorial",
+        "docs/gallery/index",
+        "docs/instruments",
+        "docs/command",
+        "docs/files",
+    ],
     "Guide": [
         *("docs/layers", "docs/hyperpriors", "docs/learned", "docs/operators", "docs/noise"),
         *("docs/uncertainty", "docs/regions", "docs/diagnostics", "docs/large"),

@@ -31,7 +31,8 @@ stds = (truth.square().mean(-1) / 10 ** (snrs / 10)).sqrt().tolist()
 ys = [op(x) + std * torch.randn(128) for op, x, std in zip(operators, truth, stds, strict=True)]
 
 # %%
-# These are the paper's settings. With no hyperprior and no noise levels, the layer tunes itself.
+# These are the paper's settings. With no hyperprior and no noise levels, the layer tunes itself,
+# and ``tp.MixedDifference(ndim=1)`` then does best.
 model = tp.MMVGSBL(tp.ResidualTransform(ndim=1), tp.GammaHyperprior(rate=1e-4))
 post = model.posterior(ys, operators, stds)
 

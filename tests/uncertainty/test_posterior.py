@@ -110,3 +110,11 @@ def test_bad_arguments_are_named():
         post.interval(95)
     with pytest.raises(ValueError, match="num_samples"):
         post.std(0)
+
+
+def test_a_thin_line_has_a_wide_error_bar_also_where_photons_are_many():
+    truth, blur = torch.zeros(96, 96), tp.GaussianBlur(1.5, 2, "periodic")
+    truth[47, 20:76] = 3e4
+    model = tp.GSBL(tp.LocalDifference(2), nonnegative=True, auto=False)
+    post = model.posterior(torch.poisson(blur(truth).relu()), blur, noise=tp.PoissonNoise(1, 0, 0))
+    assert ((post.mean - truth).abs() < 1.645 * post.std())[47, 20:76].float().mean() > 0.8

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -71,10 +72,7 @@ class GammaHyperprior(Hyperprior):
 
     def draw(self, step: Step, generator: torch.Generator | None) -> Tensor:
         (eta, rate), energy = self._constants(step), step.energy
-        shape = torch.ones_like(energy) + eta
-        # torch.distributions calls this too, but takes no generator.
-        unit = torch._standard_gamma(shape.to(generator.device) if generator else shape, generator)
-        return unit.to(energy.device) / (energy / 2 + rate)
+        return _standard_gamma(float(eta) + 1, energy, generator) / (energy / 2 + rate)
 
     def _constants(self, step: Step) -> tuple[float | Tensor, float | Tensor]:
         excess: float | Tensor = self._beta - 0.5
@@ -87,3 +85,10 @@ class GammaHyperprior(Hyperprior):
 
 def _positive(logarithm: Tensor) -> Tensor:
     return logarithm.exp().clamp_min(torch.finfo(logarithm.dtype).tiny)
+
+
+def _standard_gamma(shape: float, like: Tensor, generator: torch.Generator | None) -> Tensor:
+    """By NumPy, since `torch.distributions` takes no generator."""
+    device = None if generator is None else generator.device
+    seed = int(torch.randint(2**62, (), generator=generator, device=device))
+    return torch.from_numpy(np.random.default_rng(seed).standard_gamma(shape, like.shape)).to(like)

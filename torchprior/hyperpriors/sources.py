@@ -14,6 +14,7 @@ from torchprior.noise.neighbours import over_window
 _GAIN, _POWER = 2.0, 0.7  # of an extended source's variance
 # The extent from which a source is no point: at most, at least, and times its height in deviations.
 _EXTENDED, _LEAST, _DOUBT = 0.16, 0.04, 1.0
+_FAINT = 2.5  # the height, in deviations, under which one is taken for noise and fades
 _FLOOR, _SHARED = 0.01, 0.1  # in deviations of a point's flux; of a point's flux, with neighbours
 _SKY = 12.0  # samples: the standard deviation of the background's window
 
@@ -70,7 +71,8 @@ class SourceHyperprior(Hyperprior):
         height = _blurred(step, own.detach()).clamp_min(1e-6) / step.grid.mean(_transfer(step))
         limit = (_LEAST + _DOUBT / height).clamp_max(_EXTENDED)
         share = (2 - 2 * extent(step, excess.relu()) / limit).clamp(0, 1)
-        variance = (_GAIN * (near + 1e-12) ** _POWER).lerp(own.lerp(near, _SHARED).square(), share)
+        extended = _GAIN * (near + 1e-12) ** _POWER / (1 + (_FAINT / height).square())
+        variance = extended.lerp(own.lerp(near, _SHARED).square(), share)
         variance = step.pool(variance + _FLOOR**2) / step.count
         unit = error.log().mean(step.grid.axes, keepdim=True).exp()
         relative = step.pool((error / unit).square()) / step.count

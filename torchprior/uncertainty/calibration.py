@@ -182,7 +182,10 @@ def _thin(data: DataTerm, x: Tensor) -> Tensor | None:
     if any(lone_blur(each.measurement.entry.operator) is None for each in data.terms):
         return None
     gain = data.gram(torch.ones_like(x)).abs()
-    is_seen = gain > 0.1 * gain.mean(data.grid.axes, keepdim=True)
+    # Not judged by `gain`: under photon noise the brightest places have the least weight.
+    parts = [each.measurement for each in data.terms]
+    reach = total([m.back(m.observed.to(m.data.dtype)).abs() for m in parts])
+    is_seen = (reach > 0.1 * reach.mean(data.grid.axes, keepdim=True)) & (gain > 0)
     squares = smooth(abs2(x - data.gram(x) / gain.where(is_seen, 1)) * is_seen, data.ndim, 1)
     usual = safe_sqrt(squares.mean(data.grid.axes, keepdim=True))
     return (_LOST * (safe_sqrt(squares) - _THIN * usual).relu()).square()
