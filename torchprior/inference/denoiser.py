@@ -92,7 +92,7 @@ class _InItsUnits:
     def __init__(self, denoiser: Callable[[Tensor, float], Tensor], state: State) -> None:
         self._denoiser, self._layout = denoiser, state.problem.layout
         self._offset, self._is_checked = state.problem.coordinates.offset, state.options.may_sync
-        values = self._items(state.x.detach() + self._offset).flatten(1)
+        values = self._items(state.x + self._offset).detach().flatten(1)
         self._low = values.amin(1)
         self._range = nonzero_or_one(values.amax(1) - self._low)
 

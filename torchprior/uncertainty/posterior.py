@@ -144,6 +144,10 @@ class Posterior:
         It is `½ |W^½ (y - F x)|² + ½ Σ θ |Φ x|² + Σ hyperprior.cost`, which the two gamma
         hyperpriors lower in every step. The loop runs once more for it.
         """
+        if type(self) is not Posterior or self._state.gaussian.coupling is not None:
+            raise ValueError(
+                "objective needs signals that were solved in one piece, and no series."
+            )
         return objective.history(self._state)
 
     def __repr__(self) -> str:
