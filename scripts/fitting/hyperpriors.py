@@ -58,7 +58,8 @@ def run(arguments: argparse.Namespace) -> None:
         rows = [scenes.crop(images, size).mean(0)[size // 2] for _ in range(arguments.crops)]
         tasks = _signal_tasks([scenes.signal(size) for _ in rows] + rows)
     elif ndim == 3:
-        tasks = _volume_tasks([scenes.volume(images, 2 * size) for _ in range(arguments.crops)])
+        kinds = scenes.volume, _drifting
+        tasks = _volume_tasks([kinds[k % 2](images, 2 * size) for k in range(arguments.crops)])
     else:
         # Whole scenes, not close-ups of them.
         crops = [
@@ -110,8 +111,15 @@ def _signal_tasks(signals: Sequence[Tensor]) -> list[list[Trial]]:
     ]
 
 
+def _drifting(images: Sequence[Tensor], size: int) -> Tensor:
+    """A busy volume with no air: a picture that moves by a pixel a slice."""
+    x = scenes.crop(images, 2 * size, scenes.between(1, 3)).mean(0)
+    x = torch.stack([x[k : k + size, :size] for k in range(size)])
+    return (x - x.min()) / (x.max() - x.min()).clamp_min(0.1)
+
+
 def _volume_tasks(fine: Sequence[Tensor]) -> list[list[Trial]]:
-    """Noise, blur, Fourier lines and a cone beam. The last sees voxels of half the size."""
+    """Blur, Fourier lines and a cone beam. The last sees voxels of half the size."""
     size, trials = len(fine[0]) // 2, []
     generator, central = torch.Generator().manual_seed(0), torch.linspace(-1, 1, size).abs() < 0.2
     lengths: dict[str, Any] = {"source_origin": 4 * size, "source_detector": 8 * size}
@@ -119,7 +127,6 @@ def _volume_tasks(fine: Sequence[Tensor]) -> list[list[Trial]]:
         x, std = functional.avg_pool3d(detailed[None], 2)[0], scenes.between(0.003, 0.05)
         lines = (torch.rand(size, size) < 0.25) | (central & central[:, None])
         sensors = [
-            (tp.Identity(), 4 * std),
             (tp.GaussianBlur(1.2, 3, "periodic"), std),
             (tp.PartialFourier(lines.expand_as(x), 3, centered=True), std),
         ]

@@ -7,6 +7,8 @@ from scipy import ndimage
 
 import torchprior as tp
 from tests.helpers import F64, close, distance, noisy, phantom, scene
+from tests.noise.helpers import portrait
+from torchprior.cli import simulate
 from torchprior.inference.options import STEPS
 from torchprior.priors.covariance import Blocks
 from torchprior.priors.motion import Warp, find_flow
@@ -226,3 +228,11 @@ def test_many_bands_give_their_components_their_noise_and_a_rare_material():
 def test_bands_that_are_unlike_are_not_taken_for_noise():
     y = noisy(x := torch.stack([texture(24, 24) for _ in range(20)]), 0.05)
     assert distance(tp.MMVGSBL(T)(y), x) < 0.8 * distance(y, x)
+
+
+def test_under_heavy_noise_the_best_measured_signal_does_not_keep_its_noise():
+    truth, generator = portrait(96), torch.Generator().manual_seed(0)
+    operators = simulate.three_sensors(truth.shape, generator)
+    ys = [simulate.observe(truth, each, 0.25, generator) for each in operators]
+    joint, alone = (kind(tp.LocalDifference(2))(ys, operators) for kind in (tp.MMVGSBL, tp.GSBL))
+    assert simulate.psnr(joint[1], truth) > simulate.psnr(alone[1], truth) - 0.5

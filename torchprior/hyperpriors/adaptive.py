@@ -45,9 +45,10 @@ CONSTANTS = {
         0.05, 0.7, 0.17, 0.01, 1.2, 2, std_factor=0.74, risks=Risks(0.37, 0.46, 0.1, 0.43)
     ),
 }
-# For first differences in a volume, where a sample has three rows.
+# For first differences in a volume behind a blur or a scanner; under noise alone they would smooth
+# texture away. The step's were chosen on simulated volumes, and that script fits the calibration.
 IN_VOLUMES = Constants(
-    0.02, 0.8, 0.18, 0.085, 3.0, 1, std_factor=0.75, risks=Risks(0, 0, 1.56, 0.1)
+    0.02, 0.8, 0.18, 0.085, 3.0, 1, std_factor=0.85, risks=Risks(0, 0, 2.93, 0.1)
 )
 # Data that a constant explains would drive the strength to infinity. This much energy, in noise
 # variances, stops it.
@@ -135,7 +136,9 @@ class AdaptiveHyperprior(Hyperprior):
         return kernels.power(energy, own.floor, own.floor + step.count, -own.power, own.gain)
 
     def _constants(self, step: Step) -> Constants:
-        return self.constants or constants_for(len(step.grid.shape), step.high_order)
+        ndim = len(step.grid.shape)
+        is_pointwise = ndim > 2 and step.data().spectrum.shape[-3:] == (1, 1, 1)
+        return self.constants or constants_for(2 if is_pointwise else ndim, step.high_order)
 
 
 def constants_for(ndim: int, high_order: bool) -> Constants:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchprior.linalg.tensors import last_axes, nonzero_or_one, real_part, smooth
+from torchprior.linalg.tensors import abs2, last_axes, nonzero_or_one, real_part, smooth
 
 _GROUP = 8  # signals that are compared at most, so that the work grows like their number
 _SIDES = {1: 16, 2: 4}  # of a block, which has one matrix; 2 in a volume
@@ -55,9 +55,11 @@ class Blocks:
         """For each block, a matrix `B` with `Bᴴ B = C⁻¹`.
 
         `C` is the covariance of `rows` over the blocks around, plus `ridge` times its own and the
-        whole signal's mean variance. It is scaled to a mean variance of 1.
+        whole signal's mean variance. It is scaled to a mean variance of 1. Each signal is first
+        scaled to one size, or a noisy one would weaken its own prior, and grow noisier.
         """
-        parts = self.split(rows)
+        axes = last_axes(len(self._rows))
+        parts = self.split(rows * nonzero_or_one(abs2(rows).mean(axes, keepdim=True)).rsqrt())
         covariance = (parts @ parts.mH).flatten(-2).movedim(-1, 0)
         covariance = smooth(covariance, self.ndim, passes).movedim(0, -1)
         covariance = covariance.unflatten(-1, (self._size, self._size))

@@ -30,7 +30,7 @@ from torchprior.priors.time import on_both_sides
 COHERENT, WEDGE = 10.0, (2.75, 4.5)
 ALIASED = 0.5  # likewise that of the aliased fraction, for a network; from scripts/fit.py coils
 # A volume's errors lie along its edges, so they add up in a ray. From scripts/fit.py hyperpriors.
-ALONG_RAYS = 1.7
+ALONG_RAYS = 2.4
 # Chosen. The width of a texture in samples, and the most of the variance that is alike over it.
 _TEXTURE, _MOST_COHERENT = 8.0, 0.2
 # Chosen. A structure is thin if it was sharpened this many times more than is usual in its signal.
