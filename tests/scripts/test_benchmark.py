@@ -156,3 +156,11 @@ def test_series_and_unknowns_print_their_rows(tmp_path, capsys):
     np.savez(tmp_path / "sar" / "gotcha.npz", **arrays)
     benchmark.main(["unknowns", str(tmp_path), "--sets", "focus"])
     assert capsys.readouterr().out.count("| Phase errors") == 5
+
+
+def test_the_stars_are_measured_with_and_without_their_prior(tmp_path, capsys):
+    benchmark.main(["volumes", str(tmp_path), "--parts", "stars"])
+    darkest = re.findall(
+        r"\| (with sources|without) \| 100 .* ([\d.]+) \|", capsys.readouterr().out
+    )
+    assert float(dict(darkest)["with sources"]) > 15 > float(dict(darkest)["without"])

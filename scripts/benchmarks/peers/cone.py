@@ -114,4 +114,4 @@ def mbirjax(y: Tensor, cone: tp.ConeBeam) -> Iterator[Run]:
         x, _ = model.recon(y.numpy(), max_iterations=steps, logfile_path=None, print_logs=False)
         return torch.from_numpy(np.array(x)).permute(2, 0, 1).flip(1)[_MORE:-_MORE]
 
-    yield from (partial(run, *each) for each in ((1.0, 15), (0.0, 15), (2.0, 15), (1.0, 40)))
+    yield from (partial(run, *each) for each in ((0.0, 15), (1.0, 15), (2.0, 15)))
