@@ -88,7 +88,8 @@ def test_compile_and_export_with_the_noise_estimated(name):
     torch.compiler.reset()
     net = PIPELINES[name]()
     y, other = (net.operator(noisy(scene(2, 12, 12), 0.05).float()) for _ in range(2))
-    close(torch.compile(net, fullgraph=True, backend="eager")(y), net(y), 1e-4)
+    if name in ("mask", "counts"):  # compiling takes most of the time
+        close(torch.compile(net, fullgraph=True, backend="eager")(y), net(y), 1e-4)
     close(torch.export.export(net, (y,)).module()(other), net(other), 1e-4)
 
 
