@@ -10,7 +10,7 @@ import torch
 from PIL import Image
 
 import torchprior as tp
-from tests.cli.helpers import report, result, run
+from tests.cli.helpers import TORCHRUN, report, result, run
 from tests.helpers import close, distance, keep, noisy, scene
 from torchprior.cli.batch.solve import BatchSolver
 from torchprior.learned import weights
@@ -234,8 +234,7 @@ def test_two_ranks_equal_one_process():
     options = ["in", *FAST, "--samples", "4"]
     run(*options, out="single")
     script = Path(__file__).parents[2] / "scripts" / "reconstruct.py"
-    torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
-    torchrun += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+    torchrun = [sys.executable, *TORCHRUN]
     command = [*torchrun, script, *options, "--out", "out", "--device", "cpu"]
     finished = subprocess.run(command, capture_output=True, text=True, timeout=200)
     assert finished.returncode != 0

@@ -52,7 +52,7 @@ IN_VOLUMES = Constants(
 )
 # Data that a constant explains would drive the strength to infinity. This much energy, in noise
 # variances, stops it.
-_LEAST_ENERGY = 1e-4
+LEAST_ENERGY = 1e-4
 _SEAM = 0.01
 _RAMP = 0.6  # the rise in likeness over which the smoothing sets in
 
@@ -101,7 +101,7 @@ class AdaptiveHyperprior(Hyperprior):
         # Where the variance is inflated, the fine detail is smoother than the evidence expects.
         determined = determined * data.overstated**-constants.inflation
         total = kernels.dot(flat, theta)[..., 0]
-        weights = constants.strength * parts * determined / (total + _LEAST_ENERGY / data.precision)
+        weights = constants.strength * parts * determined / (total + LEAST_ENERGY / data.precision)
         weights = weights if step.strength is None else step.strength
 
         # The posterior variance of a row is about 1 / (its own precision + that from all else).
@@ -111,7 +111,8 @@ class AdaptiveHyperprior(Hyperprior):
         others, share = others / step.weights, constants.variance_share * parts
         flat = kernels.expected(flat, theta, weights[..., None], others[..., None], share)
         pooled = step.pool(flat.unflatten(-1, step.rows))
-        return Update(self._theta(step, self._smoothed(step, pooled, weights, energy)), weights)
+        pooled = self._smoothed(step, constants, pooled, weights, energy)
+        return Update(self._theta(step, constants, pooled), weights)
 
     def std_factor(self, step: Step) -> Tensor:
         constants, parts = self._constants(step), (step.grid, step.data(), step.prior())
@@ -120,8 +121,10 @@ class AdaptiveHyperprior(Hyperprior):
         narrowing = step.per_sample(parts[1].overstated ** -constants.narrowing)
         return constants.std_factor * factor * aliased.exp() * narrowing
 
-    def _smoothed(self, step: Step, pooled: Tensor, weights: Tensor, energy: Tensor) -> Tensor:
-        constants, shape = self._constants(step), step.grid.shape
+    def _smoothed(
+        self, step: Step, constants: Constants, pooled: Tensor, weights: Tensor, energy: Tensor
+    ) -> Tensor:
+        shape = step.grid.shape
         if step.rows[-len(shape) :] == shape:  # an edge stands out from noise by its length
             pooled = smooth(pooled, len(shape), constants.smoothing)
         if step.rows[-1:] != shape or not constants.ramps:
@@ -131,8 +134,7 @@ class AdaptiveHyperprior(Hyperprior):
         alike = (rows * rows.roll(1, -1)).sum(-1, True) / rows.square().sum(-1, True)
         return pooled.lerp(smooth(pooled, 1, 1), ((alike - constants.ramps) / _RAMP).clamp(0, 1))
 
-    def _theta(self, step: Step, energy: Tensor) -> Tensor:
-        own = self._constants(step)
+    def _theta(self, step: Step, own: Constants, energy: Tensor) -> Tensor:
         return kernels.power(energy, own.floor, own.floor + step.count, -own.power, own.gain)
 
     def _constants(self, step: Step) -> Constants:

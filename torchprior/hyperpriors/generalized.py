@@ -83,9 +83,9 @@ class GeneralizedGammaHyperprior(Hyperprior):
         """`log ξ`. In logarithms the equation is nearly linear, so Newton's method is quick."""
         r, u = self.r, torch.zeros_like(energy)
         logs = energy.clamp_min(torch.finfo(energy.dtype).tiny).log()
+        other = torch.full_like(u, math.log(abs(eta)))
         for _ in range(_NEWTON):
             own = math.log(abs(r)) + r * u
-            other = torch.full_like(u, math.log(abs(eta)))
             both = torch.logaddexp(logs - u, other if r > 0 else own)
             share = (logs - u - both).exp()
             if r > 0:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchprior.hyperpriors.adaptive import AdaptiveHyperprior, Constants
+from torchprior.hyperpriors.adaptive import LEAST_ENERGY, AdaptiveHyperprior, Constants
 from torchprior.hyperpriors.base import Update
 from torchprior.hyperpriors.step import Step
 from torchprior.linalg.tensors import abs2
@@ -84,7 +84,7 @@ class OrderHyperprior(AdaptiveHyperprior):
         determined = determined * data.overstated**-base.inflation / (shares[0] + shares[1])
         first, third = (parts * (determined * each + 0.5) for each in shares)
 
-        (on_first, on_third), least = step.theta.chunk(2, axis), 1e-4 / data.precision
+        (on_first, on_third), least = step.theta.chunk(2, axis), LEAST_ENERGY / data.precision
         # Rows that have given way are no evidence on the others.
         counted = torch.cat([on_first, on_third.square() / ratio], axis)
         rough, curved = (each + least for each in by_order(counted * energy))
@@ -98,10 +98,10 @@ class OrderHyperprior(AdaptiveHyperprior):
 
         variance, scale = parts / (old * step.theta + others), step.per_row(weights)
         slopes, bends = step.pool(scale * (energy + base.variance_share * variance)).chunk(2, axis)
-        slopes = self._smoothed(step, slopes, weights, energy.chunk(2, axis)[0])
+        slopes = self._smoothed(step, base, slopes, weights, energy.chunk(2, axis)[0])
         on_third = ratio * (own.floor + step.count) / (own.floor + ratio * bends)
         on_third = on_third * (1 + _spanned(slopes, step) / (step.count * own.edge)) ** -own.gate
-        theta = torch.cat([self._theta(step, slopes), on_third], axis)
+        theta = torch.cat([self._theta(step, base, slopes), on_third], axis)
         return Update(theta, weights, memory=(ratio, snr))
 
     def _constants(self, step: Step) -> Constants:

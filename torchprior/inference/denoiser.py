@@ -40,8 +40,7 @@ def refine(state: State, denoiser: Denoiser) -> None:
             solver=state.options.solver.relaxed(1e-3),
             series=None,
         )
-        found = loop.run(problem.with_prior(options, terms), options, start=state.x)
-        x = found.x
+        x = loop.run(problem.with_prior(options, terms), options, start=state.x).x
     change = x - state.x
     variance = smooth(abs2(change.detach()), layout.ndim, 1) / (1 + x.is_complex())
     state.add_change(change, schedule.doubt * variance)
