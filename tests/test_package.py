@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -15,9 +16,10 @@ PARTS = [
     "noise",
     "hyperpriors",
     "learned",
-    "inference",
+    "core",
+    "stages",
     "uncertainty",
-    "tiles",
+    "runtime",
     "layers",
     "instruments",
     "io",
@@ -28,6 +30,7 @@ PARTS = [
 # What torch and named tuples offer under such names.
 FOREIGN = {"_apply", "_buffers", "_modules", "_parameters", "_replace", "_version", "_C"}
 FOREIGN |= {"_asdict", "_fields", "_local_scalar_dense", "_python_dispatch", "_current_level"}
+FOREIGN |= {"_getframe"}
 
 
 def nodes(*folders):
@@ -56,6 +59,15 @@ def test_imports_point_one_way():
             package, part, *_ = f"{name}.".split(".")
             if package == "torchprior" and part != "__version__":
                 assert PARTS.index(part) <= PARTS.index(own), f"{path} imports {name}"
+
+
+def test_no_files_import_one_another_in_a_circle():
+    modules = {}
+    for path, tree in nodes(ROOT / "core", ROOT / "stages", ROOT / "uncertainty", ROOT / "runtime"):
+        name = ".".join(path.relative_to(ROOT.parent).with_suffix("").parts)
+        names = [name for node in tree for name in imported(node)]
+        modules[name] = {*names, *(name.rpartition(".")[0] for name in names)}
+    assert set(graphlib.TopologicalSorter(modules).static_order()) >= set(modules)
 
 
 def test_no_module_uses_the_private_names_of_another():

@@ -8,30 +8,28 @@ from typing import Any, Literal, Self
 import torch
 from torch import Tensor, nn
 
+from torchprior.core.entries import as_entries
+from torchprior.core.options import Constants, Denoiser, Options, Schedule
 from torchprior.hyperpriors.adaptive import AdaptiveHyperprior
 from torchprior.hyperpriors.base import Hyperprior
 from torchprior.hyperpriors.orders import OrderHyperprior
-from torchprior.inference.coupling import Constants
-from torchprior.inference.entries import Entry, as_entries
-from torchprior.inference.options import Auto, Denoiser, Options, Schedule, choose_steps
-from torchprior.inference.solve import solve
 from torchprior.learned import weights
 from torchprior.linalg.cg import check_limits
 from torchprior.linalg.implicit import Solver
-from torchprior.linalg.reads import can_read
+from torchprior.linalg.reads import can_read, reading
 from torchprior.linalg.tensors import as_tensor
 from torchprior.operators.base import LinearOperator, store
 from torchprior.priors.edges import LocalDifference
 from torchprior.priors.mixed import MixedDifference
 from torchprior.priors.time import Series
-from torchprior.tiles.plan import Plan, Team, tiles_for
-from torchprior.tiles.posterior import TiledPosterior
-from torchprior.tiles.slabs import SlabPlan, SlabPosterior, slabs_for
-from torchprior.tiles.windowed import WindowedPosterior
-from torchprior.tiles.windows import windows_for
+from torchprior.runtime.call import Call
+from torchprior.runtime.partition import count_pieces
+from torchprior.runtime.run import run
+from torchprior.runtime.team import Team
+from torchprior.stages.order import Auto, choose
+from torchprior.stages.solve import solve
 from torchprior.uncertainty import gibbs
 from torchprior.uncertainty.chains import Chains
-from torchprior.uncertainty.domains import posterior_of
 from torchprior.uncertainty.posterior import Posterior
 from torchprior.uncertainty.validation import Validation, validate
 
@@ -104,7 +102,7 @@ class Layer(nn.Module):
         self.cg_max_iter, self.cg_tol = cg_max_iter, cg_tol
         self.complex_signal, self.backward = complex_signal, backward
         self.decorrelate, self.nonnegative, self.auto = decorrelate, nonnegative, auto
-        choose_steps(auto, self.hyperprior, tol > 0 or cg_tol > 0)  # checks `auto`
+        choose(auto, self.hyperprior, tol > 0 or cg_tol > 0)  # checks `auto`
         if noise_std is not None and noise is not None:
             raise ValueError("Give noise_std or noise, not both.")
         self.given_noise = noise
@@ -188,16 +186,10 @@ class Layer(nn.Module):
 
         A signal that is solved in tiles gets its error bars in the same pass, if `with_std`.
         """
-        entries, options = self._entries(y, operator, noise_std, noise), options_of(self, y)
-        if options.series and (windows := windows_for(entries, options, self.max_memory)):
-            return WindowedPosterior(windows, with_std, self.progress)
-        if slabs := slabs_for(entries, options, self.max_memory):
-            given = self.max_memory, self.progress, self.team
-            return SlabPosterior(SlabPlan(entries[0], options, slabs, *given), with_std)
-        if options.series or (tiles := tiles_for(entries, options, self.max_memory)) is None:
-            return posterior_of(solve(entries, options), entries)
-        plan = Plan(entries[0], options, tiles, self.max_memory, self.progress, self.team)
-        return TiledPosterior(plan, with_std)
+        call = call_of(self, y, operator, noise_std, noise)
+        return Posterior(
+            run(call, with_std, self.progress, self.max_memory, self.team), call.reader()
+        )
 
     def validate(
         self,
@@ -215,9 +207,9 @@ class Layer(nn.Module):
         solve, in one piece. The same `seed` holds out the same data from every model. It checks
         `F x` alone, so it cannot see an error that the operator hides.
         """
-        return validate(
-            self._entries(y, operator, noise_std, noise), options_of(self, y), folds, seed
-        )
+        call = call_of(self, y, operator, noise_std, noise)
+        with reading(call.reader(), call.device):
+            return validate(call.entries, call.options, folds, seed)
 
     def gibbs(
         self,
@@ -238,34 +230,33 @@ class Layer(nn.Module):
         drop their first `warmup` steps. If they have not mixed, a `ConvergenceWarning` says so.
         """
         gibbs.check(self.hyperprior, chains, draws, warmup)
-        entries = self._entries(y, operator, noise_std, noise)
-        entries = [each._replace(y=each.y.expand(chains, *each.y.shape)) for each in entries]
-        with torch.no_grad():
-            return gibbs.sample(solve(entries, options_of(self, y)), draws, warmup, generator)
+        call = call_of(self, y, operator, noise_std, noise)
+        entries = [
+            entry._replace(y=entry.y.expand(chains, *entry.y.shape)) for entry in call.entries
+        ]
+        with torch.no_grad(), reading(call.reader(), call.device):
+            return gibbs.sample(solve(entries, call.options), draws, warmup, generator)
 
     def count_tiles(self, y: Data, operator: Any = None) -> int:
-        """How many tiles, slabs or windows a call on these data would be solved in."""
-        entries = as_entries(y, operator, None, None)
-        if (options := options_of(self, y)).series:
-            windows = windows_for(entries, options, self.max_memory)
-            return len(windows.cores) if windows else 1
-        given = entries, options, self.max_memory
-        return len(slabs_for(*given) or tiles_for(*given) or ()) or 1
-
-    def _entries(self, y: Data, operator: Any, noise_std: NoiseLevel, noise: Any) -> list[Entry]:
-        if noise_std is None and noise is None:  # pickles of earlier versions have neither
-            noise_std, noise = (getattr(self, f"given_{v}", None) for v in ("noise_std", "noise"))
-        return as_entries(y, operator, noise_std, noise)
+        """How many tiles, slabs, windows or parts of a batch a call on these data is solved in."""
+        return count_pieces(call_of(self, y, operator), self.max_memory)
 
     def extra_repr(self) -> str:
         names = ("max_iter", "tol", "cg_max_iter", "cg_tol", "complex_signal", "backward")
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
 
 
+def call_of(
+    layer: Layer, y: Data, operator: Any = None, noise_std: NoiseLevel = None, noise: Any = None
+) -> Call:
+    """The call of `layer` with these arguments."""
+    if noise_std is None and noise is None:  # pickles of earlier versions have neither
+        noise_std, noise = (getattr(layer, f"given_{v}", None) for v in ("noise_std", "noise"))
+    return Call(as_entries(y, operator, noise_std, noise), options_of(layer, y))
+
+
 def options_of(layer: Layer, y: Data | None) -> Options:
     """The settings of `layer` for a call on `y`."""
-    may_sync = layer.tol > 0 or layer.cg_tol > 0
-    auto, is_adaptive = choose_steps(layer.auto, layer.hyperprior, may_sync)
     denoiser = getattr(layer, "denoiser", None)
     return Options(
         layer=type(layer).__name__,
@@ -280,9 +271,7 @@ def options_of(layer: Layer, y: Data | None) -> Options:
         max_iter=layer.max_iter,
         tol=layer.tol,
         solver=Solver(layer.cg_max_iter, layer.cg_tol, layer.backward == "unrolled"),
-        may_sync=may_sync,
-        is_adaptive=is_adaptive,
-        auto=auto,
+        auto=choose(layer.auto, layer.hyperprior, layer.tol > 0 or layer.cg_tol > 0),
         series=Series(layer.time, layer.times, layer.motion)
         if isinstance(layer, SeriesGSBL)
         else None,

@@ -1,4 +1,4 @@
-"""Where names lay in versions 0.1 and 0.2. Programs and pickles still name those places."""
+"""Where names lay in versions 0.1 to 0.3. Programs and pickles still name those places."""
 
 import sys
 from functools import partial
@@ -16,6 +16,7 @@ _MODULES = {
     "operators.blocks": "priors.blocks",
     "operators.edges": "priors.edges",
     "operators.filter_bank": "priors.filter_bank",
+    "inference": "core",
     "inference.hyperpriors": "hyperpriors",
     "inference.hyperpriors.adaptive": "hyperpriors.adaptive",
     "inference.hyperpriors.base": "hyperpriors.base",
@@ -28,22 +29,26 @@ _MODULES = {
     "inference.hyperpriors.learned.weights": "learned.weights",
     "inference.layers": "layers",
     "inference.posterior": "uncertainty.posterior",
-    "inference.noise_level": "inference.samples",
+    "inference.noise_level": "core.samples",
     "inference.progress": "uncertainty.report",
     "operators.notes": "operators.records",
-    "inference.conditional": "inference.gaussian",
+    "inference.conditional": "core.gaussian",
     "inference.noise": "noise",
     "inference.noise.blocks": "noise.blocks",
-    "inference.noise.estimate": "inference.samples",
+    "inference.noise.estimate": "core.samples",
     "inference.noise.spectrum": "noise.spectrum",
+    "inference.coupling": "core.options",
+    "inference.diagnostics": "uncertainty.report",
+    "inference.entries": "core.entries",
+    "inference.loop": "uncertainty.report",
+    "inference.options": "core.options",
+    "inference.samples": "core.samples",
 }
 _NAMES = {
     "operators.base._Adjoint": "operators.algebra.Adjoint",
     "operators.base._Product": "operators.algebra.Product",
     "operators.base._Scaled": "operators.algebra.Scaled",
     "operators.base._Sum": "operators.algebra.Sum",
-    "inference.loop.Info": "uncertainty.report.Info",
-    "inference.diagnostics.Diagnostics": "uncertainty.report.Diagnostics",
     "learned.weights._shipped": "learned.weights.shipped",
 }
 

@@ -1,5 +1,6 @@
 """The public names. The package loads them, and with them PyTorch, on first use."""
 
+from torchprior.core.samples import estimate_noise_std
 from torchprior.hyperpriors.adaptive import AdaptiveHyperprior
 from torchprior.hyperpriors.base import Hyperprior, Update
 from torchprior.hyperpriors.gamma import GammaHyperprior
@@ -7,7 +8,6 @@ from torchprior.hyperpriors.generalized import GeneralizedGammaHyperprior
 from torchprior.hyperpriors.scatterers import ScattererHyperprior
 from torchprior.hyperpriors.sources import SourceHyperprior
 from torchprior.hyperpriors.step import Step
-from torchprior.inference.samples import estimate_noise_std
 from torchprior.instruments.coils import estimate_coil_maps
 from torchprior.instruments.mri import bin_spokes, coil_operator
 from torchprior.instruments.optics import microscope_psf

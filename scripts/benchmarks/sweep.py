@@ -16,7 +16,7 @@ import torchprior as tp
 from benchmarks.problems import KINDS, Problem, draw
 from benchmarks.report import header, percent, row
 from torchprior.hyperpriors.adaptive import CONSTANTS
-from torchprior.inference.options import STEPS
+from torchprior.stages.order import NAMES as STEPS
 
 _SAME, _CLOSE = 0.5, 0.3  # dB
 # Behind these operators held-out data see all the error. Behind a blur they do not.

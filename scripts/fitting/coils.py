@@ -12,7 +12,7 @@ from training import scenes, tasks
 
 import torchprior as tp
 from torchprior.hyperpriors import adaptive
-from torchprior.uncertainty.calibration import ALIASED
+from torchprior.uncertainty.error_model import CONSTANTS
 
 _SIZE = 112
 
@@ -28,7 +28,7 @@ def register(commands: Any) -> None:
 def run(arguments: argparse.Namespace) -> None:
     torch.manual_seed(0)
     images = scenes.read_images(arguments.images)
-    for name, applied in (("aliased", 0), ("ALIASED", ALIASED)):
+    for name, applied in (("aliased", 0), ("ALIASED", CONSTANTS.aliased)):
         chosen = torch.randint(len(images), (arguments.scans,))
         risk, needed = torch.tensor([_trial(images[int(k)], name == "ALIASED") for k in chosen]).T
         weight = float(risk @ needed / (risk @ risk))

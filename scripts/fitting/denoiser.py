@@ -12,7 +12,7 @@ from training import scenes
 import torchprior as tp
 from fitting.search import descend
 from torchprior.cli import simulate
-from torchprior.inference.options import Schedule
+from torchprior.core.options import Schedule
 
 
 def register(commands: Any) -> None:

@@ -22,7 +22,7 @@ from torchprior.hyperpriors.adaptive import Constants
 from torchprior.hyperpriors.calibration import Risks, error_ratio, measure_risks, widening
 from torchprior.learned.hyperprior import TAILS
 from torchprior.operators.snapshot import with_tensors
-from torchprior.uncertainty.calibration import ALONG_RAYS
+from torchprior.uncertainty.error_model import CONSTANTS as ERRORS
 
 _STEP_CONSTANTS = ("floor", "power", "gain", "variance_share", "strength", "ramps")
 _WORTH = 0.1  # dB; a smaller gain is within the scatter between crops
@@ -81,7 +81,9 @@ def run(arguments: argparse.Namespace) -> None:
             constants = _search(prior, constants, own)
         print(f"{name}: {_calibrate(prior, constants, own)}", flush=True)
         if (ndim, name) == (3, "T"):
-            print(f"ALONG_RAYS = {ALONG_RAYS * _middle(list(map(_along_rays, tasks[-1]))):.1f}")
+            print(
+                f"along_rays = {ERRORS.along_rays * _middle(list(map(_along_rays, tasks[-1]))):.1f}"
+            )
 
 
 def _real_noise(crops: Sequence[Tensor]) -> list[list[Trial]]:

@@ -16,9 +16,9 @@ from training.crops import chance, uniform
 from training.scenes import between
 
 import torchprior as tp
-from torchprior.inference import samples as inference
-from torchprior.inference.entries import Entry
-from torchprior.inference.measurement import measure
+from torchprior.core import samples as core
+from torchprior.core.entries import Entry
+from torchprior.core.measurement import measure
 from torchprior.linalg.implicit import Solver
 from torchprior.noise import choice, cosines, rules
 from torchprior.noise.blocks import measure_blocks
@@ -73,8 +73,8 @@ def samples_of(
     y: Tensor, operator: tp.LinearOperator, ndim: int, noise: tp.NoiseModel | None = None
 ) -> Samples:
     """What a layer would show to a noise model."""
-    m = measure(Entry("y", y, operator, noise), Log("y"), ndim, torch.float32, False, True)
-    return without_padding(inference.samples_of(m, Solver(2000, 1e-4, unrolled=False)))
+    m = measure(Entry("y", y, operator, noise), Log("y"), ndim, torch.float32, False)
+    return without_padding(core.samples_of(m, Solver(2000, 1e-4, unrolled=False)))
 
 
 def _scene(images: Sequence[Tensor]) -> Tensor:

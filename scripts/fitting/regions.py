@@ -11,15 +11,13 @@ from typing import Any
 import torch
 from benchmarks import discs
 from torch import Tensor
-from training import scenes
+from training import loss, scenes
 
 import torchprior as tp
-from torchprior.inference.entries import as_entries
-from torchprior.inference.solve import solve
-from torchprior.inference.state import State
-from torchprior.layers import Layer, options_of
+from torchprior.core.state import Solution
+from torchprior.layers import Layer
 from torchprior.uncertainty import variance
-from torchprior.uncertainty.calibration import WEDGE, RegionConstants, region_features, wedge
+from torchprior.uncertainty.error_model import CONSTANTS, ErrorConstants, ErrorModel
 from torchprior.uncertainty.refit import Refit
 from torchprior.uncertainty.regions import sums
 from torchprior.uncertainty.weights import from_array
@@ -48,18 +46,22 @@ def run(arguments: argparse.Namespace) -> None:
         drawn = (discs.draw(kind, discs.background(images)) for _ in range(arguments.scenes))
         tables.append(torch.cat([_trial(each) for each in drawn], 1))
 
-    def held(constants: RegionConstants) -> Tensor:
+    def held(constants: ErrorConstants) -> Tensor:
         shares = []
         for error, noise, detail, factor, aliased in tables:
-            std = (noise + detail * constants.factor(factor, aliased) ** 2).sqrt()
+            std = (noise + detail * constants.region_factor(factor, aliased) ** 2).sqrt()
             shares.append((error.abs() < _REACH * std).float().mean())
         return torch.stack(shares)
 
-    candidates = [RegionConstants(a / 10, b / 10) for a in range(16) for b in range(31)]
+    candidates = [
+        ErrorConstants(region_power=a / 10, region_aliased=b / 10)
+        for a in range(16)
+        for b in range(31)
+    ]
     best = min(candidates, key=lambda each: float((held(each) - 0.9).square().sum()))
     print(best, dict(zip(arguments.kinds, held(best).mul(100).round().tolist(), strict=True)))
-    print(f"COHERENT = {_coherent(images, arguments.scenes // 4 + 1)}")
-    print(f"WEDGE = {tuple(_wedge(images, arguments.scenes, each) for each in (0, 1))}")
+    print(f"coherent = {_coherent(images, arguments.scenes // 4 + 1)}")
+    print(f"wedge = {tuple(_wedge(images, arguments.scenes, each) for each in (0, 1))}")
 
 
 def _wedge(images: list[Tensor], count: int, index: int) -> float:
@@ -72,9 +74,11 @@ def _wedge(images: list[Tensor], count: int, index: int) -> float:
         truth = scenes.crop(images, _SIDE, scenes.between(1.5, 6)).mean(0) * inside
         scanner = tp.Radon(torch.arange(40) * math.radians(scenes.between(60, 130)) / 40, _SIDE)
         y, model.nonnegative = scanner(truth), trial % 2 == 0
-        state = _solved(model, y + 0.01 * y.mean() * torch.randn_like(y), scanner)
-        post = tp.Posterior(state)
-        factors = ((weights - WEDGE[index]) * float(wedge(state)) ** 2).exp()
+        solution = _solved(model, y + 0.01 * y.mean() * torch.randn_like(y), scanner)
+        post = loss.posterior(solution)
+        factors = (
+            (weights - CONSTANTS.wedge[index]) * float(ErrorModel(solution).wedge()) ** 2
+        ).exp()
         errors = ((post.mean - truth).abs() / post.std())[inside]
         held.append((errors < _REACH * factors[:, None]).float().mean(1))
     return float(weights[(torch.stack(held).mean(0) - 0.9).abs().argmin()])
@@ -87,30 +91,32 @@ def _coherent(images: list[Tensor], count: int) -> float:
         held = torch.zeros_like(misses)
         for _ in range(count):
             scene = discs.draw(kind, discs.background(images))
-            state = _solved(scene.model(prior), *scene.scan())
-            post, coordinates = tp.Posterior(state), state.problem.coordinates
+            solution = _solved(scene.model(prior), *scene.scan())
+            post, coordinates = loss.posterior(solution), solution.problem.coordinates
             for index, weight in enumerate(_WEIGHTS):
-                chunks = variance.draws(state, discs.DRAWS, None, True, weight)
+                chunks = variance.draws(
+                    ErrorModel(solution, ErrorConstants(coherent=weight)), discs.DRAWS, None, True
+                )
                 draws = coordinates.crop(torch.cat([each for _, each in chunks]))
-                draws = coordinates.values(post.centre + draws)[:, 0]
+                draws = coordinates.link.values(post.centre + draws)[:, 0]
                 held[index] += discs.blocks_held(draws, post.mean, scene.truth) / count
         misses += (held - 0.9).square()
     return _WEIGHTS[int(misses.argmin())]
 
 
-def _solved(model: Layer, y: Tensor, operator: Any) -> State:
+def _solved(model: Layer, y: Tensor, operator: Any) -> Solution:
     with warnings.catch_warnings(action="ignore"):
-        return solve(as_entries(y, operator, None, None), options_of(model, y))
+        return loss.solve(model, y, operator, None)
 
 
 def _trial(scene: discs.Scene) -> Tensor:
     """For each disc: its error, the two parts of its variance, and the scan's two features."""
-    state, variances = _solved(scene.model("default"), *scene.scan()), []
-    refit, weights = Refit(state), from_array(scene.regions, scene.truth.shape, 2, state.x, True)
+    solution, variances = _solved(scene.model("default"), *scene.scan()), []
+    refit, weights = Refit(solution), from_array(scene.regions, scene.truth.shape, 2, solution.x)
     for factor in (0, 1):
         refit.prior_factor = torch.full_like(refit.unit, factor)
         value, std, *_ = sums(refit, weights, None, True)
         variances.append(std.square())
     columns = [value - scene.means(), variances[0], variances[1] - variances[0]]
-    features = [each.flatten() for each in region_features(state)]
+    features = [each.flatten() for each in ErrorModel(solution).region_features()]
     return torch.stack(torch.broadcast_tensors(*columns, *features))

@@ -12,7 +12,7 @@ from torch import Tensor
 from training import scenes, series, tasks
 
 import torchprior as tp
-from torchprior.inference.coupling import Constants
+from torchprior.core.options import Constants
 from torchprior.linalg.tensors import abs2
 
 _AT_CHANGES = (0.4, 0.8, 1.3, 2.0)

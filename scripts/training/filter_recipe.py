@@ -55,10 +55,10 @@ class FilterRecipe:
 
         hook = _cut_gradient(at=self._layer.max_iter - tracked)
         with self._layer.hyperprior.register_forward_pre_hook(hook):
-            state = loss.solve(self._layer, ys, operators, levels)
-        total = error = loss.error(tp.Posterior(state).mean, truth, levels)
+            solution = loss.solve(self._layer, ys, operators, levels)
+        total = error = loss.error(loss.posterior(solution).mean, truth, levels)
         if step % _CALIBRATE_EVERY == 0:
-            total = total + _CALIBRATION_WEIGHT * loss.miscalibration(state, truth)
+            total = total + _CALIBRATION_WEIGHT * loss.miscalibration(solution, truth)
         total.backward()
         return error.item()
 

@@ -1,6 +1,5 @@
 """How the second prior is trained: as a denoiser first, and then through the loop as well."""
 
-import copy
 import math
 import warnings
 from collections.abc import Sequence
@@ -11,10 +10,10 @@ from torch import Tensor, nn
 
 import torchprior as tp
 from torchprior.cli.ranks import Ranks
-from torchprior.inference.state import State
+from torchprior.core.state import Solution
 from torchprior.layers import Layer
 from torchprior.linalg.tensors import abs2, real_part
-from training import tasks
+from training import loss, tasks
 from training.crops import chance
 from training.loss import solve
 from training.muon import Muon
@@ -64,24 +63,22 @@ class MultiscaleRecipe:
         with self._model.hyperprior.register_forward_pre_hook(
             lambda _, given: earlier.append(given[0].x)
         ):
-            state = self._solve(task, int(steps), ranks.device)
+            solution = self._solve(task, int(steps), ranks.device)
         truth = task.truth.to(ranks.device)
-        post = tp.Posterior(state)
+        post = loss.posterior(solution)
         squares = abs2(post.mean.reshape(truth.shape) - truth)
         total = error = _error(squares, truth)
         miss = post.mean.detach().reshape(truth.shape) - truth
         total = total + _STD_WEIGHT * _miscoverage(miss, post.std().reshape(truth.shape), truth)
         for x in earlier[1:]:
-            state = copy.copy(state)
-            state.x = x
-            mean = tp.Posterior(state).mean.reshape(truth.shape)
+            mean = loss.posterior(solution.at(x)).mean.reshape(truth.shape)
             total = total + _EARLIER_WEIGHT * _error(abs2(mean - truth), truth)
         # A step through the loop sees fewer pixels, so its gradient is noisier.
         total.backward()
         nn.utils.clip_grad_norm_(self._model.parameters(), 0.5 if is_denoising else 0.3)
         return error.item()
 
-    def _solve(self, task: tasks.Task, steps: int, device: torch.device) -> State:
+    def _solve(self, task: tasks.Task, steps: int, device: torch.device) -> Solution:
         kind: type[Layer] = tp.FusedGSBL if task.fused else tp.MMVGSBL
         layer = kind(
             self._model.prior,

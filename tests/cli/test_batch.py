@@ -13,7 +13,7 @@ import torch
 
 from tests.cli.helpers import report, result, run
 from tests.helpers import distance, noisy, scene
-from tests.inference.problems import X
+from tests.stages.problems import X
 from torchprior.cli import parser
 from torchprior.cli.batch import claims, outputs
 from torchprior.cli.main import main

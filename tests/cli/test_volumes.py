@@ -16,7 +16,7 @@ from tests.cli.helpers import TORCHRUN, report, result, run
 from tests.helpers import close, distance, noisy
 from tests.operators.test_cone_beam import balls, chords, turn
 from torchprior.cli.batch import stream
-from torchprior.tiles import slabs
+from torchprior.runtime import slabs
 
 TRUTH, DEGREES = balls().float(), 12.0 * torch.arange(15)
 CONE = ["--scan=ct", "--source-origin=60", "--source-detector=100", "--bin-size=1.5", "--arc=360"]
@@ -80,7 +80,7 @@ def test_a_stream_resumes_where_it_was_killed(monkeypatch, capsys):
 def test_two_ranks_share_the_slabs():
     save_scan()
     Path("go.py").write_text(
-        "import sys\nfrom torchprior.tiles import slabs\nfrom torchprior.cli.main import main\n"
+        "import sys\nfrom torchprior.runtime import slabs\nfrom torchprior.cli.main import main\n"
         "slabs._PARALLEL = 9 * 28 * 28\nsys.exit(main(sys.argv[1:]))"
     )
     options = ["a.h5", "--stream=tiff", "--no-preview"]

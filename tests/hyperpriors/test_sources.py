@@ -5,7 +5,7 @@ import torch
 
 import torchprior as tp
 from tests.helpers import close, noisy
-from tests.inference.problems import BLUR, PLAIN, SCENE, stars
+from tests.stages.problems import BLUR, PLAIN, SCENE, stars
 
 
 def test_stars_keep_their_flux_and_have_no_dark_rings():

@@ -3,7 +3,7 @@ import torch
 
 import torchprior as tp
 from tests.helpers import F64, TIGHT, close, coil_maps, distance, noisy, paper, phantom, spokes
-from tests.inference import problems
+from tests.stages import problems
 from torchprior.cli.demo import photograph
 
 MODEL = tp.FusedGSBL(tp.LocalDifference(2), complex_signal=True, tol=3e-3)

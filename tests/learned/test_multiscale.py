@@ -26,7 +26,7 @@ def test_it_beats_the_default_and_holds_the_truth_without_a_draw(name, monkeypat
     y = noisy(operator(truth), std)
     post = ALONE.posterior(y, operator)
     assert psnr(post.mean, truth) > psnr(tp.GSBL(tp.LocalDifference(2))(y, operator), truth) + 0.3
-    monkeypatch.delattr("torchprior.inference.gaussian.Gaussian.deviations")
+    monkeypatch.delattr("torchprior.core.gaussian.Gaussian.deviations")
     assert 0.83 < coverage(truth, *post.interval(0.9)) < 0.975  # one small, smooth image
     assert post.info.iterations == (1 if name == "noise" else 6)
 

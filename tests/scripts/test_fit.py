@@ -18,8 +18,8 @@ def folder(tmp_path):
 def test_the_noise_networks_come_out_in_the_shape_of_the_shipped_ones(folder):
     fit.main(["noise", str(folder), "--examples", "24", "--out", str(folder / "rules.json")])
     for name, layers in json.loads((folder / "rules.json").read_text()).items():
-        for new, shipped in zip(layers, rules.layers(name), strict=True):
-            assert [torch.tensor(each).shape for each in new] == [each.shape for each in shipped]
+        for new, shipped in zip(layers, json.loads(rules.PATH.read_text())[name], strict=True):
+            assert [torch.tensor(v).shape for v in new] == [torch.tensor(v).shape for v in shipped]
 
 
 def test_the_hyperpriors_constants_are_printed(folder, capsys):
@@ -29,4 +29,4 @@ def test_the_hyperpriors_constants_are_printed(folder, capsys):
 
 def test_the_constants_of_regions_are_printed(folder, capsys):
     fit.main(["regions", str(folder), "--scenes", "1", "--kinds", "mask"])
-    assert "WEDGE = (" in capsys.readouterr().out
+    assert "\nwedge = (" in capsys.readouterr().out

@@ -7,6 +7,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 import torchprior as tp
 from tests.helpers import C128, F64, close, coil_maps, keep, noisy, paper, phantom, scene, spokes
 from torchprior.uncertainty import variance
+from torchprior.uncertainty.error_model import ErrorConstants, ErrorModel
 
 T2 = tp.LocalDifference(2)
 PRIORS = {
@@ -229,10 +230,10 @@ def test_the_detection_limit_follows_the_measurement_behind_a_blur():
 
 def test_draws_are_alike_over_a_texture_and_keep_their_variance():
     x, mask = 0.3 + 0.1 * torch.empty(96, 96).exponential_(), tp.Mask(keep(96, 96, share=0.5))
-    state = tp.GSBL(T2).posterior(mask(noisy(x, 0.01)), mask, 0.01)._state
+    solution = tp.GSBL(T2).posterior(mask(noisy(x, 0.01)), mask, 0.01)._source.solution
     plain, alike = (
-        torch.cat([each for _, each in variance.draws(state, 24, None, **options)])
-        for options in ({"coherent": 0}, {})
+        torch.cat([each for _, each in variance.draws(ErrorModel(solution, constants), 24, None)])
+        for constants in (ErrorConstants(coherent=0), ErrorConstants())
     )
     blocks = [torch.nn.functional.avg_pool2d(each, 16).std() for each in (plain, alike)]
     assert blocks[1] > 1.2 * blocks[0]

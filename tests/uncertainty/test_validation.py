@@ -5,8 +5,8 @@ import torch
 
 import torchprior as tp
 from tests.helpers import F64, TIGHT, close, dense_system, keep, noisy, paper, scene
-from tests.inference.problems import BLUR, OPERATORS, PLAIN, SCENE, X, colours
 from tests.noise.helpers import T2
+from tests.stages.problems import BLUR, OPERATORS, PLAIN, SCENE, X, colours
 
 
 def test_a_prediction_is_that_of_the_dense_gaussian():

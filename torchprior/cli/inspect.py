@@ -15,11 +15,10 @@ from torchprior.cli.batch.sensor import Sensor, read_sensor
 from torchprior.cli.batch.settings import Acquisition, Method, read_scene
 from torchprior.cli.batch.solve import BatchSolver, Case
 from torchprior.cli.say import remark, say
-from torchprior.inference.entries import as_entries
-from torchprior.inference.preprocess import preprocess
 from torchprior.io.files import parts_of
-from torchprior.layers import options_of
+from torchprior.layers import call_of
 from torchprior.operators.algebra import factors
+from torchprior.stages.decide import corrected, drafted
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -76,8 +75,8 @@ def _facts(path: Path, sensor: Sensor, solver: BatchSolver) -> Iterator[tuple[st
     with warnings.catch_warnings(action="ignore"), torch.no_grad():
         ys, operators, noises = solver.arguments([(case, len(data) // 2)])
         layer, (level, model) = solver.layer(case), noises[0]
-        entries = as_entries(ys[0], operators[0], level, model)
-        (m,) = preprocess(entries, options_of(layer, ys[0]), [None])
+        call = call_of(layer, ys[0], operators[0], level, model)
+        (m,) = drafted(corrected(call.entries, call.options), call.options).sources
     parts = [f"{type(each).__name__}({each.extra_repr()})" for each in factors(m.entry.operator)]
     yield "geometry", ", then ".join(parts) or "none: it would be denoised"
     std = m.working.standard_deviation(m.data)

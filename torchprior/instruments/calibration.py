@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchprior.linalg.cg import Map, Stop, System, run_cg
+from torchprior.linalg.cg import Equations, Map, Stop, run_cg
 from torchprior.linalg.fourier_grid import FourierGrid
 from torchprior.linalg.gridding import Gridding, convolution
 from torchprior.linalg.tensors import abs2, append_axes, last_axes, nonzero_or_one, real_dtype
@@ -123,6 +123,6 @@ def _fitted(gram: Map, back: Tensor, width: float, power: float, steps: int) -> 
     for step in range(steps):
         (images, maps), damping = parts(state), 0.5**step
         rhs = adjoint(back - gram(images * maps), images, maps) + damping * (first - state)
-        system = System(partial(normal, images, maps, damping), rhs, ndim + 1)
+        system = Equations(partial(normal, images, maps, damping), rhs, ndim + 1)
         state = state + run_cg(system, None, Stop(_CG_STEPS, 0)).solution
     return torch.mul(*parts(state))

@@ -5,7 +5,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from torchprior.inference.samples import estimate_noise_std
+from torchprior.core.samples import estimate_noise_std
 from torchprior.layers import FusedGSBL
 from torchprior.linalg.tensors import abs2, nonzero_or_one
 from torchprior.operators.base import LinearOperator

@@ -11,10 +11,10 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchprior.hyperpriors.step import Step
-from torchprior.linalg.cg import System
+from torchprior.linalg.cg import Equations
 from torchprior.linalg.fourier_grid import FourierGrid, mirror
 from torchprior.linalg.implicit import Solver
-from torchprior.linalg.reads import any_true
+from torchprior.linalg.reads import hint
 from torchprior.linalg.tensors import nonzero_or_one, smooth, total
 
 _SIDE = 4
@@ -40,7 +40,7 @@ def missing(step: Step, unit: Tensor) -> Tensor | None:
     radius = torch.hypot(down[:, None], across[: spectrum.shape[-1]])
     found = (spectrum < _UNMEASURED) & (radius > 0) & (radius < _HIGHEST)
     found = _resized(found, [-(-size // _SIDE) for size in grid.shape[-2:]])
-    return found if not step.may_read or any_true(found) else None
+    return found if hint(found, True) else None
 
 
 def correction(image: Tensor, maps: Tensor, waves: Tensor) -> Tensor:
@@ -50,7 +50,7 @@ def correction(image: Tensor, maps: Tensor, waves: Tensor) -> Tensor:
     boost, share = maps.chunk(2, 1)
     weight = (8 * torch.tanh(boost / 8)).exp() / (_LEVEL + smooth(slopes.square(), 2, 1))
     inverse = waves / nonzero_or_one(grid.laplacian())
-    system = System(
+    system = Equations(
         lambda x: _adjoint(weight * _slopes(x)),
         -_adjoint(weight * 2 * torch.sigmoid(share) * slopes),
         2,

@@ -133,7 +133,7 @@ class MultiscaleHyperprior(Hyperprior):
             # A second pass is for those items whose data the first has changed.
             moved = abs2(view - memory.view).flatten(-ndim).mean(-1) / about.unit
             is_due = step.pool(step.per_row(moved)).flatten(-ndim - 1)[..., 0] > _MOVED * step.count
-            if not step.may_read or any_true(is_due):
+            if any_true(is_due):
                 _, new = self._look(
                     step, view, step.x - view, None, measured, about, memory.hidden, 1
                 )

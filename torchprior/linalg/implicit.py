@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from torchprior.linalg.cg import CGResult, Map, Stop, System, run_cg, warn_if_missed
-from torchprior.linalg.reads import is_transformed
+from torchprior.linalg.cg import CGResult, Equations, Map, Stop, run_cg, warn_if_missed
+from torchprior.linalg.reads import is_transformed, reader, reading
 
 # The θ-step reads the fine detail of x, where an error counts some ten times more than in x as a
 # whole. So solves aim below their tolerance, though they are judged by it.
@@ -48,17 +48,17 @@ class Solver:
     def _scaled(self, tolerance: float) -> float:
         return tolerance * min(1, self.tol / 1e-4)
 
-    def solve(self, system: System, x0: Tensor | None) -> CGResult:
+    def solve(self, equations: Equations, x0: Tensor | None) -> CGResult:
         """Solve by CG. Gradients reach the right-hand side and every tensor in the matrix."""
         stride = _STRIDE if self.is_chained else 1
         stop = Stop(self.max_iter, self.tol, self.margin, self.reduction, stride, self.verify)
         if self.unrolled or not torch.is_grad_enabled():
-            return run_cg(system, x0, stop)
+            return run_cg(equations, x0, stop)
         with torch.no_grad():
-            result = run_cg(system, x0, stop)
+            result = run_cg(equations, x0, stop)
         # From A x = b follows dx = A⁻¹ (db - dA x) = A⁻¹ d(b - A x) with x held fixed. Autograd
         # differentiates that residual, which leaves only A⁻¹ to supply.
-        matvec, rhs, ndim, preconditioner, _ = system
+        matvec, rhs, ndim, preconditioner, _ = equations
         x, tol = result.solution, max(self.tol, self.reduction)
         if self.is_chained and x0 is not None:
             # This backward solve hands what it leaves to the solve that gave its start, as the
@@ -69,12 +69,15 @@ class Solver:
             return result
 
         stop = Stop(self.max_iter, tol, 1, tol if self.is_chained else 0, stride)
+        backward = reader().for_backward(self.is_chained)
 
         def inverse(gradient: Tensor) -> Tensor:
-            adjoint = System(matvec, gradient, ndim, preconditioner)
+            adjoint = Equations(matvec, gradient, ndim, preconditioner)
             with torch.autocast(gradient.device.type, enabled=False):
-                back = run_cg(adjoint, None, stop)
-            warn_if_missed(back.converged, back.residual, tol, "The backward solve")
+                back = run_cg(adjoint, None, stop, backward)
+            if backward.is_live:
+                with reading(backward, gradient.device):
+                    warn_if_missed(back.converged, back.residual, tol, "The backward solve")
             return back.solution
 
         attach = _AttachInverse if torch.compiler.is_compiling() else _AttachOnce

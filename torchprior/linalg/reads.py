@@ -1,13 +1,84 @@
-"""Reading values back from the device, also under `torch.func.vmap`.
+"""All that the package asks about the values of tensors. The call's `Reader` answers.
 
-The package branches only on "does any item need this?", and chooses per item with `where`. So under
-`vmap` a read may simply look at all the mapped items at once.
+The code branches only on "does any item need this?", and chooses for each item with `where`. So
+under `vmap` a read may look at all the mapped items at once, and the answers of one call, its
+`Plan`, serve another.
 """
 
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from torchprior.linalg.readers import LiveReader, Reader
+
+
+class _Local(threading.local):
+    reader: Reader = LiveReader()
+
+
+_local = _Local()
+
+
+def reader() -> Reader:
+    """That of the call which this thread is in."""
+    return _local.reader
+
+
+@contextmanager
+def reading(own: Reader, device: torch.device) -> Iterator[None]:
+    """Within it a call runs: `own` answers, and autocast is off, which would spoil the solves."""
+    before = _local.reader
+    _local.reader = own
+    try:
+        with torch.autocast(device.type, enabled=False):
+            yield
+            own.settle()
+    finally:
+        _local.reader = before
+
+
+def any_true(x: Tensor) -> bool:
+    """Whether any entry is true, in any item. With fixed steps it is taken to be."""
+    return _local.reader.decide(readable(x).any(), False)
+
+
+def all_true(x: Tensor) -> bool:
+    """Whether every entry is true, in every item. With fixed steps it is taken not to be."""
+    return not any_true(~x)
+
+
+def rarely(x: Tensor) -> bool:
+    """`any_true`, for what most data lack. Such questions share one read."""
+    return _local.reader.decide(readable(x).any(), True)
+
+
+def may_need(x: Tensor) -> bool:
+    """`any_true`, before work that does no harm. Where reading is dear, the work is just done."""
+    return not _local.reader.takes_shortcuts or any_true(x)
+
+
+def hint(value: Tensor, default: int) -> int:
+    """The largest of some whole numbers that change only the cost, as of the last read."""
+    return _local.reader.hint(readable(value).max(), default)
+
+
+def unless(holds: Tensor, fail: Callable[[], None]) -> None:
+    """Call `fail`, at the latest with the next read, unless every entry `holds`."""
+    if _local.reader.decides:
+        _local.reader.require(readable(holds).all(), fail)
+
+
+def require(holds: Tensor, message: str, error: type[Exception] = ValueError) -> None:
+    """Raise an error, at the latest with the next read, unless every entry `holds`."""
+
+    def fail() -> None:
+        raise error(message)
+
+    unless(holds, fail)
 
 
 def is_transformed() -> bool:
@@ -23,16 +94,6 @@ def may_overwrite() -> bool:
 def readable(x: Tensor) -> Tensor:
     """`x` without its gradient; under `vmap`, with one more axis for each mapped one."""
     return _Unmapped.apply(x.detach()) if is_transformed() else x.detach()
-
-
-def any_true(x: Tensor) -> bool:
-    """Whether any entry is true, in any item."""
-    return bool(readable(x).any())
-
-
-def all_true(x: Tensor) -> bool:
-    """Whether every entry is true, in every item."""
-    return bool(readable(x).all())
 
 
 class _Unmapped(torch.autograd.Function):

@@ -9,12 +9,13 @@ from torch import Tensor, nn
 
 from torchprior.linalg.cg import Map
 from torchprior.linalg.overrides import is_outdated
-from torchprior.linalg.reads import all_true, readable
+from torchprior.linalg.reads import readable
 from torchprior.linalg.tensors import as_tensor, broadcasts_to, inexact, prepend_axes, real_dtype
 from torchprior.noise.constants import FITTED
 from torchprior.noise.samples import Samples
 from torchprior.operators.base import keeping_imaginary, store
-from torchprior.operators.snapshot import shallow_copy
+from torchprior.operators.region import Region
+from torchprior.operators.snapshot import map_tensors, shallow_copy
 
 Value = float | Tensor
 Limits = tuple[Value | None, Value | None]
@@ -63,10 +64,12 @@ class NoiseModel(nn.Module):
             would trust that detail, so the solve assumes white noise at the spectrum's peak.
         model_error: The factor by which a layer has raised the standard deviation, to take in
             the error of the operator. It broadcasts against the data.
+        is_found: Whether a layer has estimated all of it. Other data are then not held to it.
         of_average: If `FusedGSBL` averaged the frames, the noise in their mean, and their number.
     """
 
     follows_fit = True
+    is_found = False
     model_error: Value = 1.0
     of_average: "tuple[NoiseModel, int] | None" = None
     constants = FITTED
@@ -183,6 +186,18 @@ class NoiseModel(nn.Module):
         return super()._apply(keeping_imaginary(fn), recurse)
 
 
+def restricted_noise(model: NoiseModel, data: Region, ndim: int) -> NoiseModel:
+    """The model of this part of the `data`, of which each system has `ndim` axes."""
+    lags = {"correlation": (ndim, ndim), "channel_correlation": (ndim + 2, ndim + 1)}
+    return map_tensors(model, lambda name, values: data.cut_batch(values, *lags.get(name, (0, 0))))
+
+
+def ties_channels(model: NoiseModel | None) -> bool:
+    """Whether the caller says that the noise of the channels is correlated."""
+    given = None if model is None else model.channel_correlation
+    return isinstance(given, Tensor) or given is True
+
+
 def stabilizer_of(model: NoiseModel, y: Tensor) -> Stabilizer | None:
     """The model's stabiliser, unless a subclass has changed the variance since."""
     is_stale = is_outdated(model, "stabilizer", "precision", "standard_deviation")
@@ -241,9 +256,3 @@ def against(value: Value | None, y: Tensor, name: str) -> Tensor:
             f"{tuple(y.shape)}. For one value an item, add trailing axes of length 1."
         )
     return prepend_axes(value.to(y.device, real_dtype(y)), y.ndim)
-
-
-def require(holds: Tensor, samples: Samples, message: str) -> None:
-    """Raise `message` unless `holds` at every measured sample, if values may be read."""
-    if samples.check and not all_true(holds | ~samples.seen):
-        raise ValueError(message)

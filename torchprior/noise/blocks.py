@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchprior.linalg import probes
 from torchprior.linalg.memory import constant
-from torchprior.linalg.reads import all_true, can_read
+from torchprior.linalg.reads import can_read, may_need, reader
 from torchprior.linalg.small import orthonormalize
 from torchprior.linalg.tensors import abs2, append_axes, nonzero_or_one, real_dtype
 from torchprior.noise.constants import NoiseConstants
@@ -43,7 +43,7 @@ class Blocks(NamedTuple):
 
 def measure_blocks(samples: Samples) -> Blocks:
     """Measure blocks of the usable samples."""
-    sources = samples.y, samples.usable, samples.flat, samples.clipped, samples.check
+    sources = samples.y, samples.usable, samples.flat, samples.clipped
     return samples.memo.get("blocks", sources, lambda: _measure(samples))
 
 
@@ -52,13 +52,13 @@ def _measure(samples: Samples) -> Blocks:
     sides = [min(_SIDES.get(ndim, 2), size) for size in y.shape[-ndim:]]
     # Fixed steps are for training, where blocks that overlap much would cost more than the solves.
     most = min(max(_FEW_BLOCKS, 3 * samples.size // math.prod(sides)), _MOST_BLOCKS)
-    stride = block_stride(y.shape[-ndim:], sides, _MOST_BLOCKS if samples.check else most)
+    stride = block_stride(y.shape[-ndim:], sides, _MOST_BLOCKS if reader().decides else most)
     unit = samples.unit().flatten(-ndim)
     values = cut(y, sides, stride) / unit.unsqueeze(-1)
     used = cut(samples.usable, sides, stride)
     # Orthonormalising each block is the slow part, and blocks that are alike share it. Where that
     # cannot be read from the device, the few that differ are left out.
-    is_shared = samples.even and not samples.check
+    is_shared = samples.even and not reader().decides
     used = used.all(-1, keepdim=True).expand_as(used) if is_shared else used
     # A soft mask or a gain multiplies the signal, and so must multiply the polynomials.
     gains = cut(samples.flat, sides, stride)
@@ -74,7 +74,7 @@ def _measure(samples: Samples) -> Blocks:
     # Taking the level out first keeps a large offset from leaking in as rounding error.
     values = used * (values - gains * (gains * values).sum(-1, keepdim=True) / power)
     basis = _polynomials(y, tuple(sides))
-    is_shared = is_shared or (samples.check and all_true((gains - 1).abs() < 1e-4))
+    is_shared = is_shared or not may_need((gains - 1).abs() >= 1e-4)
     rows = orthonormalize(basis, None if is_shared else gains).to(values.dtype)
     index = torch.arange(rows.shape[-2], device=y.device)
     fitted = 2 * index < count

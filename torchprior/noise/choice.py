@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprior.linalg.reads import any_true
+from torchprior.linalg.reads import any_true, rarely, reader
 from torchprior.linalg.tensors import append_axes, nonzero_or_one, total
 from torchprior.noise import rules
 from torchprior.noise.base import PLAIN, NoiseModel
@@ -35,16 +35,19 @@ class UnknownNoise(NoiseModel):
         blocks = measure_blocks(samples) if samples.output == "grid" else None
         gaussian = GaussianNoise(white_std(samples, blocks))
         is_telling = samples.size >= FEWEST and not samples.is_sinogram
-        if not samples.check or samples.y.is_complex() or not is_telling:
+        if not reader().decides or samples.y.is_complex() or not is_telling:
             return gaussian
         profile = from_misfit(samples) if blocks is None else from_blocks(blocks)
         kind = _kind(samples, blocks, profile)
+        if not any_true(kind != GAUSSIAN):
+            return gaussian
         models: dict[int, NoiseModel] = {}
-        if any_true(kind == GAUSSIAN):
+        if rarely(kind == GAUSSIAN):
             models[GAUSSIAN] = gaussian
-        if any_true(kind == POISSON):
+        has_speckle = rarely(kind == SPECKLE)
+        if not has_speckle or any_true(kind == POISSON):
             models[POISSON] = PoissonNoise().fitted(samples, profile)
-        if any_true(kind == SPECKLE):
+        if has_speckle:
             models[SPECKLE] = SpeckleNoise(amplitude=None).fitted(samples)
         if len(models) == 1:
             return models.popitem()[1]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchprior.linalg.reads import all_true
+from torchprior.linalg.reads import require
 from torchprior.linalg.tensors import (
     append_axes,
     broadcasts_to,
@@ -35,8 +35,7 @@ def checked_kernel(kernel: Tensor, samples: Samples) -> Tensor:
     kernel = prepend_axes(match(kernel, y), y.ndim)
     centre = append_axes(at_lag_zero(kernel, ndim), ndim)
     is_peaked = (kernel.abs() <= 1.001 * centre) & (centre > 0) & centre.isfinite()
-    if samples.check and not all_true(is_peaked):
-        raise ValueError("correlation must be finite, and have its positive peak at the centre.")
+    require(is_peaked, "correlation must be finite, and have its positive peak at the centre.")
     return kernel / centre
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchprior.linalg.reads import any_true
+from torchprior.linalg.reads import any_true, may_need, rarely
 from torchprior.linalg.tensors import abs2, append_axes, nonzero_or_one, real_part, select
 from torchprior.noise import correlation, cosines
 from torchprior.noise.blocks import block_stride, cut, quantile, weighted_mean
@@ -81,15 +81,14 @@ def _on_a_grid(
     if spatial is None:
         present = present & correlated
         present = present & (power.sum(-2).amax(-1) < _MOST_AREA * level.sum(-1))
-
-        if any_true(present):
+        if may_need(present):
             present = present & _is_everywhere(z, usable, ndim, level.sum(-1))
 
     if across:
         count = enough * blocks.independent * math.prod(blocks.sides) / 10
         fine = _if_clear(cosines.finest_correlation(blocks, weight), count, channels is True)
         channels = append_axes(fine, ndim)
-    if not any_true(present):
+    if not rarely(present):
         return Covariance(spatial if is_given else False, channels)
 
     lags = cosines.autocovariance(cosines.cross_spectrum(blocks, power, weight), ndim)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchprior.linalg.reads import any_true
+from torchprior.linalg.reads import any_true, may_need, rarely, reader
 from torchprior.noise import clipping, outliers
 from torchprior.noise.base import Limits, NoiseModel, Value, stabilizer_of, standard_deviation_of
 from torchprior.noise.choice import FEWEST, follows
@@ -23,7 +23,7 @@ _FINE_STEP = 0.4  # of the noise; with coarser values, a pile at the bottom is j
 
 def find(given: NoiseModel, samples: Samples) -> tuple[NoiseModel, Samples]:
     """Estimate what `given` leaves open. The samples come back with their outliers marked."""
-    if not samples.check:
+    if not reader().decides:
         _refuse_searches(given)
         return given.estimate(replace(samples, variance_factor=_share(given, samples))), samples
 
@@ -59,7 +59,7 @@ def _with_covariance(given: NoiseModel, samples: Samples) -> NoiseModel:
         processed = (speckled & (neighbour_correlation(spatial, samples) > 0)) | processed
     is_white = (neighbour_correlation(spatial, samples) == 0) & ~speckled
     share = torch.where(is_white, _share(given, samples), 1)
-    if any_true(share != 1):
+    if may_need(share != 1):
         factor = share if factor is None else factor * share
     if factor is not None:
         model = given.estimate(replace(samples, variance_factor=factor))
@@ -79,7 +79,7 @@ def stabilized(model: NoiseModel, samples: Samples) -> Tensor | None:
 
 
 def _filled(z: Tensor, samples: Samples) -> Tensor:
-    if samples.output != "grid" or not any_true(~samples.usable):
+    if samples.output != "grid" or not may_need(~samples.usable):
         return z
     return z.where(samples.usable, local_mean(z, samples.usable, samples.ndim, 3))
 
@@ -109,7 +109,7 @@ def _limits(given: NoiseModel, samples: Samples) -> tuple[Samples, Limits | bool
         limit, gap = clipping.pile_up(sign * y, among, samples.ndim)
         if samples.noise_free is not None:
             limit = limit.where(~samples.noise_free, torch.inf)
-        if not any_true(limit.isfinite()):
+        if not rarely(limit.isfinite()):
             continue
         if samples.output == "grid" and _seeks_outliers(given, samples):
             filled = _filled(sign * y, replace(samples, usable=samples.seen))
@@ -126,7 +126,7 @@ def _limits(given: NoiseModel, samples: Samples) -> tuple[Samples, Limits | bool
     if isinstance(clip, tuple):
         low, high = clipping.as_tensors(clip, samples)
         samples = replace(samples, clipped=samples.seen & ((y <= low) | (y >= high)))
-    if not any_true(impulses):
+    if not rarely(impulses):
         return samples, clip, None
     return replace(samples, usable=samples.usable & ~impulses), clip, impulses
 
@@ -143,13 +143,13 @@ def _suspects(given: NoiseModel, model: NoiseModel, samples: Samples) -> Tensor 
         return None
     is_white = neighbour_correlation(model.correlation, samples) == 0
     is_white = is_white & follows(model, GaussianNoise, samples.y)
-    if not any_true(~is_white):
+    if not may_need(~is_white):
         return None
     z = _filled(samples.y / white_std(samples), samples).detach()
     spikes = (outliers.sure_spikes(z, replace(samples, blurred=False)) > 0) & ~is_white
     # Single photons in the dark look the same, but come in numbers.
     spikes = spikes & (samples.count(spikes) < _MOST_SUSPECTS * samples.size)
-    return spikes if any_true(spikes) else None
+    return spikes if rarely(spikes) else None
 
 
 def _outliers(
@@ -173,7 +173,7 @@ def _outliers(
         present = sure.amax(axes, keepdim=True) > 0
         if impulses is not None:
             present = present | (samples.count(impulses) > 0)
-        if not any_true(present) and not any_true(outliers.may_glare(z, ndim)):
+        if not rarely(present) and not rarely(outliers.may_glare(z, ndim)):
             return False, None
     spikes, glaring = outliers.find_spikes(z, sure, ndim, samples.blurred)
     if given.outliers is None:

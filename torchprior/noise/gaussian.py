@@ -6,6 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from torchprior.linalg.reads import require
 from torchprior.linalg.tensors import as_tensor, is_uniform
 from torchprior.noise.base import (
     Limits,
@@ -15,7 +16,6 @@ from torchprior.noise.base import (
     against,
     brief,
     check_number,
-    require,
 )
 from torchprior.noise.level import white_std
 from torchprior.noise.samples import Samples
@@ -99,8 +99,7 @@ def given_std(value: Value, samples: Samples, name: str) -> Tensor:
         largest = torch.where(seen, std, 0).amax(axes, keepdim=True).detach()
         std = torch.where(seen, std, torch.where(seen.sum(axes, keepdim=True) > 0, largest, 1))
     require(
-        (std > 0) & std.isfinite(),
-        samples,
+        ((std > 0) & std.isfinite()) | ~seen,
         f"{name} for {samples.name} must be positive and finite at every measured sample. {_CURE}",
     )
     return std

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchprior.linalg.fourier_grid import FourierGrid
-from torchprior.linalg.reads import any_true
+from torchprior.linalg.reads import rarely, reader
 from torchprior.linalg.tensors import abs2, append_axes, hann_window, last_axes, nonzero_or_one
 from torchprior.noise.blocks import (
     FLAT_SHARE,
@@ -102,7 +102,7 @@ def _on_a_grid(samples: Samples, blocks: Blocks) -> Tensor:
     # A small correction is within its own sampling error. A large one gets a second opinion.
     kept = nonzero_or_one(block_variance(blocks, samples.constants)) / nonzero_or_one(variance)
     share = (-kept.log2() / _SMALL - 1).clamp(0, 1)
-    if samples.check and any_true(share > 0):
+    if reader().decides and rarely(share > 0):
         kept = (kept * nonzero_or_one(_from_misfit(samples)) / nonzero_or_one(variance)).sqrt()
     return variance * kept**share
 

@@ -51,7 +51,7 @@ def lone_spikes(z: Tensor, usable: Tensor, ndim: int, isolation: Tensor | float)
 
 def sure_spikes(z: Tensor, samples: Samples) -> Tensor:
     """`lone_spikes`, in the systems that have enough of them. Behind a blur, one is enough."""
-    blurred = torch.as_tensor(samples.blurred, device=z.device)
+    blurred = torch.zeros((), dtype=torch.bool, device=z.device) | samples.blurred
     isolation = torch.where(blurred, 1, samples.constants.isolation)
     heights = lone_spikes(z, samples.usable, samples.ndim, isolation)
     return heights * (blurred | (samples.count(heights > 0) >= _FEWEST))

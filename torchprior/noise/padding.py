@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchprior.linalg.reads import any_true
+from torchprior.linalg.reads import may_need, rarely
 from torchprior.linalg.tensors import last_axes
 from torchprior.noise.neighbours import over_window
 from torchprior.noise.samples import Samples
@@ -23,12 +23,12 @@ def without_padding(samples: Samples) -> Samples:
         return samples
     padding, noise_free = found
     samples = replace(samples, usable=samples.usable & ~padding, noise_free=noise_free)
-    return samples if samples.check and not any_true(padding) else replace(samples, padding=padding)
+    return replace(samples, padding=padding) if rarely(padding) else samples
 
 
 def _in_fourier_space(samples: Samples) -> tuple[Tensor, Tensor] | None:
     zero, axes = (samples.y == 0) | ~samples.seen, last_axes(samples.ndim)
-    if samples.check and not any_true(zero & samples.seen):
+    if not may_need(zero & samples.seen):
         return None
     # Noise is never exactly zero. A simple image without noise has zeros too, but few others.
     others, count = (~zero).sum(axes, keepdim=True), samples.seen.sum(axes, keepdim=True)
@@ -45,7 +45,7 @@ def _on_a_grid(samples: Samples) -> tuple[Tensor, Tensor] | None:
     y = y.real + torch.pi * y.imag if y.is_complex() else y
     pairs = [seen & seen.roll(-1, axis) for axis in axes]
     equal = [pair & (y == y.roll(-1, axis)) for pair, axis in zip(pairs, axes, strict=True)]
-    if samples.check and not any(any_true(each.sum(axes) >= _SHORTEST_LINE) for each in equal):
+    if not any(may_need(each.sum(axes) >= _SHORTEST_LINE) for each in equal):
         return None
 
     side = _SIDES.get(len(axes), 4)

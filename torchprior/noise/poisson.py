@@ -6,6 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torchprior.linalg.reads import reader, require
 from torchprior.linalg.tensors import append_axes, last_axes, nonzero_or_one, safe_sqrt
 from torchprior.noise.base import (
     Limits,
@@ -15,7 +16,6 @@ from torchprior.noise.base import (
     against,
     brief,
     check_number,
-    require,
 )
 from torchprior.noise.blocks import quantile, weighted_mean
 from torchprior.noise.lattice import find_lattice
@@ -159,13 +159,13 @@ class PoissonNoise(NoiseModel):
         return (against(self.read_std, y, "read_std") / against(self.gain, y, "gain")).square()
 
     def _check(self, samples: Samples, given: "PoissonNoise") -> None:
-        if not samples.check:
+        if not reader().decides or given.is_found:
             return
         y, name = samples.y, samples.name
         gain, read_std = against(self.gain, y, "gain"), against(self.read_std, y, "read_std")
         require(
-            (gain > 0) & (read_std >= 0) & (gain + read_std + self.lowest(y)).isfinite(),
-            samples,
+            (gain > 0) & (read_std >= 0) & (gain + read_std + self.lowest(y)).isfinite()
+            | ~samples.seen,
             "gain must be positive, read_std zero or more, and all three parameters finite.",
         )
         # Read noise explains a few values below the offset. Without any word on the sensor, only
@@ -183,7 +183,6 @@ class PoissonNoise(NoiseModel):
             holds = (y >= -reach - 7 * white_std(samples)) | ~samples.usable
         require(
             holds,
-            samples,
             f"{name} holds negative counts: values further below the offset than read noise "
             "explains. If a dark frame was subtracted, give PoissonNoise its read_std and offset. "
             "For signed data use GaussianNoise.",

@@ -6,6 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torchprior.linalg.reads import require
 from torchprior.linalg.tensors import abs2, append_axes, last_axes, nonzero_or_one, unit_of
 from torchprior.noise.base import (
     Limits,
@@ -15,7 +16,6 @@ from torchprior.noise.base import (
     against,
     brief,
     check_number,
-    require,
 )
 from torchprior.noise.blocks import Blocks, flatness, measure_blocks, weighted_mean
 from torchprior.noise.level import white_std
@@ -111,7 +111,6 @@ class SpeckleNoise(NoiseModel):
             )
         require(
             y >= 0,
-            samples,
             f"Speckle multiplies an intensity or an amplitude, but {name} has negative values. "
             "If it is in decibels, convert it with 10 ** (y / 10). "
             "For signed data use GaussianNoise.",
@@ -119,7 +118,7 @@ class SpeckleNoise(NoiseModel):
         is_complete = self.looks is not None and self.amplitude is not None
         found = self if is_complete else self.fitted(samples)
         looks = against(found.looks, y, "looks")
-        require((looks > 0) & looks.isfinite(), samples, "looks must be positive and finite.")
+        require((looks > 0) & looks.isfinite(), "looks must be positive and finite.")
         return found
 
     def fitted(self, samples: Samples) -> Self:

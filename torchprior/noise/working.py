@@ -1,17 +1,18 @@
 """One measurement under its noise model, as Gaussian data for the next x-step."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchprior.linalg.overrides import is_outdated
-from torchprior.linalg.reads import any_true, can_read
+from torchprior.linalg.reads import any_true, can_read, reader, require
 from torchprior.noise import clipping
 from torchprior.noise.base import (
     NoiseModel,
     against,
-    require,
+    restricted_noise,
     stabilizer_of,
     standard_deviation_of,
     with_model_error,
@@ -19,6 +20,7 @@ from torchprior.noise.base import (
 from torchprior.noise.correlation import neighbour_correlation
 from torchprior.noise.neighbours import local_mean, wide_mean
 from torchprior.noise.samples import Samples
+from torchprior.operators.region import Region
 
 _OUTLIER = 4.0  # standard deviations of misfit at which a datum off any grid loses half its weight
 _DARKEST = 0.05  # behind an operator, a datum is as noisy as at this share of the mean
@@ -77,7 +79,7 @@ class WorkingData:
             if self._bad is not None:
                 self._y = torch.where(self._bad & ~is_white, self._smooth(self._y, 2), self._y)
             self._bad, self._side = (
-                _unless_empty(each, is_white, samples.check) for each in (self._bad, self._side)
+                _unless_empty(each, is_white) for each in (self._bad, self._side)
             )
         if self.stabilizer is None:
             self.follows_fit = self.varies
@@ -85,11 +87,23 @@ class WorkingData:
             self._stable_std = against(1.0, y, "std")
             if self.stabilizer.std is not None:
                 std = self.stabilizer.std(wide_mean(y, samples.seen, samples.ndim))
-                if not samples.check or any_true(std < 0.999):
+                if any_true(std < 0.999):
                     self._stable_std = std
             self._stable_std = with_model_error(self._stable_std, model, y)
             self.follows_fit = self.stabilizer.refine is not None
         self.follows_fit |= self._side is not None or self._bad is not None or self._is_robust
+
+    def restricted(self, data: Region) -> "WorkingData":
+        """Those of some items."""
+        samples = self.samples
+        tensors: dict[str, Any] = {
+            name: data.cut(values)
+            for name, values in vars(samples).items()
+            if isinstance(values, Tensor) and values.ndim == samples.y.ndim
+        }
+        model = restricted_noise(self.model, data, samples.ndim)
+        is_stabilized = self.stabilizer is not None
+        return WorkingData(model, replace(samples, **tensors), self.pointwise, is_stabilized)
 
     def at(self, fit: Tensor | None) -> Weighed:
         """The data about `fit`, which is `F x`; `None` before the first x-step."""
@@ -135,8 +149,7 @@ class WorkingData:
         if not self.varies:
             return std
         require(
-            std > 0,
-            samples,
+            (std > 0) | ~samples.seen,
             f"{type(model).__name__}.precision gave negative, infinite or NaN values for "
             f"{samples.name}. Mind that `fit` can be zero or negative.",
         )
@@ -161,7 +174,12 @@ class WorkingData:
         if fit is None:
             return data, torch.ones_like(data).where(~clipped, least)
         std = std.where(std.isfinite(), 1)
-        if self.pointwise and self.samples.check and can_read(fit) and fit.shape == data.shape:
+        if (
+            self.pointwise
+            and reader().takes_shortcuts
+            and can_read(fit)
+            and fit.shape == data.shape
+        ):
             places = clipped.nonzero(as_tuple=True)  # they are few, and the function is slow
             own = [each.expand_as(data)[places] for each in (self._y, self._side, fit, std)]
             return data.index_put(
@@ -171,7 +189,7 @@ class WorkingData:
         return target.where(clipped, data), None if self.pointwise else weight.where(clipped, 1)
 
 
-def _unless_empty(values: Tensor | None, kept: Tensor, may_sync: bool) -> Tensor | None:
-    if values is None or (may_sync and not any_true(values * kept)):
+def _unless_empty(values: Tensor | None, kept: Tensor) -> Tensor | None:
+    if values is None or not any_true(values * kept):
         return None
     return values * kept

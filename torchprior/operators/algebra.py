@@ -9,9 +9,20 @@ from torch import Tensor
 
 from torchprior.linalg.cg import Map
 from torchprior.linalg.tensors import abs2, append_axes, match, prepend_axes, real_dtype, total
-from torchprior.operators.base import LinearOperator, acts_as, describe, learns, store, unknowns
+from torchprior.operators.base import (
+    LinearOperator,
+    acts_as,
+    describe,
+    halo,
+    learns,
+    restricted,
+    signal_like,
+    store,
+    unknowns,
+)
 from torchprior.operators.evidence import Evidence
-from torchprior.operators.pointwise import Identity
+from torchprior.operators.pointwise import Identity, Mask
+from torchprior.operators.region import Region
 from torchprior.operators.snapshot import shallow_copy
 from torchprior.operators.structure import Coils, Structure, widen
 
@@ -48,6 +59,13 @@ class _Combination(LinearOperator):
             return part.update(own, _chain(*before)(x)) if learns(part, "update") else part
 
         return self._by_factor(samples, update)
+
+    def _with_parts(self, parts: dict[str, Any]) -> LinearOperator | None:
+        if None in parts.values():
+            return None
+        copy = shallow_copy(self)
+        copy._modules.update(parts)
+        return copy
 
     def corrected(self, y: Tensor) -> Tensor:
         for part in factors(self)[::-1]:
@@ -86,6 +104,12 @@ class Adjoint(_Combination):
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self.operator(y)
+
+    def _halo(self, like: Tensor, ndim: int) -> list[int] | None:
+        return halo(self.operator, like, ndim)
+
+    def _restricted(self, signal: Region, data: Region) -> LinearOperator | None:
+        return self._with_parts({"operator": restricted(self.operator, data, signal)})
 
     @property
     def H(self) -> LinearOperator:  # noqa: N802
@@ -129,6 +153,20 @@ class Product(_Combination):
 
     def gram(self, x: Tensor) -> Tensor:
         return self.right.adjoint(self.left.gram(self.right(x)))
+
+    def _signal_like(self, y: Tensor) -> Tensor:
+        return signal_like(self.right, signal_like(self.left, y))
+
+    def _halo(self, like: Tensor, ndim: int) -> list[int] | None:
+        left, right = halo(self.left, like, ndim), halo(self.right, like, ndim)
+        if left is None or right is None:
+            return None
+        return [a + b for a, b in zip(left, right, strict=True)]
+
+    def _restricted(self, signal: Region, data: Region) -> LinearOperator | None:
+        middle = data if self.left.ndim == 0 else signal.on(signal_like(self.left, data.like))
+        left = restricted(self.left, middle, data)
+        return self._with_parts({"left": left, "right": restricted(self.right, signal, middle)})
 
     def structure(self, x: Tensor) -> Structure:
         if acts_as(self.left, Identity) or acts_as(self.right, Identity):
@@ -223,6 +261,16 @@ class Sum(_Combination):
     def adjoint(self, y: Tensor) -> Tensor:
         return self.first.adjoint(y) + self.second.adjoint(y)
 
+    def _halo(self, like: Tensor, ndim: int) -> list[int] | None:
+        first, second = halo(self.first, like, ndim), halo(self.second, like, ndim)
+        if first is None or second is None:
+            return None
+        return [max(pair) for pair in zip(first, second, strict=True)]
+
+    def _restricted(self, signal: Region, data: Region) -> LinearOperator | None:
+        first = restricted(self.first, signal, data)
+        return self._with_parts({"first": first, "second": restricted(self.second, signal, data)})
+
     def structure(self, x: Tensor) -> Structure:
         with torch.no_grad():
             self(x.contiguous())  # checks the shapes
@@ -282,6 +330,15 @@ class Scaled(_Combination):
         x = self.operator.gram(x)
         return abs2(self._factor(x)) * x
 
+    def _signal_like(self, y: Tensor) -> Tensor:
+        return signal_like(self.operator, y)
+
+    def _halo(self, like: Tensor, ndim: int) -> list[int] | None:
+        return halo(self.operator, like, ndim)
+
+    def _restricted(self, signal: Region, data: Region) -> LinearOperator | None:
+        return self._with_parts({"operator": restricted(self.operator, signal, data)})
+
     def structure(self, x: Tensor) -> Structure:
         inner, factor = describe(self.operator, x), self._factor(x).clone()
         (forward, adjoint), power, weighted = inner.maps, abs2(factor), inner.weighted
@@ -311,6 +368,11 @@ def factors(operator: Any) -> list[LinearOperator]:
     if acts_as(operator, Scaled):
         return factors(operator.operator)
     return [] if acts_as(operator, Identity) else [operator]
+
+
+def only_masks(operator: LinearOperator) -> bool:
+    """Whether it does nothing but leave samples out."""
+    return all(isinstance(part, Mask) for part in factors(operator))
 
 
 def map_factors(

@@ -122,5 +122,8 @@ class SyntheticAperture(NonUniformFourier):
             known, forward=lambda x: turns * forward(x), adjoint=lambda y: adjoint(turns.conj() * y)
         )
 
+    def _batched(self) -> dict[str, tuple[int, int]]:
+        return {"phases": (1, 2)}
+
     def check_units(self, points: Tensor) -> None:
         """Any reach will do, as they were made from the geometry."""

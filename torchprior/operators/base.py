@@ -16,6 +16,7 @@ from torchprior.linalg.cg import Map
 from torchprior.linalg.overrides import is_outdated
 from torchprior.linalg.tensors import abs2, as_tensor, inexact, real_dtype
 from torchprior.operators.evidence import Evidence
+from torchprior.operators.region import Region, stand_in
 from torchprior.operators.snapshot import pin, shallow_copy
 from torchprior.operators.structure import Structure
 
@@ -150,6 +151,29 @@ class LinearOperator(nn.Module):
 
     __rmul__ = __mul__
 
+    def _signal_like(self, y: Tensor) -> Tensor:
+        """For `signal_like`."""
+        if self.ndim == 0:
+            return y
+        with torch.no_grad():
+            return stand_in(self.adjoint(y.new_zeros(y.shape)).shape, y)
+
+    def _halo(self, like: Tensor, ndim: int) -> list[int] | None:
+        """For `halo`."""
+        return None
+
+    def _restricted(self, signal: Region, data: Region) -> LinearOperator | None:
+        """For `restricted`. An operator that all items share serves any of them."""
+        if signal.is_spatial:
+            return None
+        y = data.cut(data.like)
+        try:
+            with torch.no_grad():
+                shape = self.adjoint(y.new_zeros(y.shape)).shape
+        except (RuntimeError, ValueError):
+            return None
+        return self if shape == signal.cut(signal.like).shape else None
+
     def _columns(self, basis: Tensor) -> Tensor:
         if self(basis[0]).shape != self(basis[:1]).shape[1:]:
             raise ValueError(
@@ -194,6 +218,27 @@ def describe(operator: LinearOperator, x: Tensor) -> Structure:
     if known.diagonal and known.spectrum is None:
         known = replace(known, spectrum=abs2(known.maps.forward(torch.ones_like(x))))
     return known
+
+
+def signal_like(operator: LinearOperator, y: Tensor) -> Tensor:
+    """A stand-in for the signals that `operator` maps to data like `y`."""
+    return _answering(operator, "_signal_like")(operator, y)
+
+
+def halo(operator: LinearOperator, like: Tensor, ndim: int) -> list[int] | None:
+    """How far it spreads a sample along each of `ndim` axes; `None` if it is not local."""
+    return _answering(operator, "_halo")(operator, like, ndim)
+
+
+def restricted(operator: LinearOperator, signal: Region, data: Region) -> LinearOperator | None:
+    """The operator from that part of the `signal` to this part of its `data`, if there is one."""
+    return _answering(operator, "_restricted")(operator, signal, data)
+
+
+def _answering(operator: LinearOperator, method: str) -> Any:
+    """A subclass that has changed the maps cannot rely on what its base knows of them."""
+    is_stale = is_outdated(operator, method, "forward", "adjoint")
+    return getattr(LinearOperator if is_stale else type(operator), method)
 
 
 def learns(operator: LinearOperator, method: str) -> bool:

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from functools import reduce
+from itertools import takewhile
 from numbers import Real
 
 import torch
@@ -19,8 +21,20 @@ from torchprior.linalg.tensors import (
     real_dtype,
 )
 from torchprior.operators import borders
-from torchprior.operators.algebra import factors
-from torchprior.operators.base import LinearOperator, as_signal, check_fit, check_ndim, store
+from torchprior.operators.algebra import Adjoint, Product, Scaled, Sum, factors, map_factors
+from torchprior.operators.base import (
+    LinearOperator,
+    acts_as,
+    as_signal,
+    check_fit,
+    check_ndim,
+    halo,
+    learns,
+    store,
+)
+from torchprior.operators.pointwise import Identity
+from torchprior.operators.region import Region
+from torchprior.operators.snapshot import map_tensors
 from torchprior.operators.structure import Maps, Structure
 
 BOUNDARIES = ("periodic", "reflect", "valid")
@@ -78,6 +92,21 @@ class Convolution(LinearOperator):
             mirrors=self.boundary == "reflect",
             output="grid",
         )
+
+    def _signal_like(self, y: Tensor) -> Tensor:
+        return super()._signal_like(y) if self.boundary == "valid" else y
+
+    def _halo(self, like: Tensor, ndim: int) -> list[int] | None:
+        if self.boundary == "valid" or self.ndim > ndim:
+            return None
+        sizes = self.taps(like).shape[-self.ndim :]
+        return [0] * (ndim - self.ndim) + [size // 2 for size in sizes]
+
+    def _restricted(self, signal: Region, data: Region) -> LinearOperator | None:
+        if signal.is_spatial:  # a crop of a larger scene, whatever lies past the whole's border
+            kernel = signal.cut_batch(self.taps(signal.like), self.ndim, self.ndim)
+            return Blur(kernel, None, self.ndim, recenter=False, refine=self.refine)
+        return map_tensors(self, lambda _, values: signal.cut_batch(values, self.ndim, self.ndim))
 
     def _plan(self, kernel: Tensor, shape: Sequence[int]) -> Maps:
         check_fit(kernel.shape[: -self.ndim], shape[: -self.ndim], "kernel's batch axes")
@@ -184,6 +213,62 @@ class GaussianBlur(Convolution):
             offsets = torch.arange(-radius, radius + 1, dtype=kernel.dtype, device=kernel.device)
             kernel = append_axes(kernel, 1) * torch.softmax(-0.5 * (offsets / width) ** 2, 0)
         return kernel
+
+
+class _Merged(Convolution):
+    """An `operator` that is made of periodic `blurs`, as the one blur that it is."""
+
+    def __init__(self, operator: LinearOperator, blurs: list[Convolution]) -> None:
+        is_named = any(blur.names_boundary for blur in blurs)
+        super().__init__(max(blur.ndim for blur in blurs), "periodic" if is_named else None)
+        self.operator = operator
+        if any(blur.refine is False for blur in blurs):
+            self.refine = False
+        if all(blur.recenter is not None for blur in blurs):
+            self.recenter = False
+
+    def taps(self, like: Tensor) -> Tensor:
+        impulse = torch.ones((), dtype=real_dtype(like), device=like.device)
+        for reach in halo(self.operator, like, self.ndim) or ():
+            places = torch.arange(-reach, reach + 1, device=like.device)
+            impulse = append_axes(impulse, 1) * (places == 0)
+        return self.operator(impulse)
+
+
+def merge_blurs(operator: LinearOperator) -> LinearOperator:
+    """`operator` with one blur in place of the products, sums and adjoints of several."""
+    first = list(takewhile(_blurs_in, factors(operator)))
+    is_single = len(first) == 1 and isinstance(first[0], Convolution)
+    if not first or is_single or learns(operator, "update"):
+        return operator
+    product = reduce(lambda right, left: left @ right, first)
+    pending = [_Merged(product, _blurs_in(product))]
+
+    def change(part: LinearOperator) -> LinearOperator:
+        if part not in first:
+            return part
+        return pending.pop() if pending else Identity()
+
+    # A blur may stand again after a mask, where it has to stay.
+    is_repeated = any(part in first for part in factors(operator)[len(first) :])
+    return operator if is_repeated else map_factors(operator, change)
+
+
+def unmerge_blurs(operator: LinearOperator) -> LinearOperator:
+    """The inverse of `merge_blurs`."""
+    return map_factors(operator, lambda part: part.operator if isinstance(part, _Merged) else part)
+
+
+def _blurs_in(operator: LinearOperator) -> list[Convolution]:
+    """The periodic blurs that `operator` is made of, if it has nothing else."""
+    parts = [
+        part
+        for part in operator.modules()
+        if not any(acts_as(part, kind) for kind in (Product, Sum, Scaled, Adjoint, Identity))  # type: ignore[arg-type]
+    ]
+    blurs = [part for part in parts if isinstance(part, Convolution) and acts_as(part, Convolution)]
+    is_periodic = all(blur.boundary == "periodic" for blur in blurs)
+    return blurs if is_periodic and len(blurs) == len(parts) else []
 
 
 def lone_blur(operator: LinearOperator) -> Convolution | None:

@@ -30,6 +30,9 @@ class Copies(LinearOperator):
     def adjoint(self, y: Tensor) -> Tensor:
         return as_signal(y, self.ndim + 1, self).sum(-self.ndim - 1)
 
+    def _signal_like(self, y: Tensor) -> Tensor:
+        return y.select(-self.ndim - 1, 0)
+
     def extra_repr(self) -> str:
         return f"count={self.count}, ndim={self.ndim}"
 
@@ -40,3 +43,8 @@ def without_copies(operator: LinearOperator) -> tuple[LinearOperator, Copies | N
     if not isinstance(first, Copies):
         return operator, None
     return replace_factor(operator, first, Identity()), first
+
+
+def has_coil_maps(operator: LinearOperator) -> bool:
+    """Whether any factor of `operator` says that an axis holds coils."""
+    return any(isinstance(part, CoilMaps) for part in factors(operator))

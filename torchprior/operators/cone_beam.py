@@ -14,10 +14,11 @@ from torchprior.linalg.fourier_grid import fast_length
 from torchprior.linalg.pairs import differentiable
 from torchprior.linalg.table import Table, cubic
 from torchprior.linalg.tensors import append_axes, by_parts, inexact, nonzero_or_one, wide_dtype
-from torchprior.operators.base import store
+from torchprior.operators.base import LinearOperator, store
 from torchprior.operators.fan_beam import FanBeam, check_distances
 from torchprior.operators.nonuniform import as_shape
-from torchprior.operators.radon import Projector, as_angles
+from torchprior.operators.radon import Projector, Slab, as_angles
+from torchprior.operators.region import Region
 from torchprior.operators.snapshot import shallow_copy
 from torchprior.operators.structure import Structure
 
@@ -67,6 +68,7 @@ class ConeBeam(Projector):
 
     ndim = 3
     views = -3
+    diverges = True
     least_arc = FanBeam.least_arc
     center: float | None
 
@@ -146,6 +148,23 @@ class ConeBeam(Projector):
         copy.data_shape = (self.data_shape[0], len(rows), self.data_shape[2])
         copy.center_row, copy._kept = self.center_row - rows.start, None
         return copy
+
+    def slab(self, core: range, near: range) -> Slab:
+        """It has all the slices that its rays cross."""
+        rows = self.rows_of(near)
+        if not rows:  # no ray comes here, so the nearest ones say all that is known
+            first = min(rows.start, self.data_shape[1] - 1)
+            rows = range(first, first + 1)
+        crossed = self.part(range(self.shape[0]), rows).crossed()
+        start = max(0, min(near.start, crossed.start))
+        slices = range(start, min(self.shape[0], max(near.stop, crossed.stop)))
+        return Slab(core, slices, rows, self.part(slices, rows))
+
+    def _restricted(self, signal: Region, data: Region) -> LinearOperator | None:
+        slices, rows = signal.index.get(-3), data.index.get(-2)
+        if isinstance(slices, range) and isinstance(rows, range):
+            return self.part(slices, rows)
+        return super()._restricted(signal, data)
 
     def rows_of(self, slices: range) -> range:
         """The detector's rows that these `slices` may fall on."""

@@ -34,6 +34,7 @@ class FanBeam(Projector):
     """
 
     least_arc = 1.8 * math.pi  # only over a full turn does the centre of mass average to the axis
+    diverges = True
 
     def __init__(
         self,

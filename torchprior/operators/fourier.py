@@ -8,8 +8,10 @@ from torch import Tensor
 from torchprior import kernels
 from torchprior.linalg.filter import Filter
 from torchprior.linalg.tensors import complex_dtype, last_axes, match, prepend_axes
+from torchprior.operators.algebra import factors
 from torchprior.operators.base import LinearOperator, as_signal, check_ndim, store
-from torchprior.operators.pointwise import apply_mask, as_mask
+from torchprior.operators.pointwise import apply_mask, as_mask, with_cut_tensors
+from torchprior.operators.region import Region
 from torchprior.operators.structure import Structure, Weighted
 
 
@@ -42,6 +44,12 @@ class PartialFourier(LinearOperator):
     def extra_repr(self) -> str:
         return f"ndim={self.ndim}, centered={self.centered}"
 
+    def _signal_like(self, y: Tensor) -> Tensor:
+        return y
+
+    def _restricted(self, signal: Region, data: Region) -> LinearOperator | None:
+        return None if signal.is_spatial else with_cut_tensors(self, signal, data)
+
     def _transform(self, x: Tensor, inverse: bool = False) -> Tensor:
         shape = x.shape[-self.ndim :]
         origins = [size // 2 if self.centered else 0 for size in shape]
@@ -68,3 +76,9 @@ class PartialFourier(LinearOperator):
             filled=mask != 0,
             output="centered" if self.centered else "fourier",
         )
+
+
+def outer_fourier(operator: LinearOperator) -> PartialFourier | None:
+    """The transform, if `operator` ends in Fourier samples on a grid, or in gains on those."""
+    mixing = [part for part in factors(operator) if part.ndim != 0]
+    return mixing[-1] if mixing and isinstance(mixing[-1], PartialFourier) else None

@@ -7,6 +7,8 @@ from torch import Tensor
 
 from torchprior.linalg.tensors import match
 from torchprior.operators.base import LinearOperator, as_signal, check_fit, store
+from torchprior.operators.region import Region
+from torchprior.operators.snapshot import map_tensors
 from torchprior.operators.structure import Structure
 
 
@@ -38,6 +40,10 @@ class Matrix(LinearOperator):
             forward=lambda v: self._multiply(matrix, v),
             adjoint=lambda v: self._multiply(matrix.mH, v),
         )
+
+    def _restricted(self, signal: Region, data: Region) -> LinearOperator | None:
+        cut = map_tensors(self, lambda _, matrix: signal.cut_batch(matrix, 2, 1))
+        return None if signal.is_spatial else cut
 
     def _multiply(self, matrix: Tensor, x: Tensor) -> Tensor:
         x = as_signal(x, 1, self)

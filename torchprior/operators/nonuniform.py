@@ -114,6 +114,9 @@ class FramewiseFourier(NonUniformFourier):
         super().__init__(points, shape)
         self.data_shape = self.data_shape[1:]
 
+    def _batched(self) -> dict[str, tuple[int, int]]:
+        return {"points": (self.points.ndim - 1, self.ndim + 1)}
+
     def plan(self, dtype: torch.dtype, device: torch.device) -> Structure:
         frames = [_Samples(each, self.shape, dtype) for each in self.points.to(device)]
         ndim, trailing = self.ndim, len(self.data_shape)

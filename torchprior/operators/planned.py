@@ -8,6 +8,8 @@ from torch import Tensor
 from torchprior.linalg.reads import is_transformed
 from torchprior.linalg.tensors import inexact, real_dtype
 from torchprior.operators.base import LinearOperator
+from torchprior.operators.region import Region, stand_in
+from torchprior.operators.snapshot import map_tensors
 from torchprior.operators.structure import Structure
 from torchprior.operators.window import Window
 
@@ -49,6 +51,22 @@ class PlannedOperator(LinearOperator):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_kept": None}
+
+    def _signal_like(self, y: Tensor) -> Tensor:
+        self._check(y, self.data_shape, "data")
+        return stand_in((*y.shape[: -len(self.data_shape)], *self.shape), y)
+
+    def _restricted(self, signal: Region, data: Region) -> LinearOperator | None:
+        if any(-len(self.shape) <= axis < 0 for axis in signal.index):
+            return None
+        axes = self._batched()
+        return map_tensors(
+            self, lambda name, v: signal.cut_batch(v, *axes[name]) if name in axes else v
+        )
+
+    def _batched(self) -> dict[str, tuple[int, int]]:
+        """The tensors that may differ between items: the axes after those, and the signal's."""
+        return {}
 
     def _check(self, given: Tensor, shape: tuple[int, ...], what: str) -> None:
         if tuple(given.shape[-len(shape) :]) != shape:

@@ -5,7 +5,18 @@ from torch import Tensor
 
 from torchprior.linalg.tensors import abs2, as_tensor, inexact, match, real_dtype
 from torchprior.operators.base import LinearOperator, check_fit, store
+from torchprior.operators.region import Region
+from torchprior.operators.snapshot import map_tensors
 from torchprior.operators.structure import Structure
+
+
+def _no_halo(self: LinearOperator, like: Tensor, ndim: int) -> list[int]:
+    return [0] * ndim
+
+
+def with_cut_tensors(self: LinearOperator, signal: Region, data: Region) -> LinearOperator:
+    """The restriction of an operator whose tensors all broadcast against its data."""
+    return map_tensors(self, lambda _, values: data.cut(values))
 
 
 class Identity(LinearOperator):
@@ -29,6 +40,9 @@ class Identity(LinearOperator):
             border="periodic",
             output="grid",
         )
+
+    _halo = _no_halo
+    _restricted = with_cut_tensors
 
 
 class Mask(LinearOperator):
@@ -56,6 +70,9 @@ class Mask(LinearOperator):
     def structure(self, x: Tensor) -> Structure:
         return _multiplier(match(self.mask, x))
 
+    _halo = _no_halo
+    _restricted = with_cut_tensors
+
 
 class Diagonal(LinearOperator):
     """Gains or coil sensitivities: `(*batch, *shape)` to the same shape.
@@ -79,6 +96,9 @@ class Diagonal(LinearOperator):
 
     def structure(self, x: Tensor) -> Structure:
         return _multiplier(self._weights(x))
+
+    _halo = _no_halo
+    _restricted = with_cut_tensors
 
     def _weights(self, like: Tensor) -> Tensor:
         check_fit(self.weights.shape, like.shape, "weights")

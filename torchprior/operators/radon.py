@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -22,6 +22,7 @@ from torchprior.linalg.tensors import (
     real_part,
     wide_dtype,
 )
+from torchprior.operators.algebra import factors
 from torchprior.operators.base import LinearOperator, store
 from torchprior.operators.estimation.detector import Faults
 from torchprior.operators.evidence import Evidence
@@ -34,12 +35,22 @@ from torchprior.operators.structure import Structure, Weighted
 _CACHED = 2**18  # pixels
 
 
+class Slab(NamedTuple):
+    """`slices` are solved for, from these `rows` of the detector, and their `core` is kept."""
+
+    core: range
+    slices: range
+    rows: range
+    scanner: "Projector | None" = None
+
+
 class Projector(PlannedOperator):
     """What the CT operators share.
 
     Attributes:
         center: The bin of the rotation axis: `None`, a number, or `(*batch,)` for one an item.
         views: The data's axis of views.
+        diverges: Whether the rays spread from a source.
         least_arc: The span of angles from which the data show that bin.
         faults: What a layer found of the detector and the beam, or `None`: `stripes`, `flicker` and
             `hardening`. `corrected(y)` takes them out of a sinogram.
@@ -52,6 +63,7 @@ class Projector(PlannedOperator):
     center: float | Tensor | None
     size: int
     least_arc = 0.0
+    diverges = False
     views = -2
     faults: Faults | None = None
     support: Tensor | None = None
@@ -74,6 +86,13 @@ class Projector(PlannedOperator):
         if (other.views, other.data_shape[1:]) != (self.views, self.data_shape[1:]):
             return lines
         return self.faults.added(lines.transpose(self.views, -2)).transpose(self.views, -2)
+
+    def slab(self, core: range, near: range) -> "Slab":
+        """What has to be solved for the slices `core` of a volume, if the prior reaches `near`."""
+        return Slab(core, near, near, self)
+
+    def _batched(self) -> dict[str, tuple[int, int]]:
+        return {"center": (0, self.ndim), "doubt": (0, 2), "faults": (2, 2), "support": (2, 2)}
 
     def _planned(self, like: Tensor) -> Structure:
         known = super()._planned(like)
@@ -204,7 +223,7 @@ class Slices:
 
     Args:
         points: `(A, K, 2)`, from `slice_points`, with `omega` the first `K` of `length` steps.
-        factors: `(A, K)`, a complex factor for each.
+        gains: `(A, K)`, a complex factor for each.
         size: The image's side.
         length: That of a projection.
         dtype: The real type to work in.
@@ -214,7 +233,7 @@ class Slices:
     def __init__(
         self,
         points: Tensor,
-        factors: Tensor,
+        gains: Tensor,
         size: int,
         length: int,
         dtype: torch.dtype,
@@ -224,8 +243,8 @@ class Slices:
         self._length = length
         # Each frequency but zero also stands for its mirror image.
         twice = 2 - (torch.arange(points.shape[1], device=points.device) == 0).to(dtype)
-        self._factors = (twice * factors * shift / length).to(complex_dtype(twice))
-        self._power = (twice * factors.abs().square() / length).to(dtype)
+        self._factors = (twice * gains * shift / length).to(complex_dtype(twice))
+        self._power = (twice * gains.abs().square() / length).to(dtype)
 
     def forward(self, x: Tensor) -> Tensor:
         """The projections of a real image."""
@@ -259,6 +278,11 @@ class Slices:
         """That of a circulant matrix close to the Gram matrix, with `weights` on the half lines."""
         lags = self._gridding.lags((weights * self._power).flatten(-2))
         return nearest_circulant(real_part(lags), 2)
+
+
+def scanner_of(operator: LinearOperator) -> Projector | None:
+    """The projector among the factors of `operator`, if there is one."""
+    return next((part for part in factors(operator) if isinstance(part, Projector)), None)
 
 
 def ct_structure(

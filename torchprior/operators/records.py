@@ -2,12 +2,14 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchprior.linalg.reads import any_true, readable
+from torchprior.linalg.reads import readable, reader, unless
+from torchprior.linalg.tensors import broadcasts_to
 
 FEWEST = 1024  # samples, below which data cannot speak against their model
 
@@ -43,63 +45,92 @@ class ModelWarning(UserWarning):
     records: tuple[Record, ...] = ()
 
 
+class _Entry(NamedTuple):
+    name: str
+    kind: str
+    message: str
+    where: Tensor | bool
+    values: dict[str, Tensor | float]
+
+
 class Log:
-    """The records of one measurement. Those of estimates are read from the device only on demand.
+    """The records of one measurement. They stay on the device until they are asked for.
 
     In each method `where` marks the items, `(*batch,)`, and each value broadcasts against it. A
-    message is a template for the values, and for the measurement's name as `{y}`.
+    message is a template for the values, and for the measurement's name as `{y}`. What is noted
+    again, with the same message, replaces what was noted before.
     """
 
     def __init__(self, measurement: str) -> None:
         self.measurement = measurement
-        self._estimates: list[tuple[str, Tensor, dict[str, Tensor]]] = []
-        self._said: list[Record] = []
-        self._warnings: list[list[Record]] = []
+        self._entries: dict[tuple[str, str], _Entry] = {}
 
-    def estimate(self, name: str, where: Tensor, **values: Tensor) -> None:
-        """Note what the caller left open. It replaces an earlier estimate of that name."""
-        self._estimates = [each for each in self._estimates if each[0] != name]
-        self._estimates.append((name, where, {key: each.detach() for key, each in values.items()}))
+    def estimate(self, name: str, where: Tensor | bool, **values: Tensor | float) -> None:
+        """Note what the caller left open."""
+        self.warn(name, where, "", "estimate", **values)
 
-    def repair(self, name: str, where: Tensor | bool, message: str, **values: Tensor) -> None:
+    def repair(
+        self, name: str, where: Tensor | bool, message: str, **values: Tensor | float
+    ) -> None:
         """Note a change to the model."""
-        self._said += self._by_item(name, where, values, "repair", message)
+        self.warn(name, where, message, "repair", **values)
 
     def warn(
-        self, name: str, where: Tensor | bool, message: str, kind: str = "warning", **values: Tensor
+        self,
+        name: str,
+        where: Tensor | bool,
+        message: str,
+        kind: str = "warning",
+        **values: Tensor | float,
     ) -> None:
         """Note a fault, for `raise_warnings`."""
-        if where is True or (where is not False and any_true(where)):
-            self._warnings.append(list(self._by_item(name, where, values, kind, message)))
-            self._said += self._warnings[-1]
+        if where is not False:
+            values = {key: v.detach() if isinstance(v, Tensor) else v for key, v in values.items()}
+            self._entries[name, message] = _Entry(name, kind, message, where, values)
 
     def items(self, like: Tensor, *names: str) -> Tensor:
         """Booleans shaped `like` the items: those that have a warning of one of these `names`."""
-        marks = torch.zeros(like.shape, dtype=torch.bool, device=like.device)
-        for record in self._said:
-            if record.name in names and "warning" in record.kind:
-                marks[record.item[-like.ndim :] if like.ndim else ()] = True
+        marks = torch.zeros_like(like, dtype=torch.bool)
+        for entry in self._warnings():
+            where = entry.where
+            if entry.name not in names:
+                continue
+            if isinstance(where, Tensor) and not broadcasts_to(where.shape, like.shape):
+                where = where.any()  # they are a system's parts, such as its coils
+            marks = marks | where
         return marks
 
     def raise_warnings(self) -> None:
         """Raise a `ModelWarning` for each fault. A hypothesis that was dropped never gets here."""
-        while self._warnings:
-            raise_warning(self._warnings.pop(0))
+        for entry in self._warnings():
+            warn = partial(self._warn_of, entry)
+            if isinstance(entry.where, Tensor):
+                unless(~entry.where, warn)
+            else:
+                reader().require(False, warn)
 
     def __iter__(self) -> Iterator[Record]:
-        for name, where, values in self._estimates:
-            yield from self._by_item(name, where, values, "estimate", "")
-        yield from self._said
+        for entry in sorted(self._entries.values(), key=lambda entry: entry.kind != "estimate"):
+            yield from self._by_item(entry)
 
-    def _by_item(
-        self, name: str, where: Tensor | bool, values: dict[str, Tensor], kind: str, message: str
-    ) -> Iterator[Record]:
-        tensors = torch.broadcast_tensors(torch.as_tensor(where), *values.values())
-        chosen, *columns = torch.broadcast_tensors(*[readable(each).cpu() for each in tensors])
+    def _warnings(self) -> list[_Entry]:
+        return [entry for entry in self._entries.values() if "warning" in entry.kind]
+
+    def _warn_of(self, entry: _Entry) -> None:
+        raise_warning(list(self._by_item(entry)))
+
+    def _by_item(self, entry: _Entry) -> Iterator[Record]:
+        name, kind, message, where, values = entry
+        if isinstance(where, Tensor) and not readable(where).any():
+            return
+        tensors = torch.broadcast_tensors(
+            *[torch.as_tensor(v).cpu() for v in (where, *values.values())]
+        )
+        chosen, *columns = torch.broadcast_tensors(*map(readable, tensors))
         for item in map(tuple, chosen.nonzero().tolist()):
-            own = {key: float(column[item]) for key, column in zip(values, columns, strict=True)}
-            text = message.format(y=self.measurement, **own)
-            yield Record(name, self.measurement, item, own, kind, text)
+            found = {key: float(column[item]) for key, column in zip(values, columns, strict=True)}
+            text = message.format(y=self.measurement, **found)
+            yield Record(name, self.measurement, item, found, kind, text)
 
 
 def raise_warning(records: Sequence[Record]) -> tuple[Record, ...]:

@@ -5,13 +5,13 @@ import math
 import torch
 from torch import Tensor
 
-from torchprior.inference.precision import Precision
+from torchprior.core.system import SignalSystem
 from torchprior.linalg.tensors import real_dtype, wide_dtype
 
 _BUDGET = 2**23  # matrix entries held at once
 
 
-def variance(q: Precision) -> Tensor:
+def variance(q: SignalSystem) -> Tensor:
     """The diagonal of `Q⁻¹`, like the signal; NaN where `Q` is singular.
 
     For a complex signal, the mean of the variances of the two parts.
@@ -38,7 +38,7 @@ def variance(q: Precision) -> Tensor:
     return torch.cat(parts).reshape(*signal.shape, -1).mean(-1).to(real_dtype(signal))
 
 
-def _gram(q: Precision, basis: Tensor, items: slice) -> Tensor:
+def _gram(q: SignalSystem, basis: Tensor, items: slice) -> Tensor:
     """`Σ Fᴴ W F` for some items, `(items, n, n)`."""
     data, signal = q.data, q.data.signal
     batch = signal.ndim - data.system_ndim

@@ -5,10 +5,10 @@ import warnings
 import torch
 from torch import Tensor
 
+from torchprior.core.gaussian import Gaussian
+from torchprior.core.state import Solution
+from torchprior.core.view import LayerStep
 from torchprior.hyperpriors.base import Hyperprior, Update
-from torchprior.inference.gaussian import Gaussian
-from torchprior.inference.state import State
-from torchprior.inference.step import LayerStep
 from torchprior.linalg.cg import ConvergenceWarning, warn_if_missed
 from torchprior.linalg.tensors import append_axes, standard_normal
 from torchprior.uncertainty.chains import Chains
@@ -29,11 +29,15 @@ def check(hyperprior: Hyperprior, chains: int, draws: int, warmup: int) -> None:
 
 
 @torch.no_grad()
-def sample(state: State, draws: int, warmup: int, generator: torch.Generator | None) -> Chains:
+def sample(
+    solution: Solution, draws: int, warmup: int, generator: torch.Generator | None
+) -> Chains:
     """From the end of a run whose first batch axis is the chains'."""
-    gaussian, problem, x = state.gaussian, state.problem, state.x
-    layout, coordinates, options = problem.layout, problem.coordinates, state.options
-    is_plain = coordinates.is_linear and coordinates.basis is None and gaussian.coupling is None
+    gaussian, problem, x = solution.gaussian, solution.problem, solution.x
+    layout, coordinates, options = problem.layout, problem.coordinates, solution.options
+    is_plain = (
+        coordinates.link.is_linear and coordinates.basis is None and gaussian.coupling is None
+    )
     if options.nonnegative or problem.follows_fit or problem.learns or not is_plain:
         raise ValueError(
             "gibbs needs Gaussian noise of a fixed level and a known operator, and takes no "
@@ -41,7 +45,10 @@ def sample(state: State, draws: int, warmup: int, generator: torch.Generator | N
         )
     scale = append_axes(coordinates.scale, len(problem.transform.rows))
     kept: list[tuple[Tensor, Tensor]] = []
-    is_solved, residual = torch.ones_like(state.solved), torch.zeros_like(state.cg_residual)
+    is_solved, residual = (
+        torch.ones_like(solution.state.solved),
+        torch.zeros_like(solution.state.cg_residual),
+    )
     for index in range(warmup + draws):
         if index:
             step = LayerStep(problem, gaussian, x, index)
@@ -58,7 +65,7 @@ def sample(state: State, draws: int, warmup: int, generator: torch.Generator | N
             kept.append((layout.show_signals(signals), layout.show_theta(theta)))
     warn_if_missed(is_solved, residual, options.solver.tol, "A Gibbs draw")
     chains = Chains(*[torch.stack(each, 1) for each in zip(*kept, strict=True)])
-    if options.may_sync and (worst := float(chains.r_hat.max())) > _MIXED:
+    if not options.is_fixed and (worst := float(chains.r_hat.max())) > _MIXED:
         warnings.warn(
             f"The chains have not mixed: R-hat reaches {worst:.2f}. Take more draws. A very sparse "
             "hyperprior moves its edges slowly.",

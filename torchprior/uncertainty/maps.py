@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from torchprior.inference.precision import Precision
-from torchprior.inference.state import State
+from torchprior.core.state import Solution
+from torchprior.core.system import SignalSystem
 from torchprior.linalg.cg import warn_if_missed
 from torchprior.linalg.fourier_grid import FourierGrid, fast_length
 from torchprior.linalg.tensors import (
@@ -18,7 +19,6 @@ from torchprior.linalg.tensors import (
     nonzero_or_one,
     real_dtype,
     real_part,
-    safe_sqrt,
     standard_normal,
     unit_of,
 )
@@ -43,13 +43,13 @@ class Discs:
             raise ValueError(f"size is a diameter in samples, 1 or more; got {size!r}.")
         self._refit, self._size, self._ndim = refit, size, refit.layout.ndim
         with torch.no_grad():
-            known = refit.layout.join([self._information(q) for q in refit.gaussian.precisions])
+            known = refit.layout.join([self._information(q) for q in refit.gaussian.parts])
             self._k = 1 / torch.maximum(known, refit.least_precision)
             self._unseen = (1 - self._k * known).relu() * self._k
 
-    def difference(self, state: State, i: int, j: int) -> Estimate:
+    def difference(self, solution: Solution, i: int, j: int) -> Estimate:
         """Signal `j` less signal `i` of that run's mean, with what the residual holds of it."""
-        refit, axis, x = self._refit, -self._ndim - 1, state.x
+        refit, axis, x = self._refit, -self._ndim - 1, solution.x
         values, slope, noise, gradient = refit.about(x)
         lost = refit.coordinates.unmix(self._k * self._over_disc(gradient, self._size))
         values = values + slope * refit.unit * lost
@@ -58,15 +58,15 @@ class Discs:
         std = self._std(
             signs * (slope * noise).detach(), lambda each: each.sum(axis, True), lambda d: d
         )
-        if state.change is not None:
-            added = (signs * slope).square() * refit.in_channels(state.change[1])
+        if (independent := solution.added_variance(is_correlated=False)) is not None:
+            added = (signs * slope).square() * refit.in_channels(independent)
             std = torch.hypot(std, refit.unit * added.detach().sum(axis, True).sqrt())
         return Estimate(values.select(axis, j) - values.select(axis, i), std.squeeze(axis))
 
     @torch.no_grad()
     def std(self) -> Tensor:
         """That of the disc's mean, for each signal."""
-        _, slope, noise, _ = self._refit.about(self._refit.state.x)
+        _, slope, noise, _ = self._refit.about(self._refit.solution.x)
         return self._std(slope * noise, lambda each: each, lambda d: self._mean(d, self._size))
 
     @torch.no_grad()
@@ -84,46 +84,43 @@ class Discs:
         # What is known to vary from place to place is kept out of the average.
         guess = nonzero_or_one(combine(gains.square() * refit.in_channels(self._k)))
         result = guess * self._mean(squares / guess, _POOLED * max(self._size, 3)).relu()
-        rest = self._unseen if refit.state.doubt is None else self._unseen + refit.state.doubt
+        correlated = refit.solution.added_variance(is_correlated=True)
+        rest = self._unseen if correlated is None else self._unseen + correlated
         return (
             unit * refit.unit * (result + combine(gains.square() * refit.in_channels(rest))).sqrt()
         )
 
     def _draws(self, count: int) -> Iterator[tuple[Tensor, Tensor]]:
         """Chunks of errors of the mean, and the gradients `Fᴴ W (y - F x)` that go with them."""
-        refit, layout, x = self._refit, self._refit.layout, self._refit.state.x
+        refit, layout, x = self._refit, self._refit.layout, self._refit.solution.x
         gaussian, generator = refit.gaussian, torch.Generator().manual_seed(0)
         eye = torch.eye(layout.count, dtype=x.dtype, device=x.device)
         alike = torch.linalg.cholesky_ex(refit.likeness.to(x.dtype).lerp(eye, 1e-3)).L
-        solver, batch = variance.loose_solver(refit.state), len(layout.batch) - layout.linked
-        own, first = gaussian.systems[0].like_root(), gaussian.systems[0].data
-        rows = own.shape[first.signal.ndim - first.ndim :]
-        like = own.new_zeros(()).expand(*layout.batch, layout.count, *rows)
+        solver, batch = variance.loose_solver(refit.solution), len(layout.batch) - layout.linked
+        rows = gaussian.problem.transform.rows
+        like = gaussian.problem.transform.like_rows((*layout.batch, layout.count))
         factor = append_axes(refit.prior_factor.flatten(-self._ndim)[..., 0], len(rows))
 
-        def noise(like: Tensor, draws: int) -> Tensor:  # the same for every item
+        def noise(draws: int, like: Tensor, _: int) -> Tensor:  # the same for every item
             shape = (draws, *(1,) * batch, *like.shape[batch:])
             return standard_normal(shape, like, generator).expand(draws, *like.shape)
 
         for chunk in variance.chunks(count, x):
-            detail = noise(like, len(chunk))
-            detail = factor * mix(
-                alike if like.is_complex() else real_part(alike), detail, len(rows)
-            )
-            if gaussian.coupling is not None:  # a change in time is taken to be as wide as the disc
-                detail[..., refit.detail.shape[-1] :] = 0
+            white = partial(noise, len(chunk))
+            mixing = alike if like.is_complex() else real_part(alike)
+            detail = factor * mix(mixing, white(like, batch), len(rows))
             errors, gradients = [], []
-            for q, own in zip(gaussian.systems, gaussian.split(detail, len(rows)), strict=True):
-                data, linear = [noise(each, len(chunk)) for each in q.data.data], None
-                if q.penalty is not None:
-                    linear = safe_sqrt(q.penalty) * noise(q.data.signal, len(chunk))
-                result = q.perturbed(data, own, solver, linear)
+            # A change in time is taken to be as wide as the disc, and so adds no detail.
+            for system, part in zip(
+                gaussian.systems, gaussian.split(detail, len(rows)), strict=True
+            ):
+                result, data = system.deviation(white, solver, part)
                 warn_if_missed(result.converged, result.residual, solver.tol, "A posterior draw")
                 errors.append(result.solution)
-                gradients.append(q.data.gradient(data, result.solution))
+                gradients.append(system.data.gradient(data, result.solution))
             yield gaussian.join(errors), gaussian.join(gradients)
 
-    def _information(self, q: Precision) -> Tensor:
+    def _information(self, q: SignalSystem) -> Tensor:
         """`1 / k`, for a disc of height 1 round each sample."""
         data, grid = q.data, q.grid
         disc = _disc(grid.shape, self._size, data.signal).to(data.signal.dtype)

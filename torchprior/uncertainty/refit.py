@@ -1,16 +1,18 @@
 """What it takes to set a feature free of the prior, and to fit it to the data again."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
-from torchprior.inference import loop
-from torchprior.inference.coordinates import is_denoising
-from torchprior.inference.measurement import Measurement
-from torchprior.inference.neighbours import with_default_prior
-from torchprior.inference.problem import Problem
-from torchprior.inference.state import State
+from torchprior.core import loop
+from torchprior.core.coordinates import is_denoising
+from torchprior.core.measurement import Measurement
+from torchprior.core.state import Solution
 from torchprior.linalg.tensors import abs2, mix, nonzero_or_one, real_part
-from torchprior.uncertainty import calibration
+from torchprior.stages.decide import posed
+from torchprior.stages.neighbours import with_default_prior
+from torchprior.uncertainty.error_model import ErrorModel
 
 _BROAD = 4.0  # the prior variance of an amplitude that no data see, over that of the signal
 
@@ -21,7 +23,7 @@ class Refit:
     Tensors are like the loop's signals, `(*batch, L, *shape)`, unless they say otherwise.
 
     Attributes:
-        state: The run, and `gaussian` its last x-step.
+        solution: The run, and `gaussian` its last x-step.
         unit: The size of the loop's 1 in the working data.
         least_precision: The least that is known of an amplitude, for each signal.
         prior_factor: The calibration of the error that the prior adds, for each signal.
@@ -29,16 +31,15 @@ class Refit:
         likeness: `(*batch, L, L)`: how alike the signals' detail is, and so what is lost of it.
     """
 
-    def __init__(self, state: State) -> None:
-        self.state, self.gaussian, problem = state, state.gaussian, state.problem
+    def __init__(self, solution: Solution) -> None:
+        self.solution, self.gaussian, problem = solution, solution.gaussian, solution.problem
         self.layout, self.coordinates = layout, coordinates = problem.layout, problem.coordinates
         self.unit = layout.per_sample(coordinates.scale)
         with torch.no_grad():
-            variance = layout.join([each.signal_variance() for each in self.gaussian.data_terms], 0)
-            self.least_precision = layout.per_sample(1 / (_BROAD * variance))
-            features = calibration.region_features(state)
-            self.prior_factor = calibration.RegionConstants().factor(*features)
-            rows = problem.transform.forward(state.x).flatten(len(layout.batch) + 1)
+            self.least_precision = layout.per_sample(1 / (_BROAD * self.gaussian.signal_variance()))
+            errors = ErrorModel(solution)
+            self.prior_factor = errors.constants.region_factor(*errors.region_features())
+            rows = problem.transform.forward(solution.x).flatten(len(layout.batch) + 1)
             self.detail = rows = rows / nonzero_or_one(rows.norm(dim=-1, keepdim=True))
             eye = torch.eye(layout.count, dtype=rows.dtype, device=rows.device)
             # A coupling has that in its own covariance.
@@ -56,11 +57,11 @@ class Refit:
         gradients = [
             each.gradient(each.data, part) for each, part in zip(terms, parts, strict=True)
         ]
-        if coordinates.is_linear:
+        if coordinates.link.is_linear:
             return z, torch.ones_like(self.unit), torch.ones_like(self.unit), layout.join(gradients)
         # The mean of stabilised data is not that of the data, so the residual is taken anew.
-        values, slope = coordinates.values(z), torch.as_tensor(coordinates.slope(z))
-        groups = layout.group(self.state.problem.measurements)
+        values, slope = coordinates.link.values(z), torch.as_tensor(coordinates.link.slope(z))
+        groups = layout.group(self.solution.problem.measurements)
         columns = zip(groups, *map(layout.split, (z, values, slope)), strict=True)
         left, noise = zip(
             *[_unstabilized(group[0], *rest) for group, *rest in columns], strict=True
@@ -82,20 +83,20 @@ class Refit:
         return variance if basis is None else mix(abs2(basis.inverse), variance, self.layout.ndim)
 
 
-def refit_of(state: State) -> Refit:
-    """That of `state`, if its mean is linear in the data, given `θ`.
+def refit_of(solution: Solution) -> Refit:
+    """That of `solution`, if its mean is linear in the data, given `θ`.
 
     A network's is not: its Gaussian does not say what it loses. The default prior then describes
     the scene round a feature, on the same data, operator and noise.
     """
-    if calibration.predicted(state) is None:
-        return Refit(state)
-    problem = state.problem
-    options = with_default_prior(problem.options)
+    if ErrorModel(solution).predicted() is None:
+        return Refit(solution)
+    draft = replace(solution.problem.draft, options=with_default_prior(solution.options))
     with torch.no_grad():
-        other = loop.run(Problem(problem.measurements, options, problem), options)
-    other.doubt = state.doubt  # the same data give the same coordinates
-    return Refit(other)
+        other = loop.run(posed(draft))
+    # The same data give the same coordinates.
+    added = {name: part for name, part in solution.added.items() if part.is_correlated}
+    return Refit(replace(other, added=added))
 
 
 def _unstabilized(

@@ -7,10 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchprior.inference.joint import JointPrecision
-from torchprior.inference.precision import Precision
+from torchprior.core.system import System
 from torchprior.linalg import probes
-from torchprior.linalg.cg import System, warn_if_missed
+from torchprior.linalg.cg import Equations, warn_if_missed
 from torchprior.linalg.implicit import Solver
 from torchprior.linalg.tensors import (
     abs2,
@@ -64,7 +63,7 @@ def phase_of(mean: Tensor, ndim: int) -> Tensor:
 
 def sums(refit: Refit, weights: Weights, factor: Tensor | None, is_real: bool) -> Sums:
     """`Σ weights · factor · x` for each item, or its real part. `factor` is like the signals."""
-    meter, layout, x = Meter(refit), refit.layout, refit.state.x
+    meter, layout, x = Meter(refit), refit.layout, refit.solution.x
     parts = []
     for chunk in chunks(math.prod(weights.shape), x):
         own = weights.take(chunk, lambda whole: whole)
@@ -86,7 +85,7 @@ def sums(refit: Refit, weights: Weights, factor: Tensor | None, is_real: bool) -
     return Sums(*[torch.cat(each) for each in columns if each])
 
 
-class _Solution(NamedTuple):
+class _Measured(NamedTuple):
     step: Tensor  # k c
     rows: Tensor  # θ^½ Φ e
     variance: Tensor  # but for that of `rows`
@@ -108,8 +107,8 @@ class Meter:
     """
 
     def __init__(self, refit: Refit) -> None:
-        self._refit, state = refit, refit.state
-        x = state.x if state.change is None else state.x - state.change[0]
+        self._refit, solution = refit, refit.solution
+        x = solution.x if solution.shift is None else solution.x - solution.shift
         self._values, self._slope, self._noise, self._gradient = refit.about(x)
         scene = _projected(refit.detail)
         self._scene = scene / nonzero_or_one(scene.norm(dim=-1, keepdim=True))
@@ -126,7 +125,7 @@ class Meter:
         return Sums(value.sum(-2), std.norm(dim=-2), is_unseen.any(-2))
 
     def _measure(self, weights: Tensor) -> Sums:
-        refit, layout, state = self._refit, self._refit.layout, self._refit.state
+        refit, layout, solution = self._refit, self._refit.layout, self._refit.solution
         axes = last_axes(layout.ndim + 1)
         weights = refit.coordinates.pad(weights).expand(len(weights), *self._values.shape)
         with torch.no_grad():
@@ -138,9 +137,9 @@ class Meter:
             noise = noise / nonzero_or_one(abs2(scaled).sum(axes))
             if (basis := refit.coordinates.basis) is not None:
                 scaled = mix(basis.inverse.mH, scaled, layout.ndim)
-            solver = state.options.solver.inexact(_REDUCTION)
+            solver = solution.options.solver.inexact(_REDUCTION)
             split, join = refit.gaussian.split, refit.gaussian.join
-            columns = map(split, (scaled.to(state.x.dtype), refit.least_precision))
+            columns = map(split, (scaled.to(solution.x.dtype), refit.least_precision))
             pairs = zip(refit.gaussian.systems, zip(*columns, strict=True), strict=True)
             parts = [_solve(q, own, least, solver) for q, (own, least) in pairs]
             step, _, own, is_unseen = zip(*parts, strict=True)
@@ -152,8 +151,8 @@ class Meter:
                 * (variance / nonzero_or_one(abs2(errors).sum((-2, -1)))).sqrt()[..., None, None]
             )
             variance = variance + noise * join(own).sum(axes)
-            if state.doubt is not None:  # it need not average out
-                variance = variance + (scaled.abs() * state.doubt.sqrt()).sum(axes).square()
+            if (correlated := solution.added_variance(is_correlated=True)) is not None:
+                variance = variance + (scaled.abs() * correlated.sqrt()).sum(axes).square()
             errors = errors * append_axes(nonzero_or_one(variance).rsqrt(), 2)
             sketch = torch.stack([errors, self._scene.expand_as(errors)], -2)
             size = (size * refit.unit).flatten(axes[0])[..., 0]
@@ -173,9 +172,7 @@ def _projected(rows: Tensor) -> Tensor:
     return functional.pad(rows, (0, -rows.shape[-1] % _SKETCH)).unflatten(-1, (-1, _SKETCH)).sum(-2)
 
 
-def _solve(
-    q: Precision | JointPrecision, weights: Tensor, least: Tensor, solver: Solver
-) -> _Solution:
+def _solve(q: System, weights: Tensor, least: Tensor, solver: Solver) -> _Measured:
     data, own = q.data, q.grid.axes
     axes = last_axes(data.system_ndim)
 
@@ -205,7 +202,7 @@ def _solve(
         return reduced(e) - image * (dot(image, e) / curvature)
 
     rest = rhs - image * (dot(c, rhs) / curvature)
-    result = solver.solve(System(apply, rest, data.system_ndim, q.preconditioner(False)), None)
+    result = solver.solve(Equations(apply, rest, data.system_ndim, q.preconditioner(False)), None)
     is_solved = result.iterations < solver.max_iter
     warn_if_missed(is_solved, result.residual, solver.tol, "The solve for a region")
     e = result.solution + c * (dot(c, rhs) - dot(image, result.solution)) / curvature
@@ -215,4 +212,4 @@ def _solve(
     variance = variance if q.penalty is None else variance + q.penalty * abs2(e)
     share = abs2(c) / nonzero_or_one(real_part(dot(c, c)))
     variance = (variance + share * (total - known) * abs2(k)).sum(own, keepdim=True)
-    return _Solution(k * c, q.root(e), variance, is_unseen.expand(variance.shape))
+    return _Measured(k * c, q.root(e), variance, is_unseen.expand(variance.shape))

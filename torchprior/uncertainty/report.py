@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchprior.inference.diagnostics import residuals
-from torchprior.inference.state import State
+from torchprior.core.residuals import residuals
+from torchprior.core.state import Solution
 from torchprior.operators.records import Record, sentences
 
 
@@ -46,19 +46,19 @@ class Diagnostics(NamedTuple):
     warnings: tuple[str, ...]
 
 
-def info_of(state: State) -> Info:
+def info_of(solution: Solution) -> Info:
     """The status of each item, as the caller sees it."""
-    layout = state.problem.layout
+    layout, state = solution.problem.layout, solution.state
     converged = layout.worst((~state.solved).long()) == 0
-    if state.options.tol > 0:
+    if solution.options.tol > 0:
         converged = converged & ~state.active
     steps, residual = layout.worst(state.cg_steps), layout.worst(state.cg_residual)
     return Info(*map(layout.show_items, (state.iterations, converged, steps, residual)))
 
 
-def fit_of(state: State) -> tuple[Tensor, Tensor]:
+def fit_of(solution: Solution) -> tuple[Tensor, Tensor]:
     """The misfit and the whiteness of each item's worst measurement."""
-    layout, parts = state.problem.layout, residuals(state.gaussian, state.x)
+    layout, parts = solution.problem.layout, residuals(solution.gaussian, solution.x)
 
     def worst(field: int, sign: int) -> Tensor:
         values = [torch.stack([sign * each[field] for each in part]).amax(0) for part in parts]

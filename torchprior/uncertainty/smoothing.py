@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchprior.inference.precision import Precision
+from torchprior.core.system import SignalSystem
 from torchprior.linalg.tensors import abs2, last_axes, nonzero_or_one, prepend_axes, smooth
 
 _FITTED = 2**14  # samples that the function is fitted to
@@ -18,7 +18,7 @@ _RIDGE = 1e-3
 _WIDTH = 8.0  # samples: the standard deviation of the local mean's window in a plane
 
 
-def smoothed(q: Precision, rough: Tensor) -> Tensor:
+def smoothed(q: SignalSystem, rough: Tensor) -> Tensor:
     """`rough` is an unbiased estimate of the diagonal of `Q⁻¹`, like the signal."""
     ndim, axes = q.data.ndim, q.grid.axes
     unit = nonzero_or_one(rough.mean(axes, keepdim=True)).detach()
@@ -36,7 +36,10 @@ def smoothed(q: Precision, rough: Tensor) -> Tensor:
     eye = torch.eye(some.shape[-2], dtype=some.dtype, device=some.device)
     factor = torch.linalg.cholesky_ex(some @ some.mT / some.shape[-1] + _RIDGE * eye).L
     target = some @ rough.flatten(-ndim)[..., ::stride].log().unsqueeze(-1) / some.shape[-1]
-    parts = torch.cholesky_solve(target, factor).mT.unflatten(-1, (3, -1)).squeeze(-3) @ features
+    # Two triangular solves, since `cholesky_solve` cannot be captured in a CUDA graph.
+    target = torch.linalg.solve_triangular(factor, target, upper=False)
+    weights = torch.linalg.solve_triangular(factor.mT, target, upper=True)
+    parts = weights.mT.unflatten(-1, (3, -1)).squeeze(-3) @ features
     logarithm = parts[..., 0, :] + (parts[..., 1:, :] * bent).sum(-2)
     guess = logarithm.exp().unflatten(-1, q.grid.shape)
 
@@ -48,7 +51,7 @@ def smoothed(q: Precision, rough: Tensor) -> Tensor:
     return unit * guess * torch.maximum(local, 0.02 * ratio.mean(axes, keepdim=True))
 
 
-def _features(q: Precision) -> list[Tensor]:
+def _features(q: SignalSystem) -> list[Tensor]:
     """Logarithms of the precisions at each sample and around it."""
     term, ndim = q.data, q.data.ndim
     theta = prepend_axes(q.theta, len(q.transform.rows))
@@ -56,7 +59,7 @@ def _features(q: Precision) -> list[Tensor]:
     stiff, slack = theta, (theta + 1e-30).rsqrt()
     if extra:
         stiff, slack = stiff.mean(extra), slack.mean(extra)
-    own = q.prior_diagonal()
+    own = q.space.diagonal()
     own = stiff if own is None else own
     data = term.diagonal
     if data is None:

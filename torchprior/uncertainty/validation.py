@@ -7,18 +7,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchprior.inference.entries import Entry
-from torchprior.inference.layout import lay_out
-from torchprior.inference.measurement import Measurement
-from torchprior.inference.options import Options
-from torchprior.inference.preprocess import preprocess
-from torchprior.inference.solve import solve
+from torchprior.core.entries import Entry
+from torchprior.core.measurement import Measurement
+from torchprior.core.options import Options
 from torchprior.linalg.reads import all_true
 from torchprior.linalg.tensors import abs2, append_axes, nonzero_or_one, real_part, smooth, unit_of
 from torchprior.operators.pointwise import Mask
 from torchprior.operators.records import ModelWarning
+from torchprior.stages.decide import corrected, drafted
+from torchprior.stages.solve import solve
 from torchprior.uncertainty.estimate import reach_of
-from torchprior.uncertainty.posterior import Posterior
+from torchprior.uncertainty.whole import Whole
 
 _PARTS = 10  # into which the data are dealt; a fold holds out one of them
 _LOW = 0.04  # cycles a sample, within which Fourier samples always stay in the fit
@@ -46,9 +45,10 @@ def validate(entries: list[Entry], options: Options, folds: int, seed: int) -> V
     """Fit `folds` times, each without another tenth of the pixels, lines, views or shots."""
     if not isinstance(folds, int) or not 1 <= folds <= _PARTS:
         raise ValueError(f"folds must be a whole number from 1 to {_PARTS}, got {folds!r}.")
-    measurements = preprocess(entries, options, [None] * len(entries))
+    draft = drafted(corrected(entries, options), options)
+    measurements = draft.sources
     options = replace(options, complex_signal=measurements[0].signal.is_complex())
-    batch, generator = lay_out(measurements, options).batch, torch.Generator().manual_seed(seed)
+    batch, generator = draft.layout.batch, torch.Generator().manual_seed(seed)
     parts = [_deal(m, generator) for m in measurements]
     sums = torch.zeros(())
     for fold in range(folds):
@@ -56,11 +56,10 @@ def validate(entries: list[Entry], options: Options, folds: int, seed: int) -> V
         pairs = list(zip(measurements, held, strict=True))
         rest = [m.entry._replace(operator=Mask(~out) @ m.operator) for m, out in pairs]
         with warnings.catch_warnings(action="ignore", category=ModelWarning):
-            state = solve(rest, options)
-        post = Posterior(state)
+            whole = Whole(solve(rest, options))
         for index, (m, out) in enumerate(pairs):
             signal = index if options.is_list and not options.fused else None
-            fit, std = post.predict(m.entry.operator, _DRAWS, generator, signal=signal)
+            fit, std = whole.predict(m.entry.operator, _DRAWS, generator, signal)
             if options.has_axis and fit.ndim < m.data.ndim:
                 fit, std = (each.unsqueeze(len(batch)) for each in (fit, std))
             rows = _errors(m, out, fit, std)

@@ -8,15 +8,16 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchprior.inference.gaussian import WhiteNoise
-from torchprior.inference.precision import Precision
-from torchprior.inference.state import State
+from torchprior.core.state import Solution
+from torchprior.core.step import is_volume_scan
+from torchprior.core.system import SignalSystem, WhiteNoise
 from torchprior.linalg import probes
 from torchprior.linalg.cg import warn_if_missed
 from torchprior.linalg.implicit import Solver
-from torchprior.linalg.reads import any_true
+from torchprior.linalg.reads import require
 from torchprior.linalg.tensors import abs2, mix, real_dtype, standard_normal
-from torchprior.uncertainty import calibration, dense
+from torchprior.uncertainty import dense
+from torchprior.uncertainty.error_model import ErrorModel
 from torchprior.uncertainty.smoothing import smoothed
 
 # Signal values solved for at once: what fits a CPU's cache, and what fills a GPU.
@@ -29,22 +30,19 @@ Chunks = Iterator[tuple[range, Tensor]]
 
 
 def draws(
-    state: State,
-    count: int,
-    generator: torch.Generator | None,
-    is_loose: bool = False,
-    coherent: float = calibration.COHERENT,
+    errors: ErrorModel, count: int, generator: torch.Generator | None, is_loose: bool = False
 ) -> Chunks:
     """Chunks of calibrated draws with mean zero, `(draws, *batch, L, *shape)`.
 
     With `is_loose` they are only good for a variance.
     """
-    solver = loose_solver(state) if is_loose else state.options.solver
-    if state.options.is_adaptive:  # their calibration is far rougher than this
+    solution = errors.solution
+    solver = loose_solver(solution) if is_loose else solution.options.solver
+    if solution.options.is_adaptive:  # their calibration is far rougher than this
         solver = solver.relaxed(_DRAW_TOL)
-    factor, grid = _factor(state), state.problem.transform.grid
-    alike, extra = calibration.coherent(state, coherent), calibration.extra_std(state)
-    for chunk, deviations in _deviations(state, count, _white(generator), solver):
+    factor, grid = _factor(errors), solution.problem.transform.grid
+    alike, extra = errors.coherent(), errors.added_std()
+    for chunk, deviations in _deviations(solution, count, _white(generator), solver):
         deviations = factor * deviations
         if alike is not None:  # this keeps the variance of each sample
             share, response = alike
@@ -57,49 +55,44 @@ def draws(
             deviations = deviations + extra * standard_normal(
                 deviations.shape, deviations, generator
             )
-        yield chunk, state.problem.coordinates.unmix(deviations)
+        yield chunk, solution.problem.coordinates.unmix(deviations)
 
 
-def smooth_draws(state: State, count: int, generator: torch.Generator | None) -> Chunks:
-    """Like `draws`, for the variance of sums over a whole signal, such as projections.
-
-    A factor that varied from sample to sample would let errors into what the data have fixed. And
-    part of a factor above 1 is for the heavy tails at edges, which such sums do not have.
-    """
-    unit = state.problem.layout.per_sample(state.problem.coordinates.scale)
-    factor = (_factor(state) / unit).square().expand(state.x.shape)
-    factor = factor.mean(state.problem.transform.grid.axes, keepdim=True).sqrt()
-    wedge = (calibration.WEDGE[1] * calibration.wedge(state).square()).exp()
-    factor = unit * wedge * torch.minimum(factor, factor.sqrt())
-    factor = factor * calibration.ALONG_RAYS if state.is_volume_scan else factor
-    for chunk, deviations in _deviations(state, count, _white(generator), loose_solver(state)):
-        if state.doubt is not None:
+def smooth_draws(errors: ErrorModel, count: int, generator: torch.Generator | None) -> Chunks:
+    """Like `draws`, for the variance of sums over a whole signal, such as projections."""
+    solution, factor = errors.solution, errors.for_sums(_factor(errors))
+    correlated = solution.added_variance(is_correlated=True)
+    for chunk, deviations in _deviations(
+        solution, count, _white(generator), loose_solver(solution)
+    ):
+        if correlated is not None:
             noise = standard_normal(deviations.shape, deviations, generator)
-            deviations = deviations + state.doubt.sqrt() * noise
-        yield chunk, state.problem.coordinates.unmix(factor * deviations)
+            deviations = deviations + correlated.sqrt() * noise
+        yield chunk, solution.problem.coordinates.unmix(factor * deviations)
 
 
-def std(state: State, count: int | None, generator: torch.Generator | None) -> Tensor:
+def std(errors: ErrorModel, count: int | None, generator: torch.Generator | None) -> Tensor:
     """The calibrated standard deviation of each channel, from `count` draws or by default."""
-    layout, coordinates = state.problem.layout, state.problem.coordinates
+    solution = errors.solution
+    layout, coordinates = solution.problem.layout, solution.problem.coordinates
     if count is not None:
-        result = _factor(state) * _variance(state, count, generator).sqrt()
-    elif (predicted := calibration.predicted(state)) is not None:
+        result = _factor(errors) * _variance(solution, count, generator).sqrt()
+    elif (predicted := errors.predicted()) is not None:
         result = predicted
     else:
-        result = calibration.std_factor(state) * _default_variance(state, generator).sqrt()
-    if (extra := calibration.extra_std(state)) is not None:
-        result = torch.hypot(result, extra)
+        result = errors.scale() * _default_variance(solution, generator).sqrt()
+    if (added := errors.added_std()) is not None:
+        result = torch.hypot(result, added)
     if coordinates.basis is None:
         return result
     unit, shares = layout.per_sample(coordinates.scale), abs2(coordinates.basis.inverse)
     return unit * mix(shares, (result / unit).square(), layout.ndim).sqrt()  # they are independent
 
 
-def default_count(state: State) -> int:
+def default_count(solution: Solution) -> int:
     """How many draws an estimate of the variance takes; 0 where dense algebra is as quick."""
-    is_small = all(each.unknowns <= _EXACT_UP_TO for each in state.gaussian.data_terms)
-    return 0 if is_small and state.gaussian.coupling is None else _DEFAULT_SAMPLES
+    is_small = all(each.unknowns <= _EXACT_UP_TO for each in solution.gaussian.data_terms)
+    return 0 if is_small and solution.gaussian.coupling is None else _DEFAULT_SAMPLES
 
 
 def chunks(count: int, x: Tensor) -> list[range]:
@@ -108,60 +101,56 @@ def chunks(count: int, x: Tensor) -> list[range]:
     return [range(start, min(start + size, count)) for start in range(0, count, size)]
 
 
-def loose_solver(state: State) -> Solver:
+def loose_solver(solution: Solution) -> Solver:
     """For draws that only give a variance."""
-    solver = state.options.solver.relaxed(min(map(_loosest, state.gaussian.precisions)))
+    solver = solution.options.solver.relaxed(min(map(_loosest, solution.gaussian.parts)))
     return replace(solver, verify=solver.tol < _DRAW_TOL)
 
 
-def _factor(state: State) -> Tensor:
+def _factor(errors: ErrorModel) -> Tensor:
     """From the Gaussian's deviations to calibrated ones."""
-    if (predicted := calibration.predicted(state)) is None:
-        return calibration.std_factor(state)
-    return predicted * _default_variance(state, None).rsqrt()
+    if (predicted := errors.predicted()) is None:
+        return errors.scale()
+    return predicted * _default_variance(errors.solution, None).rsqrt()
 
 
-def _default_variance(state: State, generator: torch.Generator | None) -> Tensor:
-    layout, rows = state.problem.layout, state.problem.transform.rows
+def _default_variance(solution: Solution, generator: torch.Generator | None) -> Tensor:
+    layout, rows = solution.problem.layout, solution.problem.transform.rows
     is_large = layout.ndim > 1 and math.prod(layout.shape) >= _FITTED_FROM
     if not is_large or rows[-layout.ndim :] != layout.shape:
-        return _variance(state, default_count(state), generator)
+        return _variance(solution, default_count(solution), generator)
     count = _FEW_SAMPLES
     if math.prod(layout.shape) >= 4 * _FITTED_FROM:  # the fit has samples to spare
-        count = 3 if any(each.is_diagonal for each in state.gaussian.data_terms) else 2
-    if state.is_volume_scan and math.prod(layout.shape) >= 64 * _FITTED_FROM:
+        count = 3 if any(each.is_diagonal for each in solution.gaussian.data_terms) else 2
+    if is_volume_scan(solution.problem) and math.prod(layout.shape) >= 64 * _FITTED_FROM:
         count = 1
-    rough = layout.split(_variance(state, count, generator))
-    with torch.autocast(state.x.device.type, enabled=False):
-        return layout.join(list(map(smoothed, state.gaussian.precisions, rough)))
+    rough = layout.split(_variance(solution, count, generator))
+    return layout.join(list(map(smoothed, solution.gaussian.parts, rough)))
 
 
-def _variance(state: State, count: int, generator: torch.Generator | None) -> Tensor:
+def _variance(solution: Solution, count: int, generator: torch.Generator | None) -> Tensor:
     """That of the Gaussian, from `count` draws; with 0, exact."""
     if count == 0:
-        with torch.autocast(state.x.device.type, enabled=False):
-            variance = state.problem.layout.join(
-                list(map(dense.variance, state.gaussian.precisions))
-            )
-        if state.options.may_sync and any_true(variance.isnan()):
-            raise FloatingPointError(
-                "The posterior precision is singular: some signal is invisible to both the "
-                "operator and the prior. Measure more, or use float64."
-            )
+        variance = solution.problem.layout.join(list(map(dense.variance, solution.gaussian.parts)))
+        require(
+            ~variance.isnan(),
+            "The posterior precision is singular: some signal is invisible to both the operator "
+            "and the prior. Measure more, or use float64.",
+            FloatingPointError,
+        )
         return variance
-    solver = loose_solver(state)
-    variance = torch.zeros_like(state.x, dtype=real_dtype(state.x))
-    for _, part in _deviations(state, count, _ScatteredNoise(count, generator), solver):
+    solver = loose_solver(solution)
+    variance = torch.zeros_like(solution.x, dtype=real_dtype(solution.x))
+    for _, part in _deviations(solution, count, _ScatteredNoise(count, generator), solver):
         variance = variance + abs2(part).sum(0) / (count * (1 + part.is_complex()))
     return variance
 
 
 def _deviations(
-    state: State, count: int, source: Callable[[range], WhiteNoise], solver: Solver
+    solution: Solution, count: int, source: Callable[[range], WhiteNoise], solver: Solver
 ) -> Chunks:
-    for chunk in chunks(count, state.x):
-        with torch.autocast(state.x.device.type, enabled=False):
-            result = state.gaussian.deviations(source(chunk), solver)
+    for chunk in chunks(count, solution.x):
+        result = solution.gaussian.deviations(source(chunk), solver)
         warn_if_missed(result.converged, result.residual, solver.tol, "A posterior draw")
         yield chunk, result.solution
 
@@ -173,7 +162,7 @@ def _white(generator: torch.Generator | None) -> Callable[[range], WhiteNoise]:
     return source
 
 
-def _loosest(q: Precision) -> float:
+def _loosest(q: SignalSystem) -> float:
     """Where data are missing, a loose draw loses variance that only multigrid's residual shows."""
     if q.has_multigrid or q.data.observed() is not None:
         return 0.1

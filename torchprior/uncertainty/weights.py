@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchprior.linalg.reads import all_true, any_true
+from torchprior.linalg.reads import any_true, reader, require
 from torchprior.linalg.tensors import append_axes, as_tensor, last_axes, match, real_dtype
 
 Cut = Callable[[Tensor], Tensor]
@@ -24,9 +24,7 @@ class Weights(NamedTuple):
     take: Callable[[range, Cut], Tensor]
 
 
-def from_array(
-    given: Any, item: tuple[int, ...], ndim: int, like: Tensor, may_sync: bool
-) -> Weights:
+def from_array(given: Any, item: tuple[int, ...], ndim: int, like: Tensor) -> Weights:
     """From an array that ends in the shape of one `item`. Booleans ask for a mean."""
     array = as_tensor(given).to(like.device)
     if tuple(array.shape[max(array.ndim - len(item), 0) :]) != item:
@@ -39,11 +37,11 @@ def from_array(
     sizes = torch.ones(len(array), dtype=real_dtype(like), device=like.device)
     if array.dtype == torch.bool:
         sizes = array.sum(last_axes(len(item))).to(sizes)
-        if may_sync and any_true(sizes == 0):
+        if reader().is_live and any_true(sizes == 0):
             first = int((sizes == 0).nonzero()[0])
             raise ValueError(f"Region {first} of weights is empty, so it has no mean.")
-    elif may_sync and not all_true(array.isfinite()):
-        raise ValueError("weights holds NaN or infinity.")
+    else:
+        require(array.isfinite(), "weights holds NaN or infinity.")
 
     def take(chunk: range, cut: Cut) -> Tensor:
         rows = slice(chunk.start, chunk.stop)

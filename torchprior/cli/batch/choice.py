@@ -6,10 +6,9 @@ from typing import Any
 
 from torch import Tensor
 
-from torchprior.inference.entries import as_entries
-from torchprior.layers import Layer
+from torchprior.layers import Layer, call_of
 from torchprior.operators.records import Record
-from torchprior.tiles import parts
+from torchprior.runtime import tiles
 
 _SAMPLES, _FOLDS = 2**16, 4  # a larger image is judged by one piece of this size
 # dB by which another must beat the pretrained prior. Correlated noise favours a prior that keeps
@@ -19,11 +18,12 @@ _LEAD = 0.25
 
 def choose(layers: Mapping[str, Layer], given: list[Any], seed: int) -> tuple[str, Record]:
     """`given` are the data, operator, noise level and noise model of one item."""
-    ndim = next(iter(layers.values())).prior.ndim or 0
+    first = next(iter(layers.values()))
+    ndim = first.prior.ndim or 0
     if isinstance(y := given[0], Tensor) and math.prod(y.shape[-ndim:]) > _SAMPLES and ndim > 1:
-        (entry,) = as_entries(*given)
-        if parts.reach(entry.operator, y, ndim) is not None:
-            part = parts.part_of(entry, parts.sample_of(y, ndim, _SAMPLES, True), ndim)
+        call = call_of(first, *given)
+        if tiles.margins_of(call) is not None:
+            (part,) = tiles.sample_of(call, _SAMPLES, in_one_piece=True).entries
             given = [part.y, part.operator, part.noise_std, part.noise]
     scores = {
         name: float(

@@ -12,7 +12,7 @@ from torchprior.io import tomography
 from torchprior.io.content import AbsentError, Request, collapse_grey
 from torchprior.io.files import read, reader_of, suffix, to_tensor
 from torchprior.linalg.tensors import as_tensor
-from torchprior.tiles.slabs import Slab
+from torchprior.operators.radon import Slab
 
 # What each is called in a file that holds several arrays.
 NAMES = {

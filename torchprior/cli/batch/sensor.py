@@ -23,8 +23,8 @@ from torchprior.operators.blur import Blur, GaussianBlur
 from torchprior.operators.downsample import Downsample
 from torchprior.operators.fourier import PartialFourier
 from torchprior.operators.pointwise import Identity, Mask
+from torchprior.operators.radon import Slab
 from torchprior.operators.unknown_blur import UnknownBlur
-from torchprior.tiles.slabs import Slab
 
 _PSF_SIZE = 31
 

@@ -24,7 +24,7 @@ from torchprior.noise.base import NoiseModel
 from torchprior.noise.speckle import is_single_look
 from torchprior.operators.base import LinearOperator
 from torchprior.operators.records import ModelWarning, Record, sentences
-from torchprior.tiles.plan import Team
+from torchprior.runtime.team import Team
 
 # Samples in a batch by default: what fits a CPU's cache, and what fills a GPU.
 _CPU_SAMPLES, _DEVICE_SAMPLES, _MOST_ITEMS = 2**17, 2**23, 64

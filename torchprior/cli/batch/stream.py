@@ -23,9 +23,9 @@ from torchprior.io.files import suffix, with_gaps
 from torchprior.io.volumes import Volume
 from torchprior.io.writing import atomic, together
 from torchprior.operators.cone_beam import ConeBeam
-from torchprior.operators.radon import Projector
-from torchprior.tiles import heap
-from torchprior.tiles.slabs import BYTES, Slab, lay_slabs
+from torchprior.operators.radon import Projector, Slab
+from torchprior.runtime import heap
+from torchprior.runtime.slabs import BYTES, lay_slabs
 
 _IN_PARTS = ("", ".npy", ".tif", ".tiff", ".btf", ".h5", ".hdf5", ".hdf", ".nxs", ".nx", ".zarr")
 _WHOLE = 28  # bytes for each voxel of a result that is held whole

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchprior.linalg.cg import Stop, System, run_cg
+from torchprior.linalg.cg import Equations, Stop, run_cg
 from torchprior.linalg.fourier_grid import FourierGrid, fast_length
 from torchprior.linalg.tensors import abs2, append_axes, last_axes, nonzero_or_one, smooth
 from torchprior.operators import borders
@@ -82,7 +82,7 @@ def fit_kernel(
     inverse = 1 / (power.abs() + 1e-3 * power.abs().mean())
     for _ in range(4):  # an active set: taps at zero stay there unless they are pushed up
         free = ((kernel > 0) | (rhs > curvature(kernel))).to(kernel.dtype)
-        system = System(
+        system = Equations(
             lambda k, free=free: free * curvature(free * k),  # type: ignore[misc]
             free * rhs,
             ndim,
@@ -134,7 +134,7 @@ def _at_one_scale(y: Tensor, seen: Tensor, kernel: Tensor, constants: Constants)
             return torch.addcmul(fit, ridge, v) + curl * _curl_twice(v)
 
         inverse = 1 / (diagonal + 2 * (ndim - 1) * curl)
-        system = System(apply, grid.filter(y, response.conj()), ndim + 1, inverse.mul)
+        system = Equations(apply, grid.filter(y, response.conj()), ndim + 1, inverse.mul)
         x = run_cg(system, x, Stop(constants.cg_steps, 0)).solution
         variance = noise / diagonal
         prior = x.square() + variance

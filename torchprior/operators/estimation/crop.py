@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchprior.linalg.fourier_grid import fast_length
-from torchprior.linalg.reads import all_true, any_true
+from torchprior.linalg.reads import rarely, reader
 from torchprior.linalg.tensors import (
     abs2,
     append_axes,
@@ -64,13 +64,15 @@ def window_for(shape: Sequence[int], kernels: Sequence[Tensor]) -> Window:
     return Window(tuple(whole), tuple(shape))
 
 
-def extended(operator: LinearOperator, window: Window, cropped: Tensor, scene: Tensor) -> Structure:
+def extended(
+    operator: LinearOperator, window: Window, cropped: Tensor | None, scene: Tensor
+) -> Structure:
     """`operator` on a larger `scene`. For the `cropped` items its blur sees past the window."""
     blur, ndim = lone_blur(operator), window.ndim
-    if blur is None or not any_true(cropped):
+    if blur is None or cropped is None:
         return widen(describe(operator @ window, scene), operator.ndim, ndim)
     wide = window @ blur
-    if not all_true(cropped):
+    if reader().decides and rarely(~cropped):
         chosen = append_axes(cropped, ndim)
         wide = Mask(chosen) @ wide + Mask(~chosen) @ blur @ window
     structure = describe(replace_factor(operator, blur, wide), scene)

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchprior.linalg.reads import any_true
 from torchprior.linalg.tensors import abs2, append_axes, hann_window, last_axes, smooth, unit_of
 
 _LEAST, _CLEAR = 0.15, 5.0  # samples, and standard errors
@@ -26,7 +27,8 @@ def find_shifts(y: Tensor, ndim: int) -> Tensor:
     omega = torch.stack(torch.meshgrid(*lines, indexing="ij"), -1).flatten(0, -2)
     # A slope of 1 / |ω| would let the window, which does not move, pull the peak to zero.
     flat = spectra.flatten(-ndim) * (omega.norm(dim=-1) / 0.2).clamp_max(1)
-    first, lags = flat[..., :1, :], omega * omega.new_tensor(shape) / (2 * math.pi)
+    first = flat[..., :1, :]
+    lags = omega * torch.stack([omega.new_full((), size) for size in shape]) / (2 * math.pi)
     peaks = torch.fft.ifftn((flat * first.conj()).unflatten(-1, shape), dim=axes).real.flatten(
         -ndim
     )
@@ -38,9 +40,8 @@ def find_shifts(y: Tensor, ndim: int) -> Tensor:
         others = (back.sum(-2, keepdim=True) - back) / (back.shape[-2] - 1)
         cross = back * others.conj()
         curvature = (cross.real.unsqueeze(-2) * omega.mT) @ omega
-        inverse = torch.linalg.inv(
-            curvature + 1e-6 * append_axes(abs2(flat).sum(-1) + 1e-20, 2) * eye
-        )
+        ridge = 1e-6 * append_axes(abs2(flat).sum(-1) + 1e-20, 2) * eye
+        inverse = torch.linalg.inv_ex(curvature + ridge).inverse
         step = (inverse @ (cross.imag @ omega).unsqueeze(-1))[..., 0].clamp(-0.5, 0.5)
         shifts = shifts - step * (1 - 1 / back.shape[-2])
     error = ((inverse @ omega.mT).square() * cross.imag.square().unsqueeze(-2)).sum(-1).sqrt()
@@ -52,7 +53,9 @@ def find_shifts(y: Tensor, ndim: int) -> Tensor:
 
 def shifting(shifts: Tensor) -> Tensor:
     """The kernels that move a signal by these `shifts`, `(*batch, ndim)`."""
-    reach = math.ceil(float(shifts.abs().max())) + _LOBES - 1
+    reach = _LOBES
+    while any_true(shifts.abs() > reach - _LOBES + 1):
+        reach += 1
     kernel = torch.ones_like(shifts[..., 0])
     for axis, along in enumerate(shifts.unbind(-1)):
         gap = torch.arange(-reach, reach + 1, device=shifts.device) - along.unsqueeze(-1)

@@ -1,0 +1,136 @@
+"""The matrix of an x-step in which a `Coupling` makes one system of all `L` signals."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from torchprior.core.coupling import Coupling, blocks_of
+from torchprior.core.data_term import DataTerm
+from torchprior.core.problem import Problem
+from torchprior.core.system import SignalSystem, System
+from torchprior.core.terms import CovarianceTerm, SpaceTerm, TimeTerm
+from torchprior.linalg.cg import Map
+from torchprior.linalg.tensors import abs2, append_axes, last_axes, nonzero_or_one, total
+from torchprior.operators.region import stand_in
+from torchprior.priors.time import on_both_sides
+
+
+class JointData:
+    """The data terms of all parts, with the members of one `DataTerm` that a solve needs."""
+
+    def __init__(self, problem: Problem, parts: Sequence[DataTerm]) -> None:
+        self._layout, self._parts = problem.layout, parts
+        self.signal = self._layout.join([each.signal for each in parts])
+        self.ndim, self.system_ndim = self._layout.ndim, self._layout.ndim + 1
+        self.data = [y for each in parts for y in each.data]
+
+    def gram(self, x: Tensor, *others: Tensor) -> Tensor:
+        """`Σ Fᴴ W F x`, plus `others`."""
+        pairs = zip(self._parts, self._layout.split(x), strict=True)
+        return total([self._layout.join([each.gram(own) for each, own in pairs]), *others])
+
+    def back(self, values: Sequence[Tensor]) -> Tensor:
+        """`Σ Fᴴ Aᴴ v`."""
+        return self._layout.join([each.back(own) for each, own in self._by_part(values)])
+
+    def gradient(self, data: Sequence[Tensor], x: Tensor) -> Tensor:
+        """`Σ Fᴴ Aᴴ (data - A F x)`."""
+        pairs = zip(self._by_part(data), self._layout.split(x), strict=True)
+        return self._layout.join([each.gradient(y, own) for (each, y), own in pairs])
+
+    def _by_part(self, values: Sequence[Tensor]) -> Iterator[tuple[DataTerm, Sequence[Tensor]]]:
+        rest = iter(values)
+        for each in self._parts:
+            yield each, each.data if values is self.data else [next(rest) for _ in each.likelihoods]
+
+
+class JointSystem(System):
+    """`Q` for all signals at once. `parts` are their systems on their own."""
+
+    def __init__(self, problem: Problem, parts: Sequence[SignalSystem], coupling: Coupling) -> None:
+        self._layout, self._parts = problem.layout, parts
+        layout = problem.layout
+        whitener, time, in_time, frames = coupling
+        transform, rows, ndim = problem.transform, problem.transform.rows, layout.ndim
+        theta = layout.join([part.theta for part in parts], len(rows))
+        if frames is not None:
+            # Frames that are tied together would otherwise count the prior in space once each.
+            if rows[-ndim:] == layout.shape:
+                shape = (*frames.shape[:-ndim], *(1,) * (len(rows) - ndim), *layout.shape)
+                frames = frames.reshape(shape)
+            else:
+                frames = append_axes(frames.mean(transform.grid.axes), len(rows))
+            theta = theta * (problem.options.constants.share / frames)
+
+        # How much the covariance raises the prior's diagonal, for each item.
+        self._stiffening: Tensor | float = 1.0
+        if whitener is None:
+            space = SpaceTerm(transform, theta)
+        else:
+            space = CovarianceTerm(transform, theta, blocks_of(problem), whitener)
+            mean = abs2(whitener.detach()).sum(-2).flatten(len(layout.batch)).mean(-1)
+            self._stiffening = append_axes(mean, 1 + len(rows))
+        self._links, time_term = None, None
+        if time is not None and in_time is not None:
+            self._links, time_term = time.links(in_time), TimeTerm(time, in_time)
+        penalty = layout.join_known([part.penalty for part in parts], 0)
+        super().__init__(
+            JointData(problem, [part.data for part in parts]), space, penalty, time_term
+        )
+
+    def preconditioner(self, is_inexact: bool, is_fixed: bool = False) -> Map:
+        layout, links = self._layout, self._links
+        if links is not None and not all(q.data.is_diagonal for q in self._parts):
+            return self._along_time(links)
+        # Each signal on its own, with the diagonal of what ties it to the others.
+        held = None if links is None else total(on_both_sides(links, layout.ndim))
+        extra = [each for each in (held, self.penalty) if each is not None]
+        diagonals = layout.split(total(extra)) if extra else [None] * len(self._parts)
+        thetas = layout.split(self.theta * self._stiffening, len(self.transform.rows))
+        maps = [
+            SignalSystem(q.data, self.transform, theta, own).preconditioner(is_inexact, is_fixed)
+            for q, theta, own in zip(self._parts, thetas, diagonals, strict=True)
+        ]
+        return lambda r: layout.join([f(v) for f, v in zip(maps, layout.split(r), strict=True)])
+
+    def _prior_noise(self, noise: Map) -> tuple[Tensor, Tensor | None]:
+        # As one field, laid out like `root`, the noise of a few draws gives a better variance.
+        signal, rows, shape = self.data.signal, self.transform.rows, self.grid.shape
+        sizes = [math.prod(rows), 0 if self._links is None else math.prod(shape)]
+        field = noise(stand_in((*signal.shape[: -len(shape)], sum(sizes)), signal))
+        detail, changes = field.split(sizes, -1)
+        in_time = None if self._links is None else changes[..., 1:, :].unflatten(-1, shape)
+        return detail.unflatten(-1, rows), in_time
+
+    def _along_time(self, links: Tensor) -> Map:
+        """With circulant frames, each frequency has a tridiagonal system: Thomas's algorithm."""
+        layout, grid, axis = self._layout, self.grid, -self.data.ndim - 1
+        stiffening = self._stiffening
+        if isinstance(stiffening, Tensor):
+            stiffening = stiffening.reshape(*layout.batch, *(1,) * -axis)
+        spectrum = layout.join([q.data.spectrum for q in self._parts])
+        typical = self.theta.log().mean(last_axes(len(self.transform.rows))).exp()
+        spectrum = spectrum + stiffening * layout.per_sample(typical) * self.transform.spectrum
+        if self.penalty is not None:
+            spectrum = spectrum + self.penalty.mean(grid.axes, keepdim=True) / 2
+        links = links.log().mean(grid.axes, keepdim=True).exp()
+        diagonals = (spectrum + total(on_both_sides(links, layout.ndim))).unbind(axis)
+        pivots, factors = [diagonals[0]], []
+        for diagonal, link in zip(diagonals[1:], links.unbind(axis), strict=True):
+            factors.append(link / pivots[-1])
+            pivots.append(torch.maximum(diagonal - link * factors[-1], 1e-6 * link))
+        inverse = nonzero_or_one(torch.stack(pivots, axis)).reciprocal()
+
+        def sweep(values: Sequence[Tensor], gains: Sequence[Tensor]) -> list[Tensor]:
+            result = [values[0]]
+            for value, gain in zip(values[1:], gains, strict=True):
+                result.append(torch.addcmul(value, gain, result[-1]))
+            return result
+
+        def apply(r: Tensor) -> Tensor:
+            z = inverse * torch.stack(sweep(grid.fft(r).unbind(axis), factors), axis)
+            return grid.ifft(torch.stack(sweep(z.unbind(axis)[::-1], factors[::-1])[::-1], axis))
+
+        return apply

@@ -1,0 +1,115 @@
+"""The precision `W` of each measurement, from its noise."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchprior.core.basis import Basis, as_lags, frame_mixing
+from torchprior.core.layout import Layout
+from torchprior.core.likelihood import Likelihood
+from torchprior.core.measurement import Measurement
+from torchprior.linalg.reads import any_true
+from torchprior.linalg.tensors import append_axes, last_axes, nonzero_or_one, real_part, safe_sqrt
+from torchprior.noise import correlation
+from torchprior.noise.base import against
+from torchprior.noise.working import Weighed
+
+
+def first_terms(
+    measurements: Sequence[Measurement],
+    data: Sequence[Weighed],
+    spectra: Sequence[Tensor | None],
+    scale: Tensor,
+    is_mixed: bool,
+) -> list[Likelihood]:
+    """The terms of `data` whose noise has these `spectra`. `is_mixed` says they are components."""
+    terms = []
+    for m, own, spectrum in zip(measurements, data, spectra, strict=True):
+        term = Likelihood(m, own.data, own.std, mixing=_frame_mixing(m))
+        if spectrum is not None:
+            processed = is_processed(m)
+            if is_mixed:  # every component holds some of every channel
+                flags = torch.broadcast_tensors(*map(is_processed, measurements))
+                processed = torch.stack(flags).any(0)
+            samples, blurred = m.working.samples, not m.working.pointwise
+            floor = samples.constants.floor
+            response = correlation.whitening(spectrum, processed, blurred, floor, m.ndim)
+            level = response.amax(last_axes(m.ndim), keepdim=True)
+            term = replace(term, inflation=torch.where(processed, 1 / level, 1))
+            if any_true(~processed):  # otherwise the filter is a number
+                term = replace(term, response=response)
+        terms.append(weighed(term, own, scale))
+    return terms
+
+
+def weighed(term: Likelihood, working: Weighed, scale: Tensor) -> Likelihood:
+    """`term` with other data and weights, in units of `scale`."""
+    m, (data, std, weight) = term.measurement, working
+    # The scale is the same along any axis that the operator mixes.
+    unit = scale[..., 0, 0] if scale.ndim - 1 > m.data_axes[0] else scale[..., 0]
+    unit = append_axes(unit, data.ndim - unit.ndim)
+    root = unit / std if weight is None else unit / std * safe_sqrt(weight)
+    if term.response is None and term.inflation is not None:
+        root = root * term.inflation.rsqrt()
+    term = replace(term, data=data / unit, sqrt_weight=root, robust_weight=weight, fast_gram=None)
+    return term.with_fast_gram()
+
+
+def of_components(
+    layout: Layout, basis: Basis, data: Sequence[Weighed], fits: Sequence[Tensor] | None
+) -> list[Weighed]:
+    """The working data of the components. `fits` are for noise that is white."""
+    trailing, weight = trailing_axes(layout, data), None
+    stack = partial(layout.join, trailing=trailing)
+    if any(each.weight is not None for each in data):
+        ones = torch.ones_like(real_part(data[0].data))
+        weight = stack([ones if each.weight is None else each.weight for each in data])
+    whole = Weighed(stack([each.data for each in data]), stack([each.std for each in data]), weight)
+    fields = [
+        [None] * len(data) if field is None else layout.split(field, trailing)
+        for field in basis.apply(whole, None if fits is None else stack(fits), trailing)
+    ]
+    return [Weighed(*each) for each in zip(*fields, strict=True)]
+
+
+def trailing_axes(layout: Layout, data: Sequence[Weighed]) -> int:
+    """How many axes the data have after that of the signals."""
+    return data[0].data.ndim - len(layout.batch) - layout.packed
+
+
+def peak(layout: Layout, measurements: Sequence[Measurement], data: Sequence[Weighed]) -> Tensor:
+    """The largest datum or standard deviation of each item, `(*batch, 1)`."""
+    batch, peaks = layout.batch, []
+    for m, (values, std, _) in zip(measurements, data, strict=True):
+        size = torch.maximum(values.detach().abs(), std.detach().nan_to_num(0, 0))
+        axes = min(len(batch), m.data_axes[0])
+        peaks.append(append_axes(size.flatten(axes).amax(-1), len(batch) - axes).expand(batch))
+    return nonzero_or_one(layout.link(torch.stack(peaks, -1).amax(-1, keepdim=True)))
+
+
+def noise_spectrum(m: Measurement) -> Tensor | None:
+    """That of the noise in space, with a mean of 1, if it is not white."""
+    if not isinstance(kernel := m.working.model.correlation, Tensor):
+        return None
+    kernel = correlation.checked_kernel(kernel, m.working.samples)
+    return correlation.spectrum_of(kernel, tuple(m.data.shape[-m.ndim :]))
+
+
+def is_processed(m: Measurement) -> Tensor:
+    """For each item, its noise model's `processed`."""
+    return against(m.working.model.processed, m.data, "processed") > 0
+
+
+def _frame_mixing(m: Measurement) -> Tensor | None:
+    given = m.working.model.channel_correlation
+    if not m.frames or not isinstance(given, Tensor):
+        return None
+    batch, trailing = tuple(m.data.shape[: m.data_axes[0]]), len(m.data_axes) - 1
+    lags = as_lags(given, batch, m.frames, trailing, m.data)
+    middle = correlation.at_lag_zero(lags, trailing)
+    if not any_true(middle.tril(-1) != 0):
+        return None
+    return frame_mixing(middle if m.data.is_complex() else real_part(middle))

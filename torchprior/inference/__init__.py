@@ -1,1 +1,0 @@
-"""The loop, the layers, the hyperpriors and the posterior."""

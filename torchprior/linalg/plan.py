@@ -1,0 +1,56 @@
+"""Every decision of one call, and how many steps each of its loops took."""
+
+import math
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, replace
+from itertools import zip_longest
+
+# A place in the code, after the loops that enclose it.
+Key = tuple[Hashable, ...]
+# For each place, what was found each time that the call came there. The last value goes on.
+Table = frozenset[tuple[Key, tuple[int, ...]]]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """With it a call needs no value from the device. It is hashable, and holds no tensor.
+
+    Attributes:
+        decisions: Whether any item needed some work, such as a larger domain.
+        hints: Choices that change only the cost, such as that of a preconditioner.
+        counts: The steps of each loop and of each solve.
+    """
+
+    decisions: Table
+    hints: Table
+    counts: Table
+
+    def with_room(self, share: float) -> "Plan":
+        """With this `share` more steps, for data that are a little harder."""
+        counts = frozenset(
+            (key, tuple(math.ceil(steps * (1 + share)) for steps in values))
+            for key, values in self.counts
+        )
+        return replace(self, counts=counts)
+
+    def covering(self, other: "Plan") -> "Plan":
+        """With enough steps for the data of an `other` plan too."""
+        counts = dict(other.counts)
+        for key, values in self.counts:
+            pairs = zip_longest(values, counts.get(key, ()), fillvalue=0)
+            counts[key] = tuple(max(pair) for pair in pairs)
+        return replace(self, counts=frozenset(counts.items()))
+
+
+def table_of(notes: Iterable[tuple[Key, int]]) -> Table:
+    """From values in the order in which they were found.
+
+    Repeats at the end are dropped, so that a decision in a loop does not depend on its length.
+    """
+    lists: dict[Key, list[int]] = {}
+    for key, value in notes:
+        lists.setdefault(key, []).append(value)
+    for values in lists.values():
+        while len(values) > 1 and values[-1] == values[-2]:
+            values.pop()
+    return frozenset((key, tuple(values)) for key, values in lists.items())

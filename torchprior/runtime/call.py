@@ -1,0 +1,142 @@
+"""A layer's call, as its tensors and all the rest."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchprior.core.entries import Entry
+from torchprior.core.options import Options
+from torchprior.linalg.readers import LiveReader, Reader
+from torchprior.operators.base import signal_like
+from torchprior.operators.coils import without_copies
+from torchprior.operators.planned import PlannedOperator
+from torchprior.operators.snapshot import attributes, map_value
+from torchprior.stages.decide import has_coil_axis
+
+# Samples up to which a GPU finishes a step sooner than Python can launch the next.
+LAUNCH_BOUND = 2**22
+
+
+@dataclass(frozen=True)
+class Call:
+    """The measurements that a layer was given, and its settings."""
+
+    entries: list[Entry]
+    options: Options
+
+    @property
+    def device(self) -> torch.device:
+        """That of the data."""
+        return self.entries[0].y.device
+
+    @property
+    def size(self) -> int:
+        """How many data there are."""
+        return sum(entry.y.numel() for entry in self.entries)
+
+    def signal(self) -> Tensor:
+        """A stand-in for the signals as the first operator sees them."""
+        return signal_like(self.entries[0].operator, self.entries[0].y)
+
+    def batch(self) -> tuple[int, ...]:
+        """The leading axes, which hold the items."""
+        y, options = self.entries[0].y, self.options
+        operator, copies = without_copies(self.entries[0].operator)
+        signal = signal_like(operator, y)
+        has_coils = has_coil_axis(operator, signal, copies is not None, options)
+        return tuple(y.shape[: max(0, signal.ndim - options.ndim - options.has_axis - has_coils)])
+
+    def reader(self, records: bool = False) -> Reader:
+        """The one that suits its settings, its device and its size."""
+        if self.options.is_fixed:
+            return Reader()
+        return self.live_reader(records)
+
+    def live_reader(self, records: bool = False) -> LiveReader:
+        """One that reads the data, whatever the settings."""
+        return LiveReader(self.device.type != "cpu" and self.size <= LAUNCH_BOUND, records)
+
+    def modules(self) -> list[nn.Module]:
+        """All that it holds, with their parts."""
+        options = self.options
+        given: list[object] = [options.prior, options.hyperprior]
+        given += [
+            options.series and options.series.time,
+            options.denoiser and options.denoiser.call,
+        ]
+        given += [part for entry in self.entries for part in (entry.operator, entry.noise)]
+        return [part for whole in given if isinstance(whole, nn.Module) for part in whole.modules()]
+
+    def tensors(self) -> list[Tensor]:
+        """Each that may differ between calls of one `form`, once. The data come first."""
+        found = {id(entry.y): entry.y for entry in self.entries}
+        self.mapped(lambda tensor: found.setdefault(id(tensor), tensor))
+        return list(found.values())
+
+    def with_tensors(self, new: Sequence[Tensor]) -> "Call":
+        """With these in place of its `tensors`."""
+        others = {id(old): tensor for old, tensor in zip(self.tensors(), new, strict=True)}
+        return self.mapped(lambda tensor: others[id(tensor)])
+
+    def mapped(self, change: Callable[[Tensor], Tensor]) -> "Call":
+        """With `change` applied to each of its `tensors`."""
+        changed = partial(map_value, change=lambda _, tensor: change(tensor), is_skipped=_is_set_up)
+        names = ("prior", "hyperprior", "series", "denoiser")
+        options = replace(self.options, **{v: changed(getattr(self.options, v)) for v in names})
+        return Call(changed(self.entries), options)
+
+    def is_tracked(self) -> bool:
+        """Whether gradients pass through it."""
+        return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in self.tensors())
+
+    def form(self) -> Hashable:
+        """All but the values of its `tensors`. Calls of one form take the same operations."""
+        return _described([self.entries, vars(self.options)], {})
+
+
+def _described(value: Any, places: dict[int, int]) -> Any:
+    """`places` numbers the tensors so far, so that one which is used twice shows."""
+    if isinstance(value, Tensor):
+        place = places.setdefault(id(value), len(places))
+        return place, value.shape, value.dtype, value.device, value.requires_grad
+    if isinstance(value, nn.Module):
+        parts = {**value._parameters, **value._buffers, **attributes(value)}
+        if _is_set_up(value):
+            parts = {name: _Same.of(part) for name, part in parts.items()}
+        return type(value), _described(parts, places), _described(value._modules, places)
+    if isinstance(value, dict):
+        return tuple((name, _described(part, places)) for name, part in value.items())
+    if isinstance(value, tuple | list):
+        return tuple(_described(part, places) for part in value)
+    return value if isinstance(value, Hashable) else _Same(value)
+
+
+class _Same:
+    """Equal only to one for the very same object, while that has not been written to."""
+
+    def __init__(self, value: Any) -> None:
+        is_counted = isinstance(value, Tensor) and not value.is_inference()
+        self._value, self._key = value, (id(value), is_counted and value._version)
+
+    @classmethod
+    def of(cls, value: Any) -> Any:
+        if isinstance(value, tuple):
+            return tuple(map(cls.of, value))
+        return cls(value) if isinstance(value, Tensor) else value
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and self._key == other._key
+
+
+def _is_set_up(module: nn.Module) -> bool:
+    """Whether it keeps tables that are dear to make, so that its geometry counts as fixed."""
+    if not isinstance(module, PlannedOperator):
+        return False
+    return not any(tensor.requires_grad for tensor in (*module.parameters(), *module.buffers()))

@@ -1,0 +1,463 @@
+"""The posterior of a call that was solved in pieces."""
+
+import itertools
+import math
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchprior.linalg.reads import any_true
+from torchprior.linalg.tensors import last_axes, unit_of
+from torchprior.noise.base import standard_deviation_of
+from torchprior.operators.base import LinearOperator
+from torchprior.operators.blur import lone_blur, unmerge_blurs
+from torchprior.operators.records import ModelWarning, Record, raise_warning
+from torchprior.operators.region import Region
+from torchprior.runtime import heap
+from torchprior.runtime.call import Call
+from torchprior.runtime.joining import Joiner
+from torchprior.runtime.pieces import Partition, Piece, part_of, window
+from torchprior.runtime.recompute import gradients, recomputed
+from torchprior.runtime.team import Team, failing_together
+from torchprior.uncertainty.estimate import Estimate
+from torchprior.uncertainty.regions import Sums
+from torchprior.uncertainty.report import Info
+from torchprior.uncertainty.source import Bounds, Source
+from torchprior.uncertainty.weights import Weights
+from torchprior.uncertainty.whole import scatter
+
+Progress = Callable[[int, int], None]
+# From a piece's call, whether its deviation is wanted, and who is to hear of its progress.
+Solve = Callable[[Call, bool, Progress | None], Source]
+Take = Callable[[Source], Sequence[Tensor]]
+_AT_ONCE = 4  # draws that are held, for each time that the pieces are solved
+
+
+class Joined:
+    """The `Source` that blends the pieces of a `partition`.
+
+    Unless they are kept, it holds the mean and its deviation alone. Anything else of that size
+    solves the pieces again.
+
+    Args:
+        solve: Solves one piece, which may be cut again.
+        with_std: Whether to find the deviation in the same pass as the mean.
+        progress: Hears how many pieces are done, and how many there are.
+        team: Processes that share the pieces of a cut through space.
+        trims: Whether to give freed memory back to the system after each piece.
+    """
+
+    def __init__(
+        self,
+        partition: Partition,
+        solve: Solve,
+        with_std: bool,
+        progress: Progress | None,
+        team: Team | None,
+        trims: bool,
+    ) -> None:
+        self._partition, self._solve, self._progress, self._trims = (
+            partition,
+            solve,
+            progress,
+            trims,
+        )
+        self._call, self._pilot, pieces = partition.call, partition.pilot, partition.pieces
+        is_shared = team is not None and self._pilot is not None and len(pieces) >= team.count
+        self._team = team if is_shared else None
+        self._numbers = range(len(pieces))[
+            slice(team.rank, None, team.count) if team and is_shared else slice(None)
+        ]
+        self._kept: dict[int, Source] = {}
+        self._found: dict[int, _Found] = {}
+        self._leading = next((axis for axis in partition.sizes if axis >= 0), None)
+
+        with_std = with_std and not partition.is_kept
+        self.mean, self.centre, *rest = self._blended(
+            lambda part: [part.mean, part.centre, *([part.std(None, None)] if with_std else [])],
+            with_std=with_std,
+        )
+        self._std = rest[0] if rest else None
+        found = list(self._found.values())
+        self.form = found[0].form
+        links = [(pieces[number], each.link) for number, each in self._found.items()]
+        self.link: Bounds = _Links(
+            links if self._pilot is None else [(v, self._pilot.link) for v in pieces]
+        )
+        self._is_along_frames = self._leading == self.mean.ndim - self.form.ndim - 1
+
+        steps, solved, cg_steps, residual = (
+            self._by_item([v.info[k] for v in found]) for k in range(4)
+        )
+        self.info = Info(steps.amax(0), solved.all(0), cg_steps.amax(0), residual.amax(0))
+        misfit, whiteness = (self._by_item([each.fit[k] for each in found]) for k in range(2))
+        self._fit = misfit.square().mean(0).sqrt(), whiteness.mean(0)
+        self._records = self._with_warnings()
+
+    def noise(self) -> Any:
+        if self._pilot is None:
+            return self._joined(Joiner.noise, "noise")
+        entry = self._call.entries[0]
+        is_whole = self._call.options.pilot or isinstance(getattr(entry.noise, "std", None), Tensor)
+        return entry.noise if is_whole and entry.noise is not None else self._pilot.noise()
+
+    def operator(self) -> Any:
+        if self._pilot is not None:
+            return unmerge_blurs(self._call.entries[0].operator)
+        found = self._joined(Joiner.operator, "operator")
+        if not isinstance(found, list):
+            return found
+        return [v or entry.operator for v, entry in zip(found, self._call.entries, strict=True)]
+
+    def weights(self) -> Tensor:
+        if self._pilot is not None:
+            return self._pilot.weights()
+        return Joiner(self._partition).tensor([each.weights for each in self._found.values()])
+
+    def theta(self) -> Tensor:
+        return self._blended(lambda part: [part.theta().log()])[0].exp()
+
+    def theta_time(self) -> Tensor:
+        axis = -self.form.ndim - 1
+        padding = (0, 0) * self.form.ndim + (0, 1)  # the last frame has no step after it
+        (logs,) = self._blended(lambda v: [torch.nn.functional.pad(v.theta_time().log(), padding)])
+        return logs.narrow(axis, 0, logs.shape[axis] - 1).exp()
+
+    def noise_std(self) -> Any:
+        entry = self._call.entries[0]
+        if self._pilot is None:
+            return self._joined(Joiner.tensor, "noise_std")
+        if isinstance(entry.noise_std, Tensor):
+            return entry.noise_std
+        y, model = entry.y.to(self.mean.dtype), self.noise()
+        return standard_deviation_of(model, y, self._image() if model.follows_fit else y)
+
+    def residual(self) -> Any:
+        entry = self._call.entries[0]
+        if self._pilot is None:
+            parts = [part.residual() for _, part in self._parts()]
+            joiner = Joiner(self._partition)
+            return joiner.by_entry(joiner.tensor, parts)
+        if lone_blur(entry.operator) is not None:  # it sees the scene outside each tile
+            return self._blended(lambda part: [torch.as_tensor(part.residual())])[0]
+        is_unseen = self._image(self.mean.new_ones(()).expand_as(self.mean)) == 0
+        return (entry.y - self._image()).masked_fill_(is_unseen, 0)
+
+    def records(self) -> tuple[Record, ...]:
+        return self._records
+
+    def fit(self) -> tuple[Tensor, Tensor]:
+        return self._fit
+
+    def objective(self) -> Tensor:
+        raise ValueError("objective needs signals that were solved in one piece, and no series.")
+
+    def draws(self, count: int, generator: torch.Generator | None) -> Tensor:
+        axis = -self.form.ndim - 1  # between the leading axes and those of space
+
+        def deviations(part: Source) -> list[Tensor]:
+            return [(part.draws(count, generator) - part.mean).movedim(0, axis)]
+
+        # The pieces' draws are independent, so the roots of their shares keep the variance.
+        with torch.set_grad_enabled(torch.is_grad_enabled() and self._partition.is_kept):
+            (scattered,) = self._blended(deviations, power=0.5)
+        draws = self.mean + scattered.movedim(axis, 0)
+        return draws if self._pilot is None else self._pilot.link.bounded(draws)
+
+    def std(self, count: int | None, generator: torch.Generator | None) -> Tensor:
+        if count is None and self._std is not None:
+            return self._std.clone()
+        with_std = count is None
+        return self._blended(lambda part: [part.std(count, generator)], with_std=with_std)[0]
+
+    def default_count(self) -> int:
+        return min(each.default_count for each in self._found.values())
+
+    def sums(self, weights: Weights, magnitude: bool) -> Sums:
+        """Each sample is measured in the piece that owns it, so the parts are independent."""
+        count, batch = math.prod(weights.shape), self.mean.shape[: -self.form.ndim - 1]
+        if self._leading is not None and not self._is_along_frames:
+            parts = [part.sums(weights, magnitude)[:3] for _, part in self._parts()]
+            columns = [[each.movedim(0, -1) for each in v] for v in zip(*parts, strict=True)]
+            return Sums(*[Joiner(self._partition).tensor(v).movedim(-1, 0) for v in columns])
+        unit = unit_of(self.mean, last_axes(self.form.ndim + 1)).reshape(batch)  # against underflow
+        value = self.mean.new_zeros((count, *batch))
+        variance, unseen = torch.zeros_like(value.real), torch.zeros_like(value.real)
+        with failing_together(self._team):
+            for piece, part in self._parts():
+                rows, own = _owned(weights, piece, self.form.ndim)
+                found = part.sums(own, magnitude)
+                value = value.to(found.value.dtype)
+                value[rows] += found.value
+                variance[rows] += (found.std / unit).square()
+                unseen[rows] += found.is_unseen
+        value, variance, unseen = map(self._added_up, (value, variance, unseen))
+        return Sums(value, unit * variance.sqrt(), unseen > 0)
+
+    def difference(self, i: int, j: int, size: float) -> list[Tensor]:
+        if not self._is_along_frames:
+            return self._blended(lambda part: part.difference(i, j, size))
+        frames, part = self._around(i, j)
+        return part.difference(frames.index(i), frames.index(j), size)
+
+    def disc_std(self, size: float) -> Tensor:
+        return self._blended(lambda part: [part.disc_std(size)])[0]
+
+    def predict(
+        self, operator: LinearOperator, count: int, generator: torch.Generator, signal: int | None
+    ) -> Estimate:
+        axis = -self.form.ndim - 1
+        if self._is_along_frames and signal is not None:
+            frames, part = self._around(frame := signal % self.mean.shape[axis])
+            return part.predict(operator, count, generator, frames.index(frame))
+
+        def image(x: Tensor) -> Tensor:
+            return operator(self.form.shown(x) if signal is None else x.select(axis, signal))
+
+        if self._pilot is not None or self._call.options.is_list:
+            chunks = (
+                self.draws(min(_AT_ONCE, count - k), generator) for k in range(0, count, _AT_ONCE)
+            )
+            return scatter(image(self.mean), map(image, itertools.chain.from_iterable(chunks)))
+        entry = self._call.entries[0]
+        has_frames = self._call.options.fused and self._call.options.has_axis
+        y = operator(self.mean) if has_frames else image(self.mean)
+        asked = Call(
+            [entry._replace(y=y, operator=operator, noise=None, noise_std=None)], self._call.options
+        )
+        parts = []
+        for piece, part in self._parts():
+            if (own := part_of(asked, piece)) is None:
+                raise ValueError("predict cannot cut this operator as the signals were cut.")
+            parts.append(part.predict(own.entries[0].operator, count, generator, signal))
+        return Estimate(*map(Joiner(self._partition).tensor, zip(*parts, strict=True)))
+
+    def _image(self, signals: Tensor | None = None) -> Tensor:
+        """What the operator makes of the mean, or of other `signals`."""
+        signals, options = self.mean if signals is None else signals, self._call.options
+        has_frames = options.fused and options.has_axis
+        return self._call.entries[0].operator(signals if has_frames else self.form.shown(signals))
+
+    def _around(self, *frames: int) -> tuple[Sequence[int], Source]:
+        """The window round these `frames`, solved."""
+        ((axis, count),) = self._partition.sizes.items()
+        piece = window(axis, count, *[range(frame, frame + 1) for frame in frames])
+        with torch.no_grad():
+            return piece.index[axis], self._solved(self._call_of(piece), False, None)
+
+    def _joined(self, join: Callable[..., Any], name: str) -> Any:
+        joiner = Joiner(self._partition)
+        parts = [getattr(each, name) for each in self._found.values()]
+        return joiner.by_entry(partial(join, joiner), parts)
+
+    def _blended(self, take: Take, power: float = 1, with_std: bool = False) -> list[Tensor]:
+        """The sum over the pieces of what `take` gives, each times its shares to this `power`."""
+        sums: list[Tensor] = []
+        with failing_together(self._team):
+            for number, progress in self._turns():
+                piece = self._partition.pieces[number]
+                parts = self._taken(number, take, with_std, progress)
+                sums = sums or [_zeros(part, self._partition.sizes) for part in parts]
+                for whole, part in zip(sums, parts, strict=True):
+                    Region(whole, piece.index).add(whole, piece.weighed(part, piece.shares, power))
+        return [self._added_up(whole) for whole in sums]
+
+    def _taken(
+        self, number: int, take: Take, with_std: bool, progress: Progress | None
+    ) -> Sequence[Tensor]:
+        call = self._call_of(self._partition.pieces[number])
+
+        def forward(tensors: Sequence[Tensor]) -> Sequence[Tensor]:
+            own = call.with_tensors(tensors)
+            part = self._kept.get(number) or self._solved(own, with_std, progress)
+            if self._partition.is_kept:
+                self._kept[number] = part
+            if number not in self._found:
+                self._found[number] = _Found.of(part, own, self._pilot is None)
+            return take(part)
+
+        if self._partition.is_kept:
+            return forward(call.tensors())
+        return recomputed(forward, partial(gradients, forward), call.tensors())
+
+    def _parts(self) -> Iterator[tuple[Piece, Source]]:
+        """Each piece of this process, solved with no gradient unless it was kept."""
+        for number, progress in self._turns():
+            piece = self._partition.pieces[number]
+            with torch.no_grad():
+                part = self._kept.get(number) or self._solved(self._call_of(piece), False, progress)
+            yield piece, part
+            del part  # or two would be held at once
+
+    def _turns(self) -> Iterator[tuple[int, Progress | None]]:
+        """The number of each piece of this process, and who is to hear of its own pieces."""
+        count = len(self._numbers)
+        for done, number in enumerate(self._numbers):
+            is_told = self._progress is None or self._partition.is_kept
+
+            def tell(own: int, of: int, done: int = done) -> None:
+                nonlocal is_told
+                is_told = True
+                assert self._progress is not None
+                self._progress(done * of + own, count * of)
+
+            yield number, None if is_told else tell
+            if not is_told:
+                tell(1, 1)
+            if self._trims:
+                heap.trim()
+
+    def _call_of(self, piece: Piece) -> Call:
+        call = part_of(self._call, piece)
+        assert call is not None
+        return call
+
+    def _solved(self, call: Call, with_std: bool, progress: Progress | None) -> Source:
+        with warnings.catch_warnings(action="ignore", category=ModelWarning):  # passed on once
+            return self._solve(call, with_std, progress)
+
+    def _added_up(self, own: Tensor) -> Tensor:
+        return own if self._team is None else self._team.add_up(own)
+
+    def _by_item(self, values: Sequence[Tensor]) -> Tensor:
+        """One row of the items' values for each piece that has a part in each item."""
+        if self._leading is not None and not self._is_along_frames:
+            return Joiner(self._partition).tensor(values).unsqueeze(0)
+        own = torch.stack(list(values))
+        rows = own.new_zeros(
+            (len(self._partition.pieces), *own.shape[1:]),
+            dtype=torch.float64 if own.dtype == torch.float64 else torch.float32,
+        )
+        rows[list(self._numbers)] = own.to(rows.dtype)
+        return self._added_up(rows).to(own.dtype)
+
+    def _with_warnings(self) -> tuple[Record, ...]:
+        """All records, after the warnings among those of the pieces have been raised."""
+        partition = self._partition
+        if self._pilot is not None:
+            records, said = [*partition.records, *self._pilot.records()], []
+            misfits = [
+                [v for v in each.records if "times" in v.values] for each in self._found.values()
+            ]
+            # A tile of sky says little on its own, so only what most of them say counts.
+            is_news = not any("warning" in record.kind for record in records)
+            if is_news and 2 * sum(map(bool, misfits)) > len(misfits):
+                said = max(misfits, key=len)
+        else:
+            records, said = (
+                [],
+                [
+                    renumbered
+                    for piece, each in zip(partition.pieces, self._found.values(), strict=True)
+                    for record in each.records
+                    for renumbered in _renumbered(
+                        record, piece, self._call.options.is_list and self._is_along_frames
+                    )
+                ],
+            )
+        warned = [record for record in said if "warning" in record.kind]
+        for name in dict.fromkeys(record.name for record in warned):
+            raise_warning([record for record in warned if record.name == name])
+        if partition.noun:
+            count = len(partition.pieces)
+            message = f"The data were solved in {count} {partition.noun}."
+            said.append(Record("tiles", "y", (), {"count": count}, "repair", message))
+        return (*records, *said)
+
+
+class _Found(NamedTuple):
+    """What is kept of a piece that has been let go."""
+
+    form: Any
+    link: Bounds
+    info: Info
+    fit: tuple[Tensor, Tensor]
+    records: tuple[Record, ...]
+    default_count: int
+    weights: Any = None
+    noise: Any = None
+    noise_std: Any = None
+    operator: Any = None
+
+    @classmethod
+    @torch.no_grad()
+    def of(cls, part: Source, call: Call, is_own: bool) -> "_Found":
+        """`is_own` says that no pilot answers for its noise and its operator."""
+        found = cls(
+            part.form, part.link, part.info, part.fit(), part.records(), part.default_count()
+        )
+        if not is_own:
+            return found
+        operator = part.operator()
+        pairs = zip(
+            operator if isinstance(operator, list) else [operator], call.entries, strict=True
+        )
+        changed = [None if new is entry.operator else new for new, entry in pairs]
+        return found._replace(
+            weights=part.weights(),
+            noise=part.noise(),
+            noise_std=part.noise_std(),
+            operator=changed if call.options.is_list else changed[0],
+        )
+
+
+class _Links:
+    """The `Bounds` of the whole, from those of its pieces."""
+
+    def __init__(self, links: Sequence[tuple[Piece, Bounds]]) -> None:
+        self._links, self.is_plain = links, all(link.is_plain for _, link in links)
+
+    def bounded(self, x: Tensor) -> Tensor:
+        return x
+
+    def interval(
+        self, centre: Tensor, mean: Tensor, std: Tensor, reach: float
+    ) -> tuple[Tensor, Tensor]:
+        lower, upper = torch.zeros_like(mean), torch.zeros_like(mean)
+        for piece, link in self._links:
+            ends = link.interval(piece.cut(centre), piece.cut(mean), piece.cut(std), reach)
+            for whole, part in zip((lower, upper), ends, strict=True):
+                Region(whole, piece.index).add(whole, piece.weighed(part, piece.owned))
+        return lower, upper
+
+
+def _zeros(part: Tensor, sizes: Mapping[int, int]) -> Tensor:
+    shape = list(part.shape)
+    for axis, size in sizes.items():
+        shape[axis] = size
+    return part.new_zeros(shape)
+
+
+def _owned(weights: Weights, piece: Piece, ndim: int) -> tuple[list[int], Weights]:
+    """The sums that touch a `piece`, and their weights on the samples that it owns."""
+    from_the_end = {axis: axis if axis < 0 else -ndim - 1 for axis in piece.index}
+    spatial = Piece({axis: index for axis, index in piece.index.items() if axis < 0})
+    frames = Piece({from_the_end[axis]: index for axis, index in piece.index.items() if axis >= 0})
+    owned = {from_the_end[axis]: values for axis, values in piece.owned.items()}
+
+    def row(number: int, inner: Callable[[Tensor], Tensor] = lambda whole: whole) -> Tensor:
+        values = frames.cut(weights.take(range(number, number + 1), spatial.cut))
+        return inner(piece.weighed(values, owned))
+
+    rows = [number for number in range(math.prod(weights.shape)) if any_true(row(number) != 0)]
+    return rows, Weights(
+        (len(rows),), lambda chunk, cut: torch.cat([row(rows[k], cut) for k in chunk])
+    )
+
+
+def _renumbered(record: Record, piece: Piece, is_listed: bool) -> list[Record]:
+    """With the numbers that its items have in the whole; none for those of a margin."""
+    ((axis, index),) = piece.index.items()
+    if is_listed:  # it names its frame
+        owned = [f"y[{frame}]" for frame, own in zip(index, piece.owned[axis], strict=True) if own]
+        return [record] * (record.measurement in owned)
+    if len(record.item) <= axis:
+        is_of_items = not piece.owned and not record.item and axis == 0
+        return [record._replace(item=(each,)) for each in index] if is_of_items else [record]
+    place = record.item[axis]
+    item = (*record.item[:axis], index[place], *record.item[axis + 1 :])
+    return [record._replace(item=item)] if not piece.owned or piece.owned[axis][place] else []

@@ -1,0 +1,1 @@
+"""The automatic steps and the checks, and the order in which a call goes through them."""

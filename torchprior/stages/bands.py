@@ -1,0 +1,192 @@
+"""Many bands, solved for as the few components that they are made of."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchprior.core.basis import Components
+from torchprior.core.entries import Entry
+from torchprior.core.measurement import Measurement, measure
+from torchprior.core.options import Options
+from torchprior.core.problem import Draft
+from torchprior.core.samples import samples_of
+from torchprior.linalg.reads import all_true, is_transformed
+from torchprior.linalg.tensors import (
+    abs2,
+    append_axes,
+    last_axes,
+    mix,
+    real_dtype,
+    smooth,
+    wide_dtype,
+)
+from torchprior.noise.base import PLAIN
+from torchprior.noise.gaussian import GaussianNoise
+from torchprior.noise.level import white_std
+from torchprior.noise.neighbours import over_window
+from torchprior.noise.samples import Samples
+from torchprior.noise.working import WorkingData
+from torchprior.operators.pointwise import Identity, Mask
+from torchprior.stages.stage import Search, Stage
+
+_MANY, _PIXELS = 16, 4  # more bands than this, and so many pixels for each
+_PASSES = (2, 0)  # of [1, 2, 1] / 4: faint components show best in smoothed bands
+_SIDES = (4, 3, 2, 1)  # of the patches in which a rare material is sought
+_MARGIN = 1.05  # on the largest eigenvalue that noise gives
+_ODDS = 5.0  # minus the log of the chance that noise passes for a rare material
+
+
+def _mark(m: Measurement, options: Options) -> Measurement:
+    return replace(m, is_cube=_is_cube(m, options))
+
+
+def _find_noise(search: Search, options: Options) -> Search:
+    if not search.m.is_cube or search.m.entry.noise is not None:
+        return search
+    return search._replace(model=_noise_of(search.samples), is_over=True)
+
+
+def _as_components(draft: Draft) -> Draft:
+    if not draft.measurements[0].is_cube:
+        return draft
+    m, components = _reduced(draft.measurements[0], draft.options)
+    # Each component has a θ of its own, so that a rare one is not held to the others.
+    options = replace(draft.options, pilot=None, decorrelate=False)
+    layout = replace(draft.layout, count=components.matrix.shape[-2], shared=False)
+    return Draft(options, layout, draft.sources, [m], components)
+
+
+def _is_cube(m: Measurement, options: Options) -> bool:
+    """Whether `m` is a cube whose bands all show the same pixels."""
+    is_open = options.shared and options.decorrelate is not False
+    if not is_open or not options.has_axis or not m.structure.diagonal or is_transformed():
+        return False
+    count, axis = m.data.shape[-m.ndim - 1 :][0], -m.ndim - 1
+    if m.data.ndim == m.ndim or count <= _MANY or m.data.dtype != m.signal.dtype:
+        return False
+    gains, first = m.forward(torch.ones_like(m.signal)), m.observed.narrow(axis, 0, 1)
+    return all_true(gains == first) and all_true(first.flatten(axis).sum(-1) >= _PIXELS * count)
+
+
+def _noise_of(samples: Samples) -> GaussianNoise:
+    """What the other bands cannot predict of each (Bioucas-Dias and Nascimento 2008).
+
+    Bands that are unlike leave their signal too, so none gets more than its own detail suggests.
+    """
+    ndim, unit = samples.ndim, samples.unit()
+    rows, seen = _centred(samples.y.detach() / unit, samples.seen, ndim)
+    count, bands = seen.sum(-1, keepdim=True), rows.shape[-2]
+    gram = rows @ rows.mH
+    eye = torch.eye(bands, dtype=gram.dtype, device=gram.device)
+    inverse = torch.linalg.inv(gram + 1e-12 * count * eye)
+    left = 1 / inverse.diagonal(0, -2, -1).real
+    # The prediction brings the other bands' noise along.
+    shares, variance = abs2(inverse * left.unsqueeze(-1)), left
+    for _ in range(4):
+        variance = variance * left / (shares @ variance.unsqueeze(-1))[..., 0]
+    variance = variance / ((count[..., 0] - bands) * (1 + rows.is_complex()))
+    std, most = unit * append_axes(variance.sqrt(), ndim).to(unit.dtype), white_std(samples)
+    return GaussianNoise(std.clamp(0.05 * most, 1.1 * most), **PLAIN)
+
+
+def _reduced(m: Measurement, options: Options) -> tuple[Measurement, Components]:
+    """The components as a measurement with noise of 1, and the way back to the bands."""
+    ndim, (data, std, _) = m.ndim, m.working.at(None)
+    seen = m.observed.narrow(-ndim - 1, 0, 1)
+    unit = std.detach().where(m.observed, 0).flatten(-ndim).amax(-1)
+    squares = (std.detach() / append_axes(unit, ndim)).square().where(m.observed, 0)
+    std = unit * (squares.flatten(-ndim).sum(-1) / seen.flatten(-ndim).sum(-1)).sqrt()
+    white = data / append_axes(std, ndim)
+    items = zip(
+        *[v.reshape(-1, *v.shape[-ndim - 1 :]) for v in (white.detach(), seen)], strict=True
+    )
+    found = [_directions(*each) for each in items]
+    counts = torch.tensor([each.shape[-1] for each in found]).reshape(std.shape[:-1])
+    m.log.estimate(BANDS.name, counts > 0, components=counts)
+    # An item with fewer components gets empty ones, which change nothing.
+    columns = torch.nn.utils.rnn.pad_sequence([each.mT for each in found], True).mT
+    columns = columns.reshape(*std.shape, -1).to(data.dtype)
+    y = mix(columns.mH, white, ndim)
+    rest = white - mix(columns, y, ndim)
+    basis = Components(
+        columns.mH / std.unsqueeze(-2),
+        columns * std.unsqueeze(-1),
+        torch.eye(std.shape[-1], dtype=data.dtype, device=data.device),
+        torch.ones_like(std[..., 0], dtype=torch.bool),
+        std,
+        rest * append_axes(std, ndim),
+        _lost(columns, seen.flatten(-ndim).sum(-1)),
+    )
+    operator = Identity() if all_true(seen) else Mask(seen)
+    entry = Entry(m.entry.name, y, operator, None, 1.0)
+    own = measure(entry, m.log, ndim, real_dtype(y), y.is_complex())
+    samples = samples_of(own, options.solver)
+    noise = GaussianNoise(1.0, **PLAIN).estimate(samples)
+    return replace(own, noise=WorkingData(noise, samples, True, False)), basis
+
+
+def _lost(columns: Tensor, count: Tensor) -> Tensor:
+    """In noise variances: each direction is off by noise, and those at its edge are missed."""
+    size = abs2(columns).sum((-2, -1)).unsqueeze(-1)
+    return (size + (columns.shape[-2] * count) ** 0.5 / columns.shape[-2] * 8) / count
+
+
+def _centred(values: Tensor, seen: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
+    """`(*batch, L, pixels)`, in the widest type, less each band's mean; and the observed pixels."""
+    wide = torch.promote_types(wide_dtype(values), values.dtype)
+    rows, seen = values.flatten(-ndim).to(wide), seen.narrow(-ndim - 1, 0, 1).flatten(-ndim)
+    return (rows - rows.sum(-1, True) / seen.sum(-1, True)) * seen, seen
+
+
+def _directions(white: Tensor, seen: Tensor) -> Tensor:
+    """Orthonormal columns that span all but the noise, of 1, in one cube `(L, *shape)`.
+
+    They are the principal components above the edge of Marchenko and Pastur's law, and then the
+    spectra of any patches that those leave unexplained (Kuybeda, Malah and Barzohar 2007).
+    """
+    ndim, bands, parts = white.ndim - 1, len(white), 1 + white.is_complex()
+    count, wide = float(seen.sum()), torch.promote_types(wide_dtype(white), white.dtype)
+    columns = white.new_zeros((bands, 0), dtype=wide)
+    impulse = torch.zeros(white.shape[1:], device=white.device).flatten()
+    impulse[0] = 1
+
+    def add(new: Tensor) -> Tensor:
+        return torch.linalg.qr(torch.cat([columns, new], -1)).Q
+
+    for passes in _PASSES:
+        taps = smooth(impulse.reshape(white.shape[1:]), ndim, passes)
+        gain = float(taps.square().sum())
+        independent = count * gain**2 / float(smooth(taps, ndim, passes).square().sum())
+        rows = smooth(white, ndim, passes).flatten(1).to(wide) / math.sqrt(gain * parts)
+        rows = rows - columns @ (columns.mH @ rows)
+        power, vectors = torch.linalg.eigh(rows @ rows.mH / count)
+        is_strong = power > _MARGIN * (1 + math.sqrt(bands / independent)) ** 2
+        is_strong[-1] |= columns.shape[-1] == 0
+        columns = add(vectors[:, is_strong].flip(-1))
+    rest, odds = (
+        white - mix((columns @ columns.mH).to(white.dtype), white, ndim),
+        math.log(count) + _ODDS,
+    )
+    for side in [each for each in _SIDES if each <= min(white.shape[1:])]:
+        rows = over_window(rest, torch.add, last_axes(ndim), side, -1).flatten(1)
+        rows = rows / math.sqrt(side**ndim * parts)
+        while (left := bands - columns.shape[-1]) > 0:
+            energy, place = abs2(rows).sum(0).max(0)
+            if energy < left + 2 * math.sqrt(left * odds) + 2 * odds:  # Laurent and Massart's bound
+                break
+            new = rows[:, place, None] / energy.sqrt()
+            columns, rows = add(new.to(wide)), rows - new @ (new.mH @ rows)
+            rest = rest - mix(new, mix(new.mH, rest, ndim), ndim)
+    return columns[:, :bands]
+
+
+BANDS = Stage(
+    "bands",
+    ("reads", "adaptive"),
+    can_be_prepared=False,
+    border=_mark,
+    noise=_find_noise,
+    draft=_as_components,
+)

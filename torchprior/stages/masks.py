@@ -1,0 +1,60 @@
+"""The automatic step that reads masks as they were meant, and the gradient of trained ones."""
+
+import torch
+from torch import Tensor
+
+from torchprior.core.measurement import Measurement
+from torchprior.core.options import Options
+from torchprior.core.state import Solution
+from torchprior.linalg import probes
+from torchprior.linalg.tensors import mix, nonzero_or_one, real_part, total
+from torchprior.operators.estimation.masks import correct_masks, opened_mask
+from torchprior.stages.stage import Input, Stage
+
+
+def _corrected(inputs: list[Input], options: Options) -> list[Input]:
+    def corrected(given: Input) -> Input:
+        operator = correct_masks(given.entry.y, given.entry.operator, options.ndim, given.log)
+        return given._replace(entry=given.entry._replace(operator=operator))
+
+    return [corrected(given) for given in inputs]
+
+
+MASKS = Stage("masks", ("reads",), inputs=_corrected)
+
+
+def with_gradient_of_masks(solution: Solution) -> Solution:
+    """With zeros added to the mean, which give the dropped samples of a mask their gradient.
+
+    The mask enters the x-step squared, so its true gradient at zero is zero. In its place stands
+    the change that measuring the sample would make: what the mean gets wrong of it.
+    """
+    problem, layout = solution.problem, solution.problem.layout
+    coordinates = problem.coordinates
+    is_trained = any(opened_mask(m.entry.operator) for m in problem.sources)
+    if not torch.is_grad_enabled() or not is_trained or not coordinates.link.is_linear:
+        return solution
+    signals = layout.split(coordinates.restore(solution.x.detach()))
+    parts: list[Tensor | None] = []
+    for group, x in zip(layout.group(problem.sources), signals, strict=True):
+        changes = [change for m in group if (change := _if_measured(m, x)) is not None]
+        parts.append(total(changes) if changes else None)
+    if (change := layout.join_known(parts, 0)) is None:
+        return solution
+    if coordinates.basis is not None:
+        change = mix(coordinates.basis.matrix, change, layout.ndim)
+    return solution.at(solution.x + change / layout.per_sample(coordinates.scale))
+
+
+def _if_measured(m: Measurement, x: Tensor) -> Tensor | None:
+    opened = opened_mask(m.entry.operator)
+    if opened is None or m.window is not None or m.entry.y.shape != m.data.shape:
+        return None
+    mask, whole = opened[0].to(real_part(x)), m.with_operator(opened[1])
+    y = m.entry.y.to(m.data.dtype)
+    y = y.where(y.isfinite(), 0)
+    # The caller's own y = mask · data has the gradient of the data that were dropped.
+    left = (mask - mask.detach()) * (y - whole.forward(x)).detach() + (y - y.detach()) * (y == 0)
+    probe = probes.white(x.shape[-m.ndim :], 0, x).expand_as(x).contiguous()
+    gain = real_part(probe.conj() * whole.gram(probe)).mean().detach() / (1 + x.is_complex())
+    return whole.back(left * (mask == 0)) / nonzero_or_one(gain)

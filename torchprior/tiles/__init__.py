@@ -1,1 +1,0 @@
-"""Large signals, solved in overlapping tiles."""
