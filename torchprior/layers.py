@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from numbers import Real
 from os import PathLike
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import torch
 from torch import Tensor, nn
@@ -24,6 +24,7 @@ from torchprior.priors.mixed import MixedDifference
 from torchprior.priors.time import Series
 from torchprior.runtime.call import Call
 from torchprior.runtime.partition import count_pieces
+from torchprior.runtime.repeats import may_repeat, repeated
 from torchprior.runtime.run import run
 from torchprior.runtime.team import Team
 from torchprior.stages.order import Auto, choose
@@ -32,6 +33,9 @@ from torchprior.uncertainty import gibbs
 from torchprior.uncertainty.chains import Chains
 from torchprior.uncertainty.posterior import Posterior
 from torchprior.uncertainty.validation import Validation, validate
+
+if TYPE_CHECKING:
+    from torchprior.prepared import Prepared
 
 Data = Tensor | Sequence[Tensor]
 NoiseLevel = float | Tensor | Sequence[float | Tensor | None] | None
@@ -187,9 +191,30 @@ class Layer(nn.Module):
         A signal that is solved in tiles gets its error bars in the same pass, if `with_std`.
         """
         call = call_of(self, y, operator, noise_std, noise)
+        if self.max_memory is None and may_repeat(call):
+            return repeated(call, with_std)
         return Posterior(
             run(call, with_std, self.progress, self.max_memory, self.team), call.reader()
         )
+
+    def prepare(
+        self, y: Data, operator: Any = None, noise_std: NoiseLevel = None, *, noise: Any = None
+    ) -> "Prepared":
+        """A module that makes no decision of its own, and so never waits for the device.
+
+        The example `y` settles the border, the kind of noise, the corrections that act and the
+        numbers of steps. Levels and strengths are still found for each item. The module shares
+        this layer's parameters, and trains, compiles and exports. On CUDA it replays a graph.
+
+        Args:
+            y: Example data, as for `forward`. A batch with the hardest items serves best.
+            operator: As for `forward`. It is also that of each later call that names none.
+            noise_std: Likewise.
+            noise: Likewise.
+        """
+        from torchprior.prepared import Prepared
+
+        return Prepared(self, y, operator, noise_std, noise)
 
     def validate(
         self,

@@ -36,6 +36,7 @@ from torchprior.operators.radon import Radon
 from torchprior.operators.records import ModelWarning, Record
 from torchprior.operators.structure import Structure, Weighted
 from torchprior.operators.unknown_blur import UnknownBlur
+from torchprior.prepared import Prepared
 from torchprior.priors.edges import ConcentrationEdge, LocalDifference, ResidualTransform
 from torchprior.priors.filter_bank import FilterBank
 from torchprior.priors.mixed import MixedDifference
@@ -81,6 +82,7 @@ __all__ = [
     "PartialFourier",
     "PoissonNoise",
     "Posterior",
+    "Prepared",
     "Radon",
     "Record",
     "ResidualTransform",

@@ -10,6 +10,9 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +28,14 @@ _TARGETS = (("-march=native", "-mprefer-vector-width=512"), ("-mcpu=native",), (
 # On Linux the kernels share PyTorch's threads. Elsewhere a second OpenMP library would abort.
 _THREADS = ("-fopenmp", "-fopenmp-simd") if sys.platform == "linux" else ("-fopenmp-simd",)
 _functions: dict[str, Any] = {}
+
+
+class _Local(threading.local):
+    scratch: Tensor | None = None
+    steps: list[Callable[[], Any]] | None = None
+
+
+local = _Local()
 
 
 class Shared(ctypes.Structure):
@@ -54,6 +65,20 @@ def call(name: str, *arguments: Any) -> None:
         ]
         _functions[name] = function
     _functions[name](*values)
+    if local.steps is not None:
+        step = functools.partial(_functions[name], *values)
+        step.arguments = arguments  # type: ignore[attr-defined]  # they own those addresses
+        local.steps.append(step)
+
+
+@contextmanager
+def listing(steps: list[Callable[[], Any]]) -> Iterator[None]:
+    """Within it each `call` joins these `steps`, which get scratch memory of their own."""
+    kept, local.scratch, local.steps = local.scratch, None, steps
+    try:
+        yield
+    finally:
+        local.scratch, local.steps = kept, None
 
 
 @functools.cache

@@ -4,14 +4,13 @@ import cmath
 import ctypes
 import functools
 import math
-import threading
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchprior.kernels.build import Shared, call
+from torchprior.kernels.build import Shared, call, local
 from torchprior.kernels.shapes import broadcast, plain
 from torchprior.kernels.twins.fourier import Axis, filtered_axes
 
@@ -19,7 +18,6 @@ _COMPLEX, _REAL, _HALF = range(3)
 _LANES, _LARGEST_RADIX = 16, 128  # at most, as in the C source
 _LONGEST, _FEWEST = 8192, 4  # Longer lines leave the cache, and fewer leave the lanes empty.
 _KEPT = 2**23  # floats of scratch memory. Fresh pages cost as much as a transform.
-_local = threading.local()
 
 
 class _Pass(ctypes.Structure):
@@ -52,11 +50,11 @@ class _Plan(NamedTuple):
 
 def scratch(size: int) -> Tensor:
     """Floats that hold until this thread's next kernel."""
-    kept = getattr(_local, "scratch", None)
+    kept = local.scratch
     if kept is None or kept.numel() < size:
         kept = torch.empty(size, dtype=torch.float32, device="cpu")
         if size <= _KEPT:
-            _local.scratch = kept
+            local.scratch = kept
     return kept
 
 

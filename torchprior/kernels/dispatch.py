@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Launch = Callable[[Callable[..., Any], tuple[Any, ...]], Any]
 BACK_ENDS = {"cpu": "torchprior.kernels.cpu", "cuda": "torchprior.kernels.cuda"}
 TWINS: dict[str, Callable[..., Any]] = {}
 _TYPES = (torch.float32, torch.complex64, torch.bool, torch.int32, torch.int64)
@@ -26,6 +27,7 @@ _forms: dict[tuple[str, torch.device], Callable[..., Any] | None] = {}
 
 class _Local(threading.local):
     is_off = False
+    launch: Launch | None = None
 
 
 _local = _Local()
@@ -44,8 +46,10 @@ def kernel(twin: Function) -> Function:
     def run(*arguments: Any) -> Any:
         if torch.compiler.is_compiling() or (device := _device(arguments)) is None:
             return twin(*arguments)
-        compiled = form(name, device)
-        result = NotImplemented if compiled is None else compiled(*arguments)
+        if (compiled := form(name, device)) is None:
+            return twin(*arguments)
+        launch = _local.launch
+        result = compiled(*arguments) if launch is None else launch(compiled, arguments)
         return twin(*arguments) if result is NotImplemented else result
 
     return cast(Function, run)
@@ -66,6 +70,16 @@ def twins_only() -> Iterator[None]:
         yield
     finally:
         _local.is_off = before
+
+
+@contextmanager
+def launching(launch: Launch) -> Iterator[None]:
+    """Within it, this thread hands each compiled kernel and its arguments to `launch`."""
+    before, _local.launch = _local.launch, launch
+    try:
+        yield
+    finally:
+        _local.launch = before
 
 
 def missing(device: torch.device) -> str | None:

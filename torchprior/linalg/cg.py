@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchprior import kernels
+from torchprior.linalg.plan import STEERING
 from torchprior.linalg.readers import Reader
 from torchprior.linalg.reads import may_overwrite, readable, reader, require, unless
 from torchprior.linalg.tensors import inexact, nonzero_or_one
@@ -157,7 +158,7 @@ def run_cg(
         None if exact_residual is None else lift(exact_residual),
     )
     iteration = _Iteration(flattened, None if x0 is None else flat(x0), stop)
-    name = "steering" if iteration.steers else "solve"
+    name = STEERING if iteration.steers else "solve"
     allowance = stop.max_iter if stop.tol == 0 else source.allowance(name, iteration.steers)
     if allowance is None:
         # A solve that steers is never done at its start, so it need not look there.

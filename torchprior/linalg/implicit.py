@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from torchprior.linalg.cg import CGResult, Equations, Map, Stop, run_cg, warn_if_missed
-from torchprior.linalg.reads import is_transformed, reader, reading
+from torchprior.linalg.reads import is_transformed, reader, reading, without_autocast
 
 # The θ-step reads the fine detail of x, where an error counts some ten times more than in x as a
 # whole. So solves aim below their tolerance, though they are judged by it.
@@ -73,7 +73,7 @@ class Solver:
 
         def inverse(gradient: Tensor) -> Tensor:
             adjoint = Equations(matvec, gradient, ndim, preconditioner)
-            with torch.autocast(gradient.device.type, enabled=False):
+            with without_autocast(gradient.device):
                 back = run_cg(adjoint, None, stop, backward)
             if backward.is_live:
                 with reading(backward, gradient.device):

@@ -42,7 +42,7 @@ class Memo:
 
     def get(self, name: str, sources: tuple[Any, ...], work: Callable[[], T]) -> T:
         """What `work` gives, which depends on nothing but the `sources`."""
-        if torch.compiler.is_compiling() or self._kept is None:
+        if torch.compiler.is_dynamo_compiling() or self._kept is None:
             return work()
         sources = (*sources, torch.is_grad_enabled())
         old = self._kept.get(name)

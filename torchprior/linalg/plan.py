@@ -10,6 +10,8 @@ Key = tuple[Hashable, ...]
 # For each place, what was found each time that the call came there. The last value goes on.
 Table = frozenset[tuple[Key, tuple[int, ...]]]
 
+STEERING = "steering"  # the name of the solves that only steer the next
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -25,10 +27,17 @@ class Plan:
     hints: Table
     counts: Table
 
+    def has(self, work: str) -> bool:
+        """Whether it knows this later `work`, such as `"std"`."""
+        return any(key[0] == work for key, _ in self.decisions | self.hints | self.counts)
+
     def with_room(self, share: float) -> "Plan":
-        """With this `share` more steps, for data that are a little harder."""
+        """With this `share` more steps, for data that are a little harder.
+
+        A solve that only steers the next gets none, since one more x-step is of more use.
+        """
         counts = frozenset(
-            (key, tuple(math.ceil(steps * (1 + share)) for steps in values))
+            (key, tuple(math.ceil(steps * (1 + share * (key[-1] != STEERING))) for steps in values))
             for key, values in self.counts
         )
         return replace(self, counts=counts)

@@ -4,12 +4,13 @@ import sys
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Literal, TypeVar
 
 import torch
 from torch import Tensor
 
-from torchprior.linalg.plan import Key, Plan, table_of
+from torchprior.linalg.plan import STEERING, Key, Plan, table_of
 
 T = TypeVar("T")
 Kind = Literal["decisions", "hints", "counts"]
@@ -222,6 +223,7 @@ class LiveReader(_Scoped):
     def fork(self, name: str) -> "LiveReader":
         other = LiveReader(self.is_patient, self._notes is not None, (name,))
         other._notes = self._notes
+        other._note("hints", "begun", 1)  # so the plan knows this work, even if it asks nothing
         return other
 
     def for_backward(self, is_inexact: bool) -> "LiveReader":
@@ -250,8 +252,14 @@ class PlanReader(_Scoped):
     ) -> None:
         super().__init__(scope)
         self._plan, self._guards = plan, guards
-        self._answers = dict(plan.decisions | plan.hints)
-        self._counts = dict(plan.counts)
+
+    @cached_property
+    def _answers(self) -> dict[Key, tuple[int, ...]]:
+        return dict(self._plan.decisions | self._plan.hints)
+
+    @cached_property
+    def _counts(self) -> dict[Key, tuple[int, ...]]:
+        return dict(self._plan.counts)
 
     def decide(self, flag: Tensor, is_rare: bool) -> bool:
         answer = bool(self._next(self._answers, self._key(), not is_rare))
@@ -271,12 +279,13 @@ class PlanReader(_Scoped):
         return self._next(self._counts, key, 0) if key in self._counts else self._longest()
 
     def fork(self, name: str) -> Reader:
-        is_planned = any(key[0] == name for key in (*self._counts, *self._answers))
-        return PlanReader(self._plan, self._guards, (name,)) if is_planned else LiveReader()
+        if self._plan.has(name):
+            return PlanReader(self._plan, self._guards, (name,))
+        return LiveReader()
 
     def for_backward(self, is_inexact: bool) -> Reader:
         # An exact one has no warm start, and so needs as many steps as the first of its loop.
-        steering = self._counts.get(self._key("steering"))
+        steering = self._counts.get(self._key(STEERING))
         return _Counted(max(steering) if is_inexact and steering else self._longest())
 
     def _longest(self) -> int:

@@ -7,7 +7,7 @@ under `vmap` a read may look at all the mapped items at once, and the answers of
 
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -34,11 +34,18 @@ def reading(own: Reader, device: torch.device) -> Iterator[None]:
     before = _local.reader
     _local.reader = own
     try:
-        with torch.autocast(device.type, enabled=False):
+        with without_autocast(device):
             yield
             own.settle()
     finally:
         _local.reader = before
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    """A context that leaves no trace in an exported graph, unless autocast is on."""
+    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return nullcontext()
 
 
 def any_true(x: Tensor) -> bool:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import torch
@@ -10,7 +9,9 @@ from torch import Tensor, nn
 
 from torchprior.core.entries import Entry
 from torchprior.core.options import Options
+from torchprior.kernels.dispatch import is_followed
 from torchprior.linalg.readers import LiveReader, Reader
+from torchprior.linalg.reads import can_read
 from torchprior.operators.base import signal_like
 from torchprior.operators.coils import without_copies
 from torchprior.operators.planned import PlannedOperator
@@ -19,6 +20,7 @@ from torchprior.stages.decide import has_coil_axis
 
 # Samples up to which a GPU finishes a step sooner than Python can launch the next.
 LAUNCH_BOUND = 2**22
+_SMALL = 2**16  # likewise for a CPU
 
 
 @dataclass(frozen=True)
@@ -84,10 +86,30 @@ class Call:
 
     def mapped(self, change: Callable[[Tensor], Tensor]) -> "Call":
         """With `change` applied to each of its `tensors`."""
-        changed = partial(map_value, change=lambda _, tensor: change(tensor), is_skipped=_is_set_up)
+        copies: dict[int, Any] = {}  # measurements that share an operator go on sharing it
+
+        def changed(value: Any) -> Any:
+            if id(value) not in copies:
+                copies[id(value)] = map_value(value, lambda _, tensor: change(tensor), is_set_up)
+            return copies[id(value)]
+
         names = ("prior", "hyperprior", "series", "denoiser")
         options = replace(self.options, **{v: changed(getattr(self.options, v)) for v in names})
-        return Call(changed(self.entries), options)
+        return Call([Entry(*map(changed, entry)) for entry in self.entries], options)
+
+    def on_its_device(self) -> "Call":
+        """With all its `tensors` where the data are."""
+        device = self.device
+        return self.mapped(lambda tensor: tensor.to(device))
+
+    def can_be_replayed(self) -> bool:
+        """Whether Python is its cost, and its `form` and its `tensors` say all that it does."""
+        if not can_read(self.entries[0].y) or is_followed():
+            return False
+        is_gpu = self.device.type == "cuda" and torch.cuda.is_available()
+        if self.size > (LAUNCH_BOUND // 2 if is_gpu else _SMALL * (self.device.type == "cpu")):
+            return False
+        return self.options.denoiser is None and all(map(_is_closed, self.modules()))
 
     def is_tracked(self) -> bool:
         """Whether gradients pass through it."""
@@ -105,7 +127,7 @@ def _described(value: Any, places: dict[int, int]) -> Any:
         return place, value.shape, value.dtype, value.device, value.requires_grad
     if isinstance(value, nn.Module):
         parts = {**value._parameters, **value._buffers, **attributes(value)}
-        if _is_set_up(value):
+        if is_set_up(value):
             parts = {name: _Same.of(part) for name, part in parts.items()}
         return type(value), _described(parts, places), _described(value._modules, places)
     if isinstance(value, dict):
@@ -113,6 +135,12 @@ def _described(value: Any, places: dict[int, int]) -> Any:
     if isinstance(value, tuple | list):
         return tuple(_described(part, places) for part in value)
     return value if isinstance(value, Hashable) else _Same(value)
+
+
+def _is_closed(module: nn.Module) -> bool:
+    """Whether it calls nothing that it was handed, such as a function or a hook."""
+    hooks = module._forward_hooks, module._forward_pre_hooks, module._backward_hooks
+    return not any(hooks) and not any(map(callable, attributes(module).values()))
 
 
 class _Same:
@@ -135,7 +163,7 @@ class _Same:
         return isinstance(other, _Same) and self._key == other._key
 
 
-def _is_set_up(module: nn.Module) -> bool:
+def is_set_up(module: nn.Module) -> bool:
     """Whether it keeps tables that are dear to make, so that its geometry counts as fixed."""
     if not isinstance(module, PlannedOperator):
         return False

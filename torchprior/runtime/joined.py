@@ -88,6 +88,7 @@ class Joined:
         self.link: Bounds = _Links(
             links if self._pilot is None else [(v, self._pilot.link) for v in pieces]
         )
+        self.is_plain = all(v.is_plain for v in ([self._pilot] if self._pilot else found))
         self._is_along_frames = self._leading == self.mean.ndim - self.form.ndim - 1
 
         steps, solved, cg_steps, residual = (
@@ -374,6 +375,7 @@ class _Found(NamedTuple):
 
     form: Any
     link: Bounds
+    is_plain: bool
     info: Info
     fit: tuple[Tensor, Tensor]
     records: tuple[Record, ...]
@@ -388,7 +390,13 @@ class _Found(NamedTuple):
     def of(cls, part: Source, call: Call, is_own: bool) -> "_Found":
         """`is_own` says that no pilot answers for its noise and its operator."""
         found = cls(
-            part.form, part.link, part.info, part.fit(), part.records(), part.default_count()
+            part.form,
+            part.link,
+            part.is_plain,
+            part.info,
+            part.fit(),
+            part.records(),
+            part.default_count(),
         )
         if not is_own:
             return found
@@ -409,7 +417,7 @@ class _Links:
     """The `Bounds` of the whole, from those of its pieces."""
 
     def __init__(self, links: Sequence[tuple[Piece, Bounds]]) -> None:
-        self._links, self.is_plain = links, all(link.is_plain for _, link in links)
+        self._links = links
 
     def bounded(self, x: Tensor) -> Tensor:
         return x

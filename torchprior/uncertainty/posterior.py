@@ -183,7 +183,7 @@ class Posterior:
         """
         reach, std = reach_of(level), self.std() if std is None else std
         source = self._source
-        if source.link.is_plain or source.centre.is_complex():
+        if source.is_plain or source.centre.is_complex():
             return Estimate(self.mean, torch.as_tensor(std)).interval(level)
         std = std.expand(self.mean.shape).reshape(source.mean.shape)
         lower, upper = source.link.interval(source.centre, source.mean, std, reach)
@@ -195,9 +195,7 @@ class Posterior:
         """Like `interval`, for the absolute value: real bounds that hold `mean.abs()`."""
         lower, upper = self.interval(level, std := self.std() if std is None else std)
         size = self.mean.abs()
-        if not self.mean.is_complex() or not (
-            self._source.link.is_plain or self.centre.is_complex()
-        ):
+        if not self.mean.is_complex() or not (self._source.is_plain or self.centre.is_complex()):
             nearest = torch.minimum(lower.abs(), upper.abs())
             nearest = nearest if lower.is_complex() else nearest * (lower * upper > 0)
             return nearest, torch.maximum(lower.abs(), upper.abs())

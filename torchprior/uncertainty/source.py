@@ -34,8 +34,6 @@ class Form(NamedTuple):
 class Bounds(Protocol):
     """What is needed of a `Link` once the solve has been let go."""
 
-    @property
-    def is_plain(self) -> bool: ...
     def bounded(self, x: Tensor) -> Tensor: ...
     def interval(
         self, centre: Tensor, mean: Tensor, std: Tensor, reach: float
@@ -53,6 +51,7 @@ class Source(Protocol):
     centre: Tensor
     info: Info
     link: Bounds
+    is_plain: bool  # whether the mean is the centre itself
 
     def noise(self) -> NoiseModel | list[NoiseModel]: ...
     def operator(self) -> LinearOperator | list[LinearOperator]: ...

@@ -47,6 +47,7 @@ class Whole:
         self._values = self._link.mean(self.centre)
         self.mean = self._link.phased(self._values)
         self.link: Bounds = self._link
+        self.is_plain = self._link.is_plain
         self.info = report.info_of(solution)
         dtype = result_dtype([m.entry for m in self._measurements])
         self.form = Form(

@@ -74,9 +74,11 @@ def variance_ratio(y: Tensor, kernel: Tensor, ndim: int, refine: bool) -> Tensor
     narrowest = (scores >= best.unsqueeze(-1) - _ALIKE).int().argmax(-1)
     own = scores.index_select(-1, ratios.log().abs().argmin().unsqueeze(0))[..., 0]
     if refine:
-        ratio = torch.where(best - own > _ALIKE, ratios[narrowest], 1)
+        ratio = torch.where(best - own > _ALIKE, ratios.take(narrowest), 1)
     else:
-        ratio = ratios[narrowest].where((ratios[choice] < _NARROWER) & (best - own > _EVIDENCE), 1)
+        ratio = ratios.take(narrowest).where(
+            (ratios.take(choice) < _NARROWER) & (best - own > _EVIDENCE), 1
+        )
     # Only where the response is positive is a root of it the same kernel, narrower.
     return ratio.where(response.real.amin(last_axes(ndim)) > -0.02, torch.nan)
 

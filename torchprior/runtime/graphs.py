@@ -1,0 +1,125 @@
+"""A function as a graph, which the host launches with one call."""
+
+import functools
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+from torchprior.kernels.dispatch import is_capturing
+from torchprior.runtime.frozen import Step, frozen
+from torchprior.runtime.program import Program
+from torchprior.runtime.recompute import Function
+from torchprior.runtime.trace import UntraceableError, trace
+
+_capture_lock = threading.Lock()
+
+
+class Graph:
+    """`function` for tensors like these `inputs`, of which the first holds data.
+
+    It reads and writes fixed places, so calls from several threads or streams take turns. Each
+    call gives new tensors, with no gradient.
+
+    Raises:
+        UntraceableError: As `trace` does, or if an operation cannot be captured.
+    """
+
+    def __init__(self, function: Function, inputs: Sequence[Tensor]) -> None:
+        self._device = inputs[0].device
+        self._lock = threading.Lock()
+        self._done = torch.cuda.Event() if self._device.type == "cuda" else None
+        with torch.inference_mode(False), torch.no_grad():
+            # Other data show a read that went past the recorder, as `numpy()` does.
+            others = _like(inputs, [0.9 * inputs[0].flip(-1), *inputs[1:]])
+            expected = function(others)
+            self.program = trace(function, _like(inputs, inputs))
+            self._inputs = _copies(inputs)
+            capture = frozen if self._done is None else _captured
+            self._replay, self._outputs = capture(self.program, self._inputs)
+            if not all(map(_agree, self(others), expected)):
+                raise UntraceableError("it gives another result on other data")
+
+    @torch.no_grad()
+    def __call__(self, tensors: Sequence[Tensor]) -> list[Tensor]:
+        if is_capturing(self._device):  # the caller's own graph takes it in
+            return _copies(self.program(_copies(tensors)))
+        with self._lock, self._turn():
+            torch._foreach_copy_(self._inputs, list(tensors))
+            self._replay()
+            return _copies(self._outputs)
+
+    @contextmanager
+    def _turn(self) -> Iterator[None]:
+        if self._done is None:
+            yield
+            return
+        with torch.cuda.device(self._device):
+            self._done.wait()
+            yield
+            self._done.record()
+
+
+def _captured(program: Program, inputs: Sequence[Tensor]) -> tuple[Step, list[Tensor]]:
+    """Like `frozen`, as a CUDA graph."""
+    graph, stream = torch.cuda.CUDAGraph(), _side_stream(inputs[0].device)
+    current = torch.cuda.current_stream(inputs[0].device)
+    stream.wait_stream(current)
+    try:
+        with _capture_lock, torch.cuda.stream(stream):
+            # A capture that fails spoils PyTorch's generator, so a hidden wait has to show before.
+            with _refusing_waits():
+                program(inputs)
+            graph.capture_begin(capture_error_mode="thread_local")
+            try:
+                outputs = program(inputs)
+            finally:
+                graph.capture_end()
+    except RuntimeError as error:
+        raise UntraceableError(str(error)) from error
+    finally:
+        current.wait_stream(stream)
+    return graph.replay, outputs
+
+
+@functools.cache
+def _side_stream(device: torch.device) -> torch.cuda.Stream:
+    """One for all graphs, since cuBLAS keeps a workspace for each stream."""
+    return torch.cuda.Stream(device)
+
+
+@contextmanager
+def _refusing_waits() -> Iterator[None]:
+    """The setting holds for all threads, so it only warns, and this one's warnings are counted."""
+    before = torch.cuda.get_sync_debug_mode()
+    waits: list[int] = []
+    with warnings.catch_warnings(action="ignore"):
+        torch.cuda.set_sync_debug_mode("warn")
+        warnings.filterwarnings("always", "called a synchronizing")
+        warnings.showwarning = lambda *_: waits.append(threading.get_ident())  # type: ignore[assignment]
+        try:
+            yield
+        finally:
+            torch.cuda.set_sync_debug_mode(before)
+    if threading.get_ident() in waits:
+        raise UntraceableError("an operation waits for the device")
+
+
+def _copies(tensors: Sequence[Tensor]) -> list[Tensor]:
+    return [tensor.detach().clone(memory_format=torch.contiguous_format) for tensor in tensors]
+
+
+def _like(inputs: Sequence[Tensor], values: Sequence[Tensor]) -> list[Tensor]:
+    pairs = zip(_copies(values), inputs, strict=True)
+    return [copy.requires_grad_(tensor.requires_grad) for copy, tensor in pairs]
+
+
+def _agree(result: Tensor, expected: Tensor) -> bool:
+    """Atomic sums come in no fixed order, so counts of steps and residuals may differ."""
+    if not (expected.is_floating_point() or expected.is_complex()) or expected.numel() == 0:
+        return True
+    error = (result - expected).nan_to_num().abs().max()
+    return bool(error <= 0.02 * expected.nan_to_num().abs().max() + 1e-3)
