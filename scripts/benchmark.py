@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Sequence
 
 from benchmarks import (
+    gpu,
     instruments,
     large,
     limits,
@@ -39,6 +40,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         limits,
         scale,
         large,
+        gpu,
     ):
         benchmark.register(commands)
     arguments = parser.parse_args(argv)

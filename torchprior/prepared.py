@@ -17,7 +17,7 @@ from torchprior.runtime.partition import cut_of
 from torchprior.stages.order import choose
 from torchprior.uncertainty.posterior import Posterior
 
-ROOM = 0.2  # the share of further steps, for data that are harder than the example
+ROOM = 0.25  # the share of further steps, for data that are harder than the example
 
 
 class Prepared(nn.Module):

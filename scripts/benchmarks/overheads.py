@@ -7,12 +7,11 @@ from typing import Any
 import paper_examples as paper
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchprior as tp
 from benchmarks.contests import Result
 from benchmarks.tasks import TASKS
-from benchmarks.timing import race
+from benchmarks.timing import Counter, race
 
 _FIXED: dict[str, Any] = {"max_iter": 5, "tol": 0, "cg_max_iter": 10, "cg_tol": 0}
 _FEW, _MANY = 2, 12  # CG steps; the difference in time is that of the steps alone
@@ -112,22 +111,11 @@ def launches(image: Tensor, device: torch.device, rounds: int) -> Iterator[Resul
     works, counts = [], []
     for options in ({}, _FIXED):
         works.append(partial(tp.GSBL(tp.LocalDifference(2), **options), *arguments))
-        with _Counter() as counter:
+        with Counter() as counter:
             works[-1]()
         counts.append(f"{counter.operations} operations, {counter.reads} reads")
     usual, fixed = race(works, device, rounds)
     yield Result(f"Inpainting, {counts[0]}", usual, f"fixed steps, {counts[1]}", fixed)
-
-
-class _Counter(TorchDispatchMode):
-    """Counts the operations that do work, and the values that are read back."""
-
-    operations = reads = 0
-
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.operations += not func.is_view
-        self.reads += func is torch.ops.aten._local_scalar_dense.default
-        return func(*args, **(kwargs or {}))
 
 
 def backward(image: Tensor, device: torch.device, rounds: int) -> Iterator[Result]:
