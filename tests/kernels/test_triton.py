@@ -24,9 +24,10 @@ def test_each_kernel_agrees_with_its_twin_in_the_interpreter():
 
 
 def test_each_program_compiles_for_an_a100(tmp_path):
-    from torchprior.kernels import programs
+    from torchprior.kernels import cone_programs, programs
 
-    jitted = {name for name, each in vars(programs).items() if hasattr(each, "arg_names")}
+    members = vars(programs) | vars(cone_programs)
+    jitted = {name for name, each in members.items() if hasattr(each, "arg_names")}
     sizes = run(TRITON_INTERPRET="0", TRITON_CACHE_DIR=str(tmp_path))
     assert set(sizes) == {name for name in jitted if not name.startswith("_")}
     assert min(sizes.values()) > 1000

@@ -19,7 +19,8 @@ CPU = torch.device("cpu")
 
 
 def interpreted():
-    errors = {name: examples.error(name, getattr(cuda, name), CPU) for name in NAMES}
+    shapes = dict.fromkeys(NAMES, examples.SHAPES) | {"project": [(2, 5)]}  # its loops are long
+    errors = {name: examples.error(name, getattr(cuda, name), CPU, shapes[name]) for name in NAMES}
     for name in ("dot", "descend", "turn"):  # a sum in several shares
         errors[name] = max(errors[name], examples.error(name, getattr(cuda, name), CPU, [(4200,)]))
     return errors
@@ -28,7 +29,7 @@ def interpreted():
 def compiled():
     sizes, seen = {}, set()
 
-    def launch(program, count, *arguments, **constants):
+    def launch(program, count, *arguments, num_warps=4, **constants):
         # As at a real launch, a whole number that is 1 becomes a constant.
         named = dict(zip(program.arg_names, arguments, strict=False))
         constants |= {name: 1 for name, v in named.items() if type(v) is int and v == 1}

@@ -8,10 +8,13 @@ import torch
 import triton
 from torch import Tensor
 
-from torchprior.kernels import programs
+from torchprior.kernels import cone_programs, programs
 from torchprior.kernels.shapes import are_real, as_volume, broadcast, first_level, plain, shared
+from torchprior.kernels.twins.cone import Cone
 
 _BLOCK, _MOST_SHARES = 512, 256
+# For the cone beam: a program's columns or points, its rows or slices, and its warps.
+_FORWARD, _BACKWARD = (8, 256, 1), (2, 256, 1)
 _PRODUCT, _LOG, _SHARE = range(3)  # what `programs.sums` adds up
 _LARGEST = 2**28  # samples of a signal. Past that, products of sizes would leave 32 bits.
 
@@ -184,6 +187,32 @@ def interpolate(x: Tensor, index: Tensor, weights: Tensor, size: int, transpose:
     constants = {"TAPS": taps, "PARTS": parts, "TRANSPOSE": transpose}
     _each(programs.interpolate, math.prod(batch), parts * rows, *arguments, **constants)
     return out
+
+
+def project(x: Tensor, angles: Tensor, geometry: tuple, transpose: bool) -> Any:
+    cone, batch, count = Cone(*geometry), x.shape[:-3], len(angles)
+    volume, scan = (cone.height, cone.width, cone.depth), (count, cone.columns, cone.rows)
+    if not are_real(x) or max(math.prod(volume), math.prod(scan)) >= 2**31 - _LARGEST:
+        return NotImplemented
+    turns = torch.stack([angles.cos(), angles.sin()], -1)
+    out = x.new_empty((*batch, *(volume if transpose else scan)))
+    given = plain(x.mT if transpose else x.movedim(-3, -1))
+    arguments = given, turns, out, *map(float, cone[:5]), *cone[5:], count
+    group, most, warps = _BACKWARD if transpose else _FORWARD
+    block = min(most, max(32, triton.next_power_of_2(out.shape[-1])))
+    copies = math.prod(batch) * triton.cdiv(out.shape[-1], block)
+    least, largest = cone.zooms
+    if transpose:
+        copies *= triton.cdiv(cone.height * cone.width, group)
+        sizes = {"TAPS": cone.taps, "STEPS": math.ceil(largest) + 1, "POINTS": group}
+        launch(
+            cone_programs.back_project, copies, *arguments, **sizes, BLOCK=block, num_warps=warps
+        )
+        return plain(out.movedim(-1, -3))
+    copies *= count * triton.cdiv(cone.columns, group)
+    sizes = {"STEPS": math.ceil(1 / least) + 1, "BINS": group, "BLOCK": block}
+    launch(cone_programs.project, copies, *arguments, cone.widest / 2, **sizes, num_warps=warps)
+    return plain(out.mT)
 
 
 def _fits(x: Tensor, ndim: int) -> bool:

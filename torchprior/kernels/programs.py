@@ -12,20 +12,22 @@ import triton.language as tl
 @triton.jit
 def _place(n, BLOCK: tl.constexpr):
     """This program's item, and its samples among the item's `n`."""
-    program, blocks = tl.program_id(0).to(tl.int64), (n + BLOCK - 1) // BLOCK
-    return program // blocks, program % blocks * BLOCK + tl.arange(0, BLOCK)
+    program, blocks = tl.program_id(0), (n + BLOCK - 1) // BLOCK
+    # A GPU divides 64-bit numbers slowly, and only an item's start needs them.
+    return (program // blocks).to(tl.int64), program % blocks * BLOCK + tl.arange(0, BLOCK)
 
 
 @triton.jit
 def _block(values, repeats, count, item, size):
-    return values + item // repeats % count * size
+    return values + (item.to(tl.int32) // repeats % count).to(tl.int64) * size
 
 
 @triton.jit
 def _beside(i, stride, size, STEP: tl.constexpr):
     """The sample `STEP` further round the axis that has this `stride` and `size`."""
     place = i // stride % size
-    return i + ((place + size + STEP) % size - place) * stride
+    is_past = (place + STEP < 0) | (place + STEP >= size)
+    return i + tl.where(is_past, STEP * (1 - size), STEP) * stride
 
 
 @triton.jit
@@ -46,7 +48,7 @@ def sums(
 ):  # fmt: skip
     """`SHARES` partial sums for each item: of `a b`, `log(a) / n` or `weights a / (a + b)`."""
     program = tl.program_id(0).to(tl.int64)
-    item, first = program // SHARES, program % SHARES * BLOCK
+    item, first = program // SHARES, tl.program_id(0) % SHARES * BLOCK
     a, b = _block(a, a_repeats, a_count, item, n), _block(b, b_repeats, b_count, item, n)
     total = tl.zeros((BLOCK,), tl.float32)
     while first < n:

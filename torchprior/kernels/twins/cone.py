@@ -43,10 +43,15 @@ class Cone(NamedTuple):
         return self.focus / (self.source + reach), self.focus / (self.source - reach)
 
     @property
+    def widest(self) -> float:
+        """A bound on the width of a voxel's shadow, in bins."""
+        reach = math.hypot(self.height, self.width) / 2
+        return self.zooms[1] * math.sqrt(2 / (1 - (reach / self.source) ** 2))
+
+    @property
     def taps(self) -> int:
         """The most columns that a voxel falls on."""
-        reach = math.hypot(self.height, self.width) / 2
-        return math.ceil(self.zooms[1] * math.sqrt(2 / (1 - (reach / self.source) ** 2))) + 1
+        return math.ceil(self.widest) + 1
 
 
 @kernel
