@@ -55,7 +55,7 @@ _CONTENTS = {
     "Guide": [
         *("docs/layers", "docs/hyperpriors", "docs/learned", "docs/operators", "docs/noise"),
         *("docs/uncertainty", "docs/regions", "docs/diagnostics", "docs/large"),
-        *("docs/series", "docs/unknowns", "docs/kernels"),
+        *("docs/series", "docs/unknowns", "docs/kernels", "docs/prepared"),
         *("docs/training", "docs/extending"),
     ],
     "Results": ["docs/quality", "docs/speed", "docs/paper", "checkpoints/README"],

@@ -30,6 +30,9 @@ class Prepared(nn.Module):
         layer: The layer that was prepared. The two share their parameters.
     """
 
+    example: Any  # a list of `_Example`
+    estimates: Any  # one for each factor of their operators that estimates a part of itself
+
     def __init__(self, layer: Layer, y: Data, operator: Any, noise_std: Any, noise: Any) -> None:
         super().__init__()
         self.layer = layer
@@ -124,6 +127,8 @@ class Prepared(nn.Module):
 
 class _Example(nn.Module):
     """One measurement that was prepared on. Its data are kept to plan again after unpickling."""
+
+    y: Tensor
 
     def __init__(self, entry: Entry) -> None:
         super().__init__()

@@ -93,7 +93,7 @@ def _coils(count: int, are_spokes: bool) -> Problem:
     else:
         lines = (torch.rand(SIZE) < 0.2) | (torch.fft.fftfreq(SIZE).abs() < 0.04)
         sampling = tp.PartialFourier(lines.expand(SIZE, SIZE))
-    x, operator = _in_air(_images(count)).cfloat(), sampling @ tp.Diagonal(maps)
+    x, operator = _in_air(_images(count)).to(torch.complex64), sampling @ tp.Diagonal(maps)
     y = operator(x[:, None])
     y = y + 0.01 * torch.randn_like(y) * (y != 0)
     return Problem(tp.FusedGSBL(tp.LocalDifference(2), complex_signal=True), x, y, operator)

@@ -16,13 +16,15 @@ from torchprior import __version__
 from torchprior.cli.demo import photograph
 from torchprior.cli.ranks import device_named
 from torchprior.kernels import dispatch, examples
-from torchprior.layers import GSBL, Layer
+from torchprior.layers import GSBL, Layer, call_of
 from torchprior.operators.base import LinearOperator
 from torchprior.operators.blur import GaussianBlur
 from torchprior.operators.fourier import PartialFourier
 from torchprior.operators.pointwise import Identity, Mask
 from torchprior.operators.radon import Radon
 from torchprior.priors.edges import LocalDifference
+from torchprior.runtime.planning import plan_of
+from torchprior.runtime.replay import Replay, planned
 
 _CPU = torch.device("cpu")
 _SIZE, _TIMED = 64, 512
@@ -145,24 +147,12 @@ def _autocast(device: torch.device) -> Result:
 
 
 def _graph(device: torch.device) -> Result:
-    if device.type != "cuda":
-        return Result("skipped: only for CUDA")
-    layer, (y, operator), graph = (
-        _default(**_FIXED),
-        _problem("mask", device),
-        torch.cuda.CUDAGraph(),
-    )
-    with torch.cuda.device(device):
-        stream = torch.cuda.Stream()
-        stream.wait_stream(torch.cuda.current_stream())
-        with torch.cuda.stream(stream):  # this compiles and compares the kernels
-            layer(y, operator)
-        torch.cuda.current_stream().wait_stream(stream)
-        with torch.cuda.graph(graph):
-            x = layer(y, operator)
-        y.copy_(y.square())
-        graph.replay()
-    off = _off(x, layer(y, operator))
+    y, operator = _problem("mask", device)
+    call, other = (call_of(_default(), data, operator) for data in (y, y.square()))
+    replay = Replay(plan_of(call)[0], with_std=False)
+    if not replay.is_ready(call):
+        return Result("a prepared call cannot be recorded", False)
+    off = _off(replay(other)[0], planned(other, replay.plan).mean)
     return Result(f"a replay on new data is off by {off:.0e}", off < _ROUNDING)
 
 

@@ -99,7 +99,7 @@ def _refusing_waits() -> Iterator[None]:
     with warnings.catch_warnings(action="ignore"):
         torch.cuda.set_sync_debug_mode("warn")
         warnings.filterwarnings("always", "called a synchronizing")
-        warnings.showwarning = lambda *_: waits.append(threading.get_ident())  # type: ignore[assignment]
+        warnings.showwarning = lambda *_: waits.append(threading.get_ident())
         try:
             yield
         finally:

@@ -2,12 +2,11 @@
 
 import threading
 from collections import OrderedDict
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 
 import torch
 
-from torchprior.core.entries import Entry
 from torchprior.linalg.plan import Plan
 from torchprior.linalg.readers import LiveReader, PlanReader
 from torchprior.linalg.reads import reading
@@ -37,7 +36,7 @@ def check_can_be_planned(call: Call) -> None:
         )
 
 
-def estimating(entries: Sequence[Entry]) -> list[LinearOperator]:
+def estimating(entries: Iterable[Any]) -> list[LinearOperator]:
     """The factors of the operators that can estimate a part of themselves, such as a CT's axis."""
     parts = [part for entry in entries for part in factors(entry.operator)]
     return [part for part in parts if learns(part, "estimate")]
