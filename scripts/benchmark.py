@@ -1,48 +1,36 @@
 """Measure torchprior beside its peers. Every ratio comes from one run on one machine."""
 
 import argparse
+import importlib
+import sys
 from collections.abc import Sequence
 
-from benchmarks import (
-    gpu,
-    instruments,
-    large,
-    limits,
-    priors,
-    quality,
-    real,
-    regions,
-    releases,
-    scale,
-    series,
-    speed,
-    sweep,
-    unknowns,
-    volumes,
+BENCHMARKS = (
+    "quality",
+    "real",
+    "instruments",
+    "series",
+    "unknowns",
+    "volumes",
+    "priors",
+    "regions",
+    "sweep",
+    "speed",
+    "releases",
+    "limits",
+    "scale",
+    "large",
+    "gpu",
 )
 
 
 def main(argv: Sequence[str] | None = None) -> None:
+    argv = sys.argv[1:] if argv is None else argv
     parser = argparse.ArgumentParser(description=__doc__)
     commands = parser.add_subparsers(required=True, metavar="BENCHMARK")
-    for benchmark in (
-        quality,
-        real,
-        instruments,
-        series,
-        unknowns,
-        volumes,
-        priors,
-        regions,
-        sweep,
-        speed,
-        releases,
-        limits,
-        scale,
-        large,
-        gpu,
-    ):
-        benchmark.register(commands)
+    # One benchmark must not need the peers of another.
+    for name in [name for name in BENCHMARKS if [name] == list(argv[:1])] or BENCHMARKS:
+        importlib.import_module(f"benchmarks.{name}").register(commands)
     arguments = parser.parse_args(argv)
     arguments.run(arguments)
 

@@ -20,6 +20,7 @@ PARTS = [
     "stages",
     "uncertainty",
     "runtime",
+    "prepared",
     "layers",
     "instruments",
     "io",
@@ -30,7 +31,8 @@ PARTS = [
 # What torch and named tuples offer under such names.
 FOREIGN = {"_apply", "_buffers", "_modules", "_parameters", "_replace", "_version", "_C"}
 FOREIGN |= {"_asdict", "_fields", "_local_scalar_dense", "_python_dispatch", "_current_level"}
-FOREIGN |= {"_getframe"}
+FOREIGN |= {"_getframe", "_linalg_check_errors", "_schema", "_to_copy", "_op", "_cdata"}
+FOREIGN |= {"_foreach_copy_", "_forward_hooks", "_forward_pre_hooks", "_backward_hooks"}
 
 
 def nodes(*folders):

@@ -3,12 +3,12 @@
 from collections.abc import Callable, Sequence
 from numbers import Real
 from os import PathLike
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor, nn
 
-from torchprior.core.entries import as_entries
+from torchprior.core.entries import Data, NoiseLevel, as_entries
 from torchprior.core.options import Constants, Denoiser, Options, Schedule
 from torchprior.hyperpriors.adaptive import AdaptiveHyperprior
 from torchprior.hyperpriors.base import Hyperprior
@@ -19,6 +19,7 @@ from torchprior.linalg.implicit import Solver
 from torchprior.linalg.reads import can_read, reading
 from torchprior.linalg.tensors import as_tensor
 from torchprior.operators.base import LinearOperator, store
+from torchprior.prepared import Prepared
 from torchprior.priors.edges import LocalDifference
 from torchprior.priors.mixed import MixedDifference
 from torchprior.priors.time import Series
@@ -33,12 +34,6 @@ from torchprior.uncertainty import gibbs
 from torchprior.uncertainty.chains import Chains
 from torchprior.uncertainty.posterior import Posterior
 from torchprior.uncertainty.validation import Validation, validate
-
-if TYPE_CHECKING:
-    from torchprior.prepared import Prepared
-
-Data = Tensor | Sequence[Tensor]
-NoiseLevel = float | Tensor | Sequence[float | Tensor | None] | None
 
 
 class Layer(nn.Module):
@@ -199,7 +194,7 @@ class Layer(nn.Module):
 
     def prepare(
         self, y: Data, operator: Any = None, noise_std: NoiseLevel = None, *, noise: Any = None
-    ) -> "Prepared":
+    ) -> Prepared:
         """A module that makes no decision of its own, and so never waits for the device.
 
         The example `y` settles the border, the kind of noise, the corrections that act and the
@@ -212,9 +207,7 @@ class Layer(nn.Module):
             noise_std: Likewise.
             noise: Likewise.
         """
-        from torchprior.prepared import Prepared
-
-        return Prepared(self, y, operator, noise_std, noise)
+        return Prepared(self, call_of, y, operator, noise_std, noise)
 
     def validate(
         self,

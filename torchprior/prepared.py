@@ -1,14 +1,14 @@
 """A layer that has made its decisions once, on example data."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchprior.core.entries import Entry
-from torchprior.layers import Data, Layer, NoiseLevel, call_of
+from torchprior.core.entries import Data, Entry, NoiseLevel
 from torchprior.operators.algebra import factors
 from torchprior.operators.base import store
 from torchprior.runtime import compiled, planning
@@ -33,9 +33,18 @@ class Prepared(nn.Module):
     example: Any  # a list of `_Example`
     estimates: Any  # one for each factor of their operators that estimates a part of itself
 
-    def __init__(self, layer: Layer, y: Data, operator: Any, noise_std: Any, noise: Any) -> None:
+    def __init__(
+        self,
+        layer: Any,
+        call_of: Callable[..., Call],
+        y: Data,
+        operator: Any,
+        noise_std: Any,
+        noise: Any,
+    ) -> None:
         super().__init__()
         self.layer = layer
+        self._layers_call = call_of
         self._is_list = isinstance(y, list | tuple)
         given = call_of(layer, y, operator, noise_std, noise)
         self.example = nn.ModuleList(map(_Example, given.entries))
@@ -114,7 +123,7 @@ class Prepared(nn.Module):
         if noise_std is None and noise is None:
             noise_std, noise = self._column("noise_std"), self._column("noise")
         operator = self._column("operator") if operator is None else operator
-        call = call_of(self.layer, y, operator, noise_std, noise)
+        call = self._layers_call(self.layer, y, operator, noise_std, noise)
         for entry, example in zip(call.entries, self.example, strict=True):
             example.check(entry, self._batch_axes)
         auto = choose(self.layer.auto, self.layer.hyperprior, reads=True)

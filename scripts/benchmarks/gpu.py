@@ -18,7 +18,9 @@ from benchmarks.report import header, row
 from benchmarks.timing import Counter, race, seconds
 from torchprior.cli.main import main as command
 from torchprior.kernels import dispatch
+from torchprior.layers import call_of
 from torchprior.linalg.implicit import Solver
+from torchprior.stages.solve import solve
 
 _CPU = torch.device("cpu")
 _COLUMNS = ("Work", "Items", "First", "Repeated", "Prepared", "Floor", "Plain PyTorch", "CPU")
@@ -142,8 +144,8 @@ def _step(
     """The difference between two solves of the last x-step's system is that of their steps."""
     problem = build(count).to(device)
     problem.layer.max_iter = 3
-    posterior = problem.layer.posterior(problem.y, problem.operator, problem.noise_std)
-    solution, few, many = posterior._source.solution, 3, 33
+    call = call_of(problem.layer, problem.y, problem.operator, problem.noise_std)
+    solution, few, many = solve(call.entries, call.options), 3, 33
     solvers = [
         Solver(steps, 1e-30, False, reduction=1e-30, is_chained=True) for steps in (few, many)
     ]

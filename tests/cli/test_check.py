@@ -16,7 +16,7 @@ def test_all_agrees_on_the_cpu(capsys):
     rows = [line.split("|") for line in capsys.readouterr().out.splitlines() if "|" in line]
     status = {row[1].strip(): row[2].strip() for row in rows}
     assert {status[name] for name in ("float32, CT", "gradients", "autocast")} == {"ok"}
-    assert status["graph capture"] == ""
+    assert status["graph capture"] == "ok"
 
 
 @pytest.mark.skipif(dispatch.missing(torch.device("cpu")) is not None, reason="no C compiler")

@@ -1,5 +1,6 @@
 """The arguments of a layer's call, as one record for each measurement."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -14,6 +15,9 @@ from torchprior.operators.base import LinearOperator, restricted
 from torchprior.operators.blur import merge_blurs
 from torchprior.operators.pointwise import Identity, Mask
 from torchprior.operators.region import Region
+
+Data = Tensor | Sequence[Tensor]
+NoiseLevel = float | Tensor | Sequence[float | Tensor | None] | None
 
 
 class Entry(NamedTuple):

@@ -4,7 +4,6 @@ import struct
 from pathlib import Path
 from typing import BinaryIO
 
-import imagecodecs
 import numpy as np
 
 from torchprior.io.content import Content, Request
@@ -15,6 +14,8 @@ _START = b"\xff\x4f\xff\x51"  # of the code stream, and of the segment that give
 
 def read(path: Path, request: Request) -> Content:
     """Read a JP2 file or a bare code stream."""
+    import imagecodecs
+
     raw = path.read_bytes()
     start = raw.find(_START, max(0, raw.find(b"jp2c")) if not raw.startswith(_START) else 0)
     if start < 0:

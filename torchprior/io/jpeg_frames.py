@@ -3,7 +3,6 @@
 from functools import cache
 from typing import Any
 
-import imagecodecs
 import numpy as np
 
 _SYNTAX = "1.2.840.10008.1.2.4."
@@ -30,6 +29,8 @@ def is_available(syntax: str) -> bool:
 
 def decode(stream: bytes, runner: Any) -> bytes:
     """One frame, with the samples of a pixel side by side."""
+    import imagecodecs
+
     name = _DECODERS[runner.transfer_syntax.removeprefix(_SYNTAX)]
     # libjpeg knows more kinds of lossless streams, but older builds know none.
     values = getattr(imagecodecs, "jpeg_decode" if name == "ljpeg_decode" else name)(stream)

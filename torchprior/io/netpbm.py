@@ -4,7 +4,6 @@ from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
-from netpbmfile import NetpbmFile, imwrite
 
 from torchprior.io.content import Content, Request
 from torchprior.io.pictures import from_pixels
@@ -12,6 +11,8 @@ from torchprior.io.pictures import from_pixels
 
 def read(path: Path, request: Request) -> Content:
     """Read the binary or the plain kind."""
+    from netpbmfile import NetpbmFile, imwrite
+
     with NetpbmFile(path) as file:
         request.check_size((file.height, file.width))
         if file.magicnumber not in ("P2", "P3", "P5", "P6") or file.frames > 1:

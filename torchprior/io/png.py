@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-import imagecodecs
 import numpy as np
 from PIL import Image
 from PIL.PngImagePlugin import PngImageFile
@@ -30,7 +29,9 @@ def read(path: Path, request: Request) -> Content:
         pictures.check_header(image, request)
         bits, has_palette = raw[24], image.mode in ("P", "PA")
         if bits == 16:  # Pillow would cut colour to 8 bits
-            pixels = imagecodecs.png_decode(raw)
+            from imagecodecs import png_decode
+
+            pixels = png_decode(raw)
         else:
             pixels = np.asarray(image.convert("RGBA") if has_palette else image)
         orientation, exif = pictures.without_orientation(image.getexif())
@@ -59,7 +60,9 @@ def read(path: Path, request: Request) -> Content:
 
 def _encoded(pixels: np.ndarray) -> bytes:
     if pixels.dtype == np.uint16:
-        return bytes(imagecodecs.png_encode(pixels))
+        from imagecodecs import png_encode
+
+        return bytes(png_encode(pixels))
     Image.fromarray(pixels).save(buffer := io.BytesIO(), "PNG", compress_level=3)  # 6 is 3× slower
     return buffer.getvalue()
 

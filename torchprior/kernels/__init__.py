@@ -22,11 +22,13 @@ from torchprior.kernels.twins.neighbours import (
 )
 from torchprior.kernels.twins.theta import expected, mean_log, mean_share, power
 from torchprior.kernels.twins.vectors import (
+    check,
     descend,
     dot,
     interpolate,
     orthonormal_rows,
     peak,
+    relative,
     turn,
     uniform,
 )
@@ -34,6 +36,7 @@ from torchprior.kernels.twins.vectors import (
 __all__ = [
     "Axis",
     "Cone",
+    "check",
     "convolve",
     "cycle",
     "descend",
@@ -52,6 +55,7 @@ __all__ = [
     "peak",
     "power",
     "project",
+    "relative",
     "rfft",
     "smooth",
     "stencil",

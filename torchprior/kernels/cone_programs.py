@@ -60,12 +60,12 @@ def back_project(
         start = row + 0.5 + (z - level - 0.5) * zoom
         lowest, first = tl.floor(start), tl.floor(left)
         lines = view * columns * rows + lowest.to(tl.int32)
-        for step in tl.static_range(STEPS):
+        for step in range(STEPS):
             at = lowest + step
             overlap = _overlap(start, zoom, at)
             is_hit = (overlap > 0) & (at >= 0) & (at < rows)
             line = tl.zeros((POINTS, BLOCK), tl.float32)
-            for tap in tl.static_range(TAPS):
+            for tap in range(TAPS):
                 bin = first.to(tl.int32) + tap
                 share = zoom * _share(first + tap - left, wide, narrow)
                 is_inside = (bin >= 0) & (bin < columns)
@@ -130,7 +130,7 @@ def project(
             lowest = tl.floor(start)
             voxels = (i * width + j) * depth + lowest.to(tl.int32)
             line = tl.zeros((1, BLOCK), tl.float32)
-            for step in tl.static_range(STEPS):
+            for step in range(STEPS):
                 at = lowest + step
                 overlap = _overlap(start, size, at)
                 is_hit = (overlap > 0) & (at >= 0) & (at < depth)

@@ -70,6 +70,16 @@ def turn(p: Tensor, r: Tensor, z: Tensor, rz: Tensor, active: Tensor, reuse: boo
     return out
 
 
+def check(z: Tensor, x: Tensor | None, reference: Tensor, target: Tensor, active: Tensor) -> Any:
+    if not are_real(z, x) or (x is not None and x.shape != z.shape):
+        return NotImplemented
+    reference, target, active = (plain(v, (*z.shape[:-1], 1)) for v in (reference, target, active))
+    out = torch.empty_like(reference), torch.empty_like(active)
+    vectors = plain(z), None if x is None else plain(x)
+    call("check", *_sizes(z), *vectors, reference, target, active, _parts(z), *out)
+    return out
+
+
 def stencil(
     x: Tensor, ndim: int, weights: Tensor, diagonal: Tensor | None, base: Tensor | None
 ) -> Any:

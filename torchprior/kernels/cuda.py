@@ -14,7 +14,7 @@ from torchprior.kernels.twins.cone import Cone
 
 _BLOCK, _MOST_SHARES = 512, 256
 # For the cone beam: a program's columns or points, its rows or slices, and its warps.
-_FORWARD, _BACKWARD = (8, 256, 1), (2, 256, 1)
+_FORWARD, _BACKWARD = (4, 256, 1), (4, 128, 1)
 _PRODUCT, _LOG, _SHARE = range(3)  # what `programs.sums` adds up
 _LARGEST = 2**28  # samples of a signal. Past that, products of sizes would leave 32 bits.
 
@@ -79,6 +79,61 @@ def turn(p: Tensor, r: Tensor, z: Tensor, rz: Tensor, active: Tensor, reuse: boo
     out = p if reuse else torch.empty_like(p), torch.empty_like(rz)
     parts = _sums(_PRODUCT, r, z, p.shape[:-1], p.shape[-1:])
     _each(programs.turn, rz.numel(), n, p, z, rz, active, parts, *out, n, SHARES=parts.shape[-1])
+    return out
+
+
+def check(z: Tensor, x: Tensor | None, reference: Tensor, target: Tensor, active: Tensor) -> Any:
+    if not are_real(z, x) or (x is not None and x.shape != z.shape):
+        return NotImplemented
+    batch, shape = z.shape[:-1], z.shape[-1:]
+    reference, target, active = (plain(v, (*batch, 1)) for v in (reference, target, active))
+    out = torch.empty_like(reference), torch.empty_like(active)
+    parts = [_sums(_PRODUCT, v, v, batch, shape) for v in (z, x) if v is not None]
+    given = parts[0], parts[-1], reference, target, active
+    constants = {"HAS_BOUND": x is not None, "SHARES": parts[0].shape[-1]}
+    launch(programs.check, active.numel(), *given, *out, **constants)
+    return out
+
+
+def multiply(x: Tensor, factor: Tensor, ndim: int, base: Tensor | None) -> Any:
+    if not x.is_complex() or not _fits(x, ndim) or (base is not None and not base.is_complex()):
+        return NotImplemented
+    whole = broadcast(x.shape, factor.shape, x.shape if base is None else base.shape)
+    batch, shape, x = whole[:-ndim], whole[-ndim:], plain(x, whole)
+    ends = x if base is None else plain(base, whole), (out := torch.empty_like(x))
+    arguments = x, *shared(factor, batch, shape), *ends, (n := math.prod(shape))
+    flags = {"IS_REAL": not factor.is_complex(), "HAS_BASE": base is not None}
+    _each(programs.multiply, math.prod(batch), n, *arguments, **flags)
+    return out
+
+
+def symmetrize(x: Tensor, shape: tuple[int, ...]) -> Any:
+    ndim = len(shape)
+    if ndim == 1 or not _fits(x, ndim) or plain(x) is not x or x.shape[-1] != shape[-1] // 2 + 1:
+        return NotImplemented
+    size = math.prod(shape[:-1]) * (2 - shape[-1] % 2)
+    _each(programs.symmetrize, math.prod(x.shape[:-ndim]), size, x, *as_volume(shape))
+    return x
+
+
+def rfft(x: Tensor, ndim: int, paired: float) -> Any:
+    if paired == 1 or x.dtype != torch.float32:
+        return NotImplemented
+    return _weighted(torch.fft.rfftn(x, dim=tuple(range(-ndim, 0))), x.shape[-ndim:], paired)
+
+
+def irfft(x: Tensor, shape: tuple[int, ...], paired: float) -> Any:
+    if paired == 1 or not x.is_complex() or x.shape[-1] != shape[-1] // 2 + 1:
+        return NotImplemented
+    dims = tuple(range(-len(shape), 0))
+    return torch.fft.irfftn(_weighted(x, shape, paired), shape, dims, norm="forward")
+
+
+def _weighted(x: Tensor, shape: tuple[int, ...], paired: float) -> Tensor:
+    """A half spectrum with the unitary scale and the factor on `paired` columns, in one pass."""
+    out = torch.empty_like(x := plain(x))
+    numbers = 2 * x.numel(), shape[-1], math.prod(shape) ** -0.5, float(paired)
+    _each(programs.weigh_columns, 1, 2 * x.numel(), x, out, *numbers)
     return out
 
 

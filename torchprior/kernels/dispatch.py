@@ -109,9 +109,9 @@ def form(name: str, device: torch.device) -> Callable[..., Any] | None:
     if compiled is not None and device.type != "cpu":
         if is_capturing(device):
             return None  # a comparison would read from the device
-        from torchprior.kernels.examples import fault
+        from torchprior.kernels.examples import SHAPES, fault
 
-        if (found := fault(name, compiled, device)) is not None:
+        if (found := fault(name, compiled, device, SHAPES[1:2])) is not None:
             _forms[name, device] = compiled = None
             warnings.warn(
                 f"The kernel {name} {found} on {device}, so PyTorch does its work. Results are "

@@ -16,10 +16,15 @@ Example = tuple[str, tuple[Any, ...]]
 SHAPES = ((37,), (20, 35), (5, 6, 18))
 
 
-def fault(name: str, compiled: Callable[..., Any], device: torch.device) -> str | None:
+def fault(
+    name: str,
+    compiled: Callable[..., Any],
+    device: torch.device,
+    shapes: tuple[tuple[int, ...], ...] = SHAPES,
+) -> str | None:
     """What is wrong with a `compiled` kernel on `device`, if anything."""
     try:
-        worst = error(name, compiled, device)
+        worst = error(name, compiled, device, shapes)
     except Exception as failure:  # a driver or a compiler may raise anything
         return f"fails with {failure!r}"[:300]
     return None if worst <= TOLERANCE else f"is off by {worst:.1e}"
@@ -59,6 +64,8 @@ def examples(shape: tuple[int, ...]) -> Iterator[Example]:
     q, rz, active = p * (1 + normal(size) ** 2), normal(2, 3, 1).exp(), x[..., :1] > -0.5
     yield "dot", (q, p[:, :1])
     yield "peak", (x,)
+    for bound in (None, r):
+        yield "check", (x, bound, rz * size**0.5, rz.flip(0), active)
     for reuse in (False, True):
         yield "descend", (x, r, p, q, rz, rz.min(), active, active.long(), reuse)
         yield "turn", (p, q, p, rz, active, reuse)

@@ -5,8 +5,16 @@ A program takes `BLOCK` samples of one item. Arrays that items share come with t
 `PARTS`, which lie side by side.
 """
 
+import inspect
+
 import triton
 import triton.language as tl
+
+
+def _with_shared(program):
+    """Triton would compile again whenever a `repeats` or a `count` is 1 or a multiple of 16."""
+    names = [v for v in inspect.signature(program).parameters if v.endswith(("repeats", "count"))]
+    return triton.jit(program, do_not_specialize=names)
 
 
 @triton.jit
@@ -41,7 +49,7 @@ def _axis(depth, height, width, K: tl.constexpr):
     return stride, size
 
 
-@triton.jit
+@_with_shared
 def sums(
     a, a_repeats, a_count, b, b_repeats, b_count, weights, out, n,
     WHAT: tl.constexpr, SHARES: tl.constexpr, BLOCK: tl.constexpr,
@@ -98,6 +106,66 @@ def turn(p, z, rz, active, parts, new_p, new_rz, n, SHARES: tl.constexpr, BLOCK:
 
 
 @triton.jit
+def check(
+    z_parts, x_parts, reference, target, active, residual, new_active,
+    HAS_BOUND: tl.constexpr, SHARES: tl.constexpr,
+):  # fmt: skip
+    item = tl.program_id(0).to(tl.int64)
+    shares, size = item * SHARES + tl.arange(0, SHARES), tl.load(reference + item)
+    if HAS_BOUND:
+        bound = tl.sqrt(tl.sum(tl.load(x_parts + shares)))
+        size = tl.where((bound > 0) & (bound < size), bound, size)
+    own = tl.sqrt(tl.sum(tl.load(z_parts + shares))) / size
+    tl.store(residual + item, own)
+    tl.store(new_active + item, (tl.load(active + item) != 0) & (own > tl.load(target + item)))
+
+
+@_with_shared
+def multiply(
+    x, factor, repeats, count, base, out, n,
+    IS_REAL: tl.constexpr, HAS_BASE: tl.constexpr, BLOCK: tl.constexpr,
+):  # fmt: skip
+    item, i = _place(n, BLOCK)
+    pairs, inside = 2 * i[:, None] + tl.arange(0, 2)[None, :], i[:, None] < n
+    values = tl.load(x + 2 * item * n + pairs, inside)
+    if IS_REAL:
+        values *= tl.load(_block(factor, repeats, count, item, n) + i, i < n)[:, None]
+    else:
+        a, b = tl.split(values)
+        c, d = tl.split(tl.load(_block(factor, repeats, count, item, 2 * n) + pairs, inside))
+        values = tl.join(a * c - b * d, a * d + b * c)
+    if HAS_BASE:
+        values += tl.load(base + 2 * item * n + pairs, inside)
+    tl.store(out + 2 * item * n + pairs, values, inside)
+
+
+@triton.jit
+def symmetrize(x, depth, height, width, BLOCK: tl.constexpr):
+    """Of a sample and its mirror image, the first writes both. `width` is the signal's."""
+    ends, half = 2 - width % 2, width // 2 + 1
+    item, i = _place(depth * height * ends, BLOCK)
+    row, column = i // ends, i % ends * (half - 1)
+    mirror = (depth - row // height) % depth * height + (height - row % height) % height
+    is_first = (row < depth * height) & (row <= mirror)
+    x += 2 * item * depth * height * half
+    own, other = x + 2 * (row * half + column), x + 2 * (mirror * half + column)
+    real = 0.5 * (tl.load(own, is_first) + tl.load(other, is_first))
+    imaginary = 0.5 * (tl.load(own + 1, is_first) - tl.load(other + 1, is_first))
+    tl.store(own, real, is_first)
+    tl.store(own + 1, imaginary, is_first)
+    tl.store(other, real, is_first)
+    tl.store(other + 1, -imaginary, is_first)
+
+
+@triton.jit
+def weigh_columns(x, out, n, width, scale, paired, BLOCK: tl.constexpr):
+    _, i = _place(n, BLOCK)
+    column = i // 2 % (width // 2 + 1)
+    factor = tl.where((column > 0) & (2 * column != width), scale * paired, scale)
+    tl.store(out + i, factor * tl.load(x + i, i < n), i < n)
+
+
+@_with_shared
 def stencil(
     x, w, w_repeats, w_count, diagonal, d_repeats, d_count, base, out, depth, height, width,
     NDIM: tl.constexpr, PARTS: tl.constexpr, HAS_DIAGONAL: tl.constexpr, HAS_BASE: tl.constexpr,
@@ -199,7 +267,7 @@ def _residual(
     return own, left
 
 
-@triton.jit
+@_with_shared
 def down(
     r, level, repeats, count, out, depth, height, width, NDIM: tl.constexpr, BLOCK: tl.constexpr
 ):
@@ -218,7 +286,7 @@ def down(
     tl.store(out + item * m + i, total, i < m)
 
 
-@triton.jit
+@_with_shared
 def up(
     r,
     level,
@@ -280,7 +348,7 @@ def smooth(x, out, depth, height, width, NDIM: tl.constexpr, BLOCK: tl.constexpr
     tl.store(out + item * n + i, total, i < n)
 
 
-@triton.jit
+@_with_shared
 def expected(energy, theta, repeats, count, weights, others, share, out, n, BLOCK: tl.constexpr):
     item, i = _place(n, BLOCK)
     precision = tl.load(_block(theta, repeats, count, item, n) + i, i < n, 1) + tl.load(

@@ -255,8 +255,9 @@ class _Iteration:
         for count in range(self._count + 1, last + 1):
             self._step()
             if count % stride == 0 or count == last:
-                self._residual = self._relative(self._z)
-                self.active = self.active & (self._residual > self._target)
+                self._residual, self.active = kernels.check(
+                    self._z.detach(), self._bound(), self._reference, self._target, self.active
+                )
         self._count = last
         if last == max_iter:
             self.active = torch.zeros_like(self.active)
@@ -328,11 +329,11 @@ class _Iteration:
         return self._scaled_down(self._equations.residual(reduce(torch.mul, self._units, self._x)))
 
     def _relative(self, z: Tensor) -> Tensor:
-        if self._equations.preconditioner is None or self.steers:
-            return _norm(z) / self._reference
+        return kernels.relative(z.detach(), self._bound(), self._reference)
+
+    def _bound(self) -> Tensor | None:
         # Where P overshoots, ‖P b‖ is far above ‖x‖ and alone would pass a wrong solution.
-        size = _norm(self._x)
-        return _norm(z) / torch.where((size > 0) & (size < self._reference), size, self._reference)
+        return None if self._equations.preconditioner is None or self.steers else self._x.detach()
 
 
 def _norm(v: Tensor) -> Tensor:

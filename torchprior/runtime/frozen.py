@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, UntypedStorage
 
 from torchprior.kernels import build
-from torchprior.runtime.program import Program, address, leaves, mapped
+from torchprior.runtime.program import Operation, Program, Slot, address, leaves, mapped
 from torchprior.runtime.trace import EagerMode, UntraceableError
 
 Step = Callable[[], Any]
@@ -19,7 +19,7 @@ _SWEEP = 32  # new tensors, between two searches for memory that is free again
 def frozen(program: Program, inputs: Sequence[Tensor]) -> tuple[Step, list[Tensor]]:
     """What runs `program` on whatever these `inputs` then hold, and the tensors that it fills."""
     with _Freezer() as freezer, build.listing(freezer.steps):
-        outputs = program(inputs, freezer.sweep)
+        outputs = program(inputs, freezer.run)
     return partial(_run, freezer.steps), outputs
 
 
@@ -39,10 +39,12 @@ class _Freezer(EagerMode):
         self._taken: list[UntypedStorage] = []
         self._due = _SWEEP
 
-    def sweep(self, needed: Iterable[Tensor]) -> None:
-        """Free all memory but that of the `needed` tensors."""
-        if len(self._taken) < self._due:
-            return
+    def run(self, operation: Operation, values: dict[Slot, Tensor]) -> None:
+        if len(self._taken) >= self._due:
+            self._free_all_but(values.values())
+        operation.run(values)
+
+    def _free_all_but(self, needed: Iterable[Tensor]) -> None:
         addresses = set(map(address, [*needed, *leaves(build.local.scratch, Tensor)]))
         for memory in self._taken:
             if memory._cdata not in addresses:

@@ -1,6 +1,5 @@
 """A function as a graph, which the host launches with one call."""
 
-import functools
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
@@ -10,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchprior.kernels.dispatch import is_capturing
+from torchprior.runtime.branches import branched, streams_of
 from torchprior.runtime.frozen import Step, frozen
 from torchprior.runtime.program import Program
 from torchprior.runtime.recompute import Function
@@ -65,17 +65,17 @@ class Graph:
 
 def _captured(program: Program, inputs: Sequence[Tensor]) -> tuple[Step, list[Tensor]]:
     """Like `frozen`, as a CUDA graph."""
-    graph, stream = torch.cuda.CUDAGraph(), _side_stream(inputs[0].device)
+    graph, stream = torch.cuda.CUDAGraph(), streams_of(inputs[0].device)[0]
     current = torch.cuda.current_stream(inputs[0].device)
     stream.wait_stream(current)
     try:
         with _capture_lock, torch.cuda.stream(stream):
             # A capture that fails spoils PyTorch's generator, so a hidden wait has to show before.
             with _refusing_waits():
-                program(inputs)
+                branched(program, inputs)
             graph.capture_begin(capture_error_mode="thread_local")
             try:
-                outputs = program(inputs)
+                outputs = branched(program, inputs)
             finally:
                 graph.capture_end()
     except RuntimeError as error:
@@ -83,12 +83,6 @@ def _captured(program: Program, inputs: Sequence[Tensor]) -> tuple[Step, list[Te
     finally:
         current.wait_stream(stream)
     return graph.replay, outputs
-
-
-@functools.cache
-def _side_stream(device: torch.device) -> torch.cuda.Stream:
-    """One for all graphs, since cuBLAS keeps a workspace for each stream."""
-    return torch.cuda.Stream(device)
 
 
 @contextmanager

@@ -1,6 +1,6 @@
 """A recorded list of operations, without those that are repeated, constant or of no use."""
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -40,11 +40,19 @@ class Operation:
         self.writes = writes
         self.inputs = leaves((arguments, keywords), Slot)
 
+    @property
+    def is_view(self) -> bool:
+        """Whether it only looks at its input in another way, and so does no work."""
+        return not self.writes and all(slot.memory != slot.number for slot in self.outputs)
+
     def run(self, values: dict[Slot, Tensor]) -> None:
         """Take its inputs from `values`, and put its outputs there."""
         arguments, keywords = mapped((self.arguments, self.keywords), Slot, values.__getitem__)
         results = leaves(self.function(*arguments, **keywords), Tensor)
         values.update(zip(self.outputs, results, strict=True))
+
+
+Run = Callable[[Operation, dict[Slot, Tensor]], None]
 
 
 class Program:
@@ -67,18 +75,13 @@ class Program:
         used = {slot for operation in self.operations for slot in operation.inputs}
         self._inputs = inputs
         self._constants = dict(constants)
-        for _ in _stepwise(fixed, self._constants, {*used, *self._outputs}):
-            pass
+        _run_all(fixed, self._constants, {*used, *self._outputs}, Operation.run)
 
-    def __call__(
-        self, inputs: Sequence[Tensor], watch: Callable[[Iterable[Tensor]], None] | None = None
-    ) -> list[Tensor]:
-        """`watch` is shown the tensors that are still needed, after each operation."""
+    def __call__(self, inputs: Sequence[Tensor], run: Run = Operation.run) -> list[Tensor]:
+        """`run` gets each operation, and the tensors that are still needed."""
         values = self._constants | dict(zip(self._inputs, inputs, strict=True))
         with torch.inference_mode():
-            for _ in _stepwise(self.operations, values, set(self._outputs)):
-                if watch is not None:
-                    watch(values.values())
+            _run_all(self.operations, values, set(self._outputs), run)
         return [values[slot] for slot in self._outputs]
 
 
@@ -107,17 +110,16 @@ def address(tensor: Tensor) -> int:
     return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else id(tensor)
 
 
-def _stepwise(
-    operations: Sequence[Operation], values: dict[Slot, Tensor], kept: set[Slot]
-) -> Iterator[None]:
+def _run_all(
+    operations: Sequence[Operation], values: dict[Slot, Tensor], kept: set[Slot], run: Run
+) -> None:
     """Run them on `values`, and let go of each tensor after its last use unless it is `kept`."""
     last = {slot: step for step in operations for slot in (*step.inputs, *step.outputs)}
     for operation in operations:
-        operation.run(values)
+        run(operation, values)
         for slot in (*operation.inputs, *operation.outputs):
             if last[slot] is operation and slot not in kept:
                 values.pop(slot, None)
-        yield
 
 
 def _without_repeats(

@@ -66,6 +66,18 @@ void turn(Size threads, Size items, Size n, const float *p, const float *r, cons
         move(new_p + at, z + at, active[item] ? new_rz[item] / rz[item] : 0, p + at, size);)
 }
 
+void check(Size threads, Size items, Size n, const float *z, const float *x, const float *reference,
+           const float *target, const char *active, float *parts, float *residual, char *new_active) {
+    if (x) dot(threads, items, n, x, &(Shared){x, 1, items}, parts, residual);
+    dot_parts(threads, items, n, z, &(Shared){z, 1, items}, parts);
+    for (Size i = 0; i < items; i++) {
+        float size = x ? sqrtf(residual[i]) : 0;
+        size = size > 0 && size < reference[i] ? size : reference[i];
+        residual[i] = sqrtf(sum_of(parts + i * chunks(n), chunks(n))) / size;
+        new_active[i] = active[i] && residual[i] > target[i];
+    }
+}
+
 void uniform(Size threads, Size n, const uint32_t *keys, float *out) {
     EACH_CHUNK(1, n,
         SIMD for (Size j = 0; j < size; j++) {

@@ -50,6 +50,23 @@ def turn(
     return _move(z, _ratio(new, rz, active), p, p, reuse), new
 
 
+@kernel
+def check(
+    z: Tensor, x: Tensor | None, reference: Tensor, target: Tensor, active: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The `relative` size of the residual `z`, and the `active` items that exceed the `target`."""
+    residual = relative(z, x, reference)
+    return residual, active & (residual > target)
+
+
+def relative(z: Tensor, x: Tensor | None, reference: Tensor) -> Tensor:
+    """`‖z‖` over `reference`, or over `‖x‖` where that is smaller but not zero."""
+    if x is not None:
+        size = dot(x, x).sqrt()
+        reference = torch.where((size > 0) & (size < reference), size, reference)
+    return dot(z, z).sqrt() / reference
+
+
 def _ratio(top: Tensor, bottom: Tensor, active: Tensor) -> Tensor:
     if torch.is_grad_enabled():  # masking the quotient alone would leave NaN in its gradient
         bottom = torch.where(active, bottom, 1)
