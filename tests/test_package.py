@@ -31,7 +31,7 @@ PARTS = [
 # What torch and named tuples offer under such names.
 FOREIGN = {"_apply", "_buffers", "_modules", "_parameters", "_replace", "_version", "_C"}
 FOREIGN |= {"_asdict", "_fields", "_local_scalar_dense", "_python_dispatch", "_current_level"}
-FOREIGN |= {"_getframe", "_linalg_check_errors", "_schema", "_to_copy", "_op", "_cdata"}
+FOREIGN |= {"_getframe", "_schema", "_to_copy", "_op", "_cdata"}
 FOREIGN |= {"_foreach_copy_", "_forward_hooks", "_forward_pre_hooks", "_backward_hooks"}
 
 

@@ -6,7 +6,7 @@ Both functions return a Matplotlib `Figure` and open no window. Call its `savefi
 
 from collections.abc import Sequence
 from statistics import NormalDist
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -19,6 +19,7 @@ from torchprior.uncertainty.posterior import Posterior
 
 __all__ = ["images", "signals"]
 
+_SAMPLES = 2**16  # that set a picture's range
 _SCENES = ("data", "truth", "estimate")
 Arrays = Tensor | np.ndarray | Sequence[Tensor | np.ndarray]
 
@@ -109,6 +110,49 @@ def images(
         if theta is None and estimate.theta.shape[-2:] == estimate.mean.shape[-2:]:
             theta = estimate.theta if estimate.theta.ndim > 2 else estimate.theta[None]
         estimate = estimate.mean
+    given = {"data": data, "truth": truth, "residual": residual, "std": std, "theta": theta}
+    rows = rows_of(estimate, colour, **given)
+    height, width = next(panel for panel in rows[0] if panel.name == "estimate").values.shape[:2]
+    aspect = float(np.clip(height / width, 0.3, 2))
+    figure = _canvas(figure, 2.9 * len(rows[0]) + 0.3, 2.5 * aspect * len(rows) + 0.4)
+    grid = figure.subplots(len(rows), len(rows[0]), squeeze=False)
+    for number, title in enumerate(_titles(titles, len(rows))):
+        for axes, panel in zip(grid[number], rows[number], strict=True):
+            image = axes.imshow(panel.values, panel.colours, vmin=panel.low, vmax=panel.high)
+            if panel.has_bar:
+                bar = figure.colorbar(image, cax=axes.inset_axes((1.02, 0, 0.04, 1)))
+                bar.ax.tick_params(labelsize=7)
+            axes.set(xticks=[], yticks=[], title=panel.name if number == 0 else "")
+        grid[number, 0].set_ylabel(title, parse_math=False)
+    return figure
+
+
+class Panel(NamedTuple):
+    """One picture: `(H, W)` values with their range and colour map, or `(H, W, 3)` from 0 to 1."""
+
+    name: str
+    values: np.ndarray
+    colours: str
+    low: float
+    high: float
+
+    @property
+    def has_bar(self) -> bool:
+        """Whether it needs a colour bar. The data and the truth share the estimate's."""
+        return self.name not in ("data", "truth") and self.values.ndim == 2
+
+
+def rows_of(
+    estimate: Arrays,
+    colour: bool,
+    *,
+    data: Arrays | None = None,
+    truth: Arrays | None = None,
+    residual: Arrays | None = None,
+    std: Arrays | None = None,
+    theta: Arrays | None = None,
+) -> list[list[Panel]]:
+    """What `images` draws."""
     means = _panels(estimate, 2, "estimate")
     count = len(means)
     truths = _panels(truth, 2, "truth", count)
@@ -131,34 +175,32 @@ def images(
             name: [np.stack(panels, -1) if name in _SCENES else np.mean(panels, 0)]
             for name, panels in columns.items()
         }
-        means, truths, count = columns["estimate"], columns.get("truth", []), 1
-    aspect = float(np.clip(means[0].shape[0] / means[0].shape[1], 0.3, 2))
-    figure = _canvas(figure, 2.9 * len(columns) + 0.3, 2.5 * aspect * count + 0.4)
-    grid = figure.subplots(count, len(columns), squeeze=False)
-    for row, title in enumerate(_titles(titles, count)):
-        low, high = np.nanpercentile((truths or means)[row], [0.1, 99.9])
-        for axes, (name, panels) in zip(grid[row], columns.items(), strict=True):
-            style: dict[str, Any] = {"cmap": "gray", "vmin": low, "vmax": high}
-            if name in ("error", "deviation", "edges"):
-                floor = np.nanmin(panels[row]) if name == "edges" else 0
-                style = {
-                    "cmap": "magma",
-                    "vmin": floor,
-                    "vmax": np.nanpercentile(panels[row], 99.5),
-                }
-            elif name == "residual":
-                reach = np.nanpercentile(abs(panels[row]), 99.5)
-                style |= {"vmin": -reach, "vmax": reach}
-            shown = panels[row]
-            if shown.ndim == 3:
-                shown = np.nan_to_num((shown - low) / (high - low or 1)).clip(0, 1)
-            image = axes.imshow(shown, **style)
-            if name not in ("data", "truth") and shown.ndim == 2:
-                bar = figure.colorbar(image, cax=axes.inset_axes((1.02, 0, 0.04, 1)))
-                bar.ax.tick_params(labelsize=7)
-            axes.set(xticks=[], yticks=[], title=name if row == 0 else "")
-        grid[row, 0].set_ylabel(title, parse_math=False)
-    return figure
+        means, truths = columns["estimate"], columns.get("truth", [])
+    rows = []
+    for row, scene in enumerate(truths or means):
+        span = _percentiles(scene, 0.1, 99.9)
+        rows.append([_panel(name, panels[row], *span) for name, panels in columns.items()])
+    return rows
+
+
+def _panel(name: str, values: np.ndarray, low: float, high: float) -> Panel:
+    """`low` and `high` are those of the scene."""
+    if name in ("error", "deviation", "edges"):
+        floor = np.nanmin(values) if name == "edges" else 0
+        return Panel(name, values, "magma", floor, *_percentiles(values, 99.5))
+    if name == "residual":
+        (reach,) = _percentiles(abs(values), 99.5)
+        return Panel(name, values, "gray", -reach, reach)
+    if values.ndim == 3:
+        return Panel(
+            name, np.nan_to_num((values - low) / (high - low or 1)).clip(0, 1), "gray", 0, 1
+        )
+    return Panel(name, values, "gray", low, high)
+
+
+def _percentiles(values: np.ndarray, *levels: float) -> list[float]:
+    step = (1 + values.size // _SAMPLES) | 1  # odd, so that it meets every column
+    return np.nanpercentile(values.ravel()[::step], levels).tolist()
 
 
 def _edges(theta: np.ndarray) -> np.ndarray:

@@ -2,20 +2,26 @@
 
 import argparse
 import copy
+import io
 import subprocess
 import sys
+import tempfile
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import redirect_stdout
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
+from PIL import Image
 from torch import Tensor
 
 from benchmarks.gpu_problems import PROBLEMS, Problem, cone_beam
 from benchmarks.report import header, row
 from benchmarks.timing import Counter, race, seconds
+from torchprior.cli.demo import photograph
 from torchprior.cli.main import main as command
 from torchprior.kernels import dispatch
 from torchprior.layers import call_of
@@ -26,7 +32,7 @@ _CPU = torch.device("cpu")
 _COLUMNS = ("Work", "Items", "First", "Repeated", "Prepared", "Floor", "Plain PyTorch", "CPU")
 _COUNTS = ("Launches", "Waits", "MB", "dB", "Prepared, dB")
 _LONG = 0.3  # seconds, from which a call is timed only once
-_PARTS = ("tests", "table", "steps", "projector")
+_PARTS = ("tests", "table", "steps", "projector", "files")
 
 
 def register(commands: Any) -> None:
@@ -60,12 +66,16 @@ def run(arguments: argparse.Namespace) -> None:
         header("A CG step", "Items", "Time", "MB", "Share of the bandwidth")
         for name in ("inpainting", "deblurring", "paper 2D"):
             build, many = PROBLEMS[name]
-            count = min(many, arguments.most)
+            count = 2 * min(many, arguments.most)
             _row(name, str(count), cells=_step(build, count, device, bandwidth))
     if "projector" in arguments.parts:
         size = 512 if device.type == "cuda" else 64
         header("Cone beam", "Projection", "Back-projection")
         _row(f"{size}³, {size} views", cells=_projector(size, device))
+    if "files" in arguments.parts:
+        count = 1000 if device.type == "cuda" else 4
+        header("The command, with previews", "Files a second")
+        _row(f"{count} noisy PNG files of 512²", cells=_files(count, device))
 
 
 def _row(*names: str, cells: Iterator[str]) -> None:
@@ -118,7 +128,7 @@ def _cells(
     yield _best(partial(_work, problem.layer, problem), device, 3) if count == 1 else ""
     prepared = problem.layer.prepare(problem.y, problem.operator, problem.noise_std)
     planned = _work(prepared, problem)
-    yield _best(partial(_work, prepared, problem), device, count == 1)
+    yield _best(partial(_work, prepared, problem), device, 1)
     del prepared
 
     if device.type == "cuda":
@@ -166,3 +176,21 @@ def _projector(size: int, device: torch.device) -> Iterator[str]:
     y = scanner(x)
     yield _best(partial(scanner, x), device, 0)
     yield _best(partial(scanner.adjoint, y), device, 1)
+
+
+def _files(count: int, device: torch.device) -> Iterator[str]:
+    scene = 40 + 170 * photograph(512)
+    with tempfile.TemporaryDirectory() as folder, redirect_stdout(io.StringIO()):
+        (inputs := Path(folder, "in")).mkdir()
+
+        def write(number: int) -> None:
+            pixels = scene.roll(number, 1) + 10 * torch.randn_like(scene)
+            image = Image.fromarray(pixels.clamp(0, 255).byte().numpy())
+            image.save(inputs / f"{number}.png", compress_level=1)
+
+        with ThreadPoolExecutor() as pool:
+            list(pool.map(write, range(count)))
+        words = ["reconstruct", str(inputs), "--out", f"{folder}/out", "--device", str(device)]
+        statuses = []
+        time = seconds(lambda: statuses.append(command(words)), device)
+    yield "it failed" if any(statuses) else f"{count / time:.1f}"

@@ -113,6 +113,7 @@ def test_runs_on_fake_cuda_tensors(hyperprior, layer, prior):
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+@pytest.mark.filterwarnings("ignore::torchprior.ModelWarning")
 @each_hyperprior
 def test_cuda_agrees_with_the_cpu(hyperprior):
     net, y = Net(hyperprior, max_iter=3, tol=0, cg_tol=1e-10).double(), data(2).double()

@@ -50,6 +50,7 @@ def test_a_graph_gives_what_its_function_does_on_new_data(device):
     [
         (lambda x: x * float(x.max()), "reads from the device"),
         (lambda x: x[x > 0].sum(), "reads from the device"),
+        (lambda x: torch.linalg.eigvalsh(x.diag()), "reads from the device"),
         (lambda x: x * x.tolist()[0], "another result|reads from the device"),
         (lambda x: x + torch.rand_like(x), "random"),
         (lambda x: x.mul_(2), "changes a tensor"),
@@ -65,10 +66,15 @@ WEIGHT = torch.ones((), requires_grad=True)
 
 
 @NEEDS_CUDA
-def test_a_hidden_wait_is_refused_before_cuda_captures_it():
+def test_a_capture_that_fails_leaves_cuda_usable():
+    @torch.library.custom_op("tests::waiting", mutates_args=())
+    def waiting(x: torch.Tensor) -> torch.Tensor:
+        return x * x.sum().item()
+
     with pytest.raises(UntraceableError):
-        Graph(lambda v: [torch.linalg.eigvalsh(v[0] @ v[0].T)], [torch.rand(4, 4, device="cuda")])
-    assert torch.rand(3, device="cuda").isfinite().all()
+        Graph(lambda tensors: [waiting(*tensors)], [torch.rand(4, device="cuda")])
+    x = torch.rand(3, device="cuda")
+    assert torch.equal(Graph(lambda tensors: [tensors[0] + 1], [x])([x])[0], x + 1)
 
 
 @NEEDS_CUDA

@@ -8,8 +8,6 @@ import torch
 
 from torchprior.runtime.trace import EagerMode, reads
 
-_HIDDEN = ("_linalg_eigh", "_linalg_svd", "linalg_lstsq")
-
 
 class Waits(EagerMode):
     """`places` lists the lines that read a value."""
@@ -26,7 +24,7 @@ class Waits(EagerMode):
 
     def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
         result = function(*arguments, **(keywords or {}))
-        if reads(function, arguments, result) or function.overloadpacket.__name__ in _HIDDEN:
+        if reads(function, arguments, result):
             self._note()
         return result
 

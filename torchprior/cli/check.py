@@ -158,7 +158,7 @@ def _graph(device: torch.device) -> Result:
 
 def _seconds(device: torch.device) -> float:
     arguments, times = _problem("mask", device, _TIMED), []
-    for _ in range(2):
+    for _ in range(4):  # on CUDA the last is a replay
         start = time.perf_counter()
         _default().posterior(*arguments).std().cpu()
         times.append(time.perf_counter() - start)
@@ -168,16 +168,18 @@ def _seconds(device: torch.device) -> float:
 def _speed(device: torch.device) -> Result:
     own = _seconds(device)
     with dispatch.twins_only():
-        text = f"{_seconds(device) / own:.1f} times as fast as without kernels"
+        text = f"{_seconds(device) / own:.1f} times as fast as plain PyTorch"
     if device.type != "cpu":
         text += f", and {_seconds(_CPU) / own:.1f} times as fast as the CPU"
-    return Result(f"inpainting {_TIMED} x {_TIMED} with error bars takes {own:.2f} s: {text}")
+    return Result(
+        f"inpainting {_TIMED} x {_TIMED} with error bars takes {1e3 * own:.0f} ms: {text}"
+    )
 
 
 def _memory(device: torch.device) -> Result:
     if device.type != "cuda":
         return Result("skipped: only CUDA counts it")
     torch.cuda.reset_peak_memory_stats(device)
-    _default().posterior(*_problem("mask", device, _TIMED)).std()
+    _default(max_memory=1e12).posterior(*_problem("mask", device, _TIMED)).std()  # no replay
     used, whole = torch.cuda.max_memory_allocated(device), torch.cuda.mem_get_info(device)[1]
     return Result(f"that call peaks at {used / 1e6:.0f} MB, of {whole / 1e6:.0f} MB")

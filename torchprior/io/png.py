@@ -63,7 +63,7 @@ def _encoded(pixels: np.ndarray) -> bytes:
         from imagecodecs import png_encode
 
         return bytes(png_encode(pixels))
-    Image.fromarray(pixels).save(buffer := io.BytesIO(), "PNG", compress_level=3)  # 6 is 3× slower
+    Image.fromarray(pixels).save(buffer := io.BytesIO(), "PNG", compress_type=zlib.Z_RLE)  # quick
     return buffer.getvalue()
 
 

@@ -3,6 +3,9 @@
 All voxels above one point of the plane fall on the same columns. So the height runs along the
 threads: a volume is `(Y, X, Z)`, and a view `(columns, rows)`. Both programs gather, and work out
 the same weights, so they are adjoint and repeat exactly.
+
+A loop over neighbours is unrolled `STEPS` or
+`TAPS` at a time, for so many `ROUNDS`.
 """
 
 import triton
@@ -41,7 +44,8 @@ def _overlap(start, step, at):
 @triton.jit
 def back_project(
     views, turns, out, source, focus, level, row, column, depth, height, width, rows, columns,
-    count, TAPS: tl.constexpr, STEPS: tl.constexpr, POINTS: tl.constexpr, BLOCK: tl.constexpr,
+    count, TAPS: tl.constexpr, TAP_ROUNDS: tl.constexpr, STEPS: tl.constexpr, ROUNDS: tl.constexpr,
+    POINTS: tl.constexpr, BLOCK: tl.constexpr,
 ):  # fmt: skip
     """A program takes `BLOCK` slices above `POINTS` points. `turns` is `(count, 2)`: cos, sin."""
     groups, blocks = tl.cdiv(height * width, POINTS), tl.cdiv(depth, BLOCK)
@@ -60,18 +64,20 @@ def back_project(
         start = row + 0.5 + (z - level - 0.5) * zoom
         lowest, first = tl.floor(start), tl.floor(left)
         lines = view * columns * rows + lowest.to(tl.int32)
-        for step in range(STEPS):
-            at = lowest + step
-            overlap = _overlap(start, zoom, at)
-            is_hit = (overlap > 0) & (at >= 0) & (at < rows)
-            line = tl.zeros((POINTS, BLOCK), tl.float32)
-            for tap in range(TAPS):
-                bin = first.to(tl.int32) + tap
-                share = zoom * _share(first + tap - left, wide, narrow)
-                is_inside = (bin >= 0) & (bin < columns)
-                offset = tl.where(is_inside, bin, 0) * rows + step
-                line += tl.where(is_inside, share, 0) * tl.load(views + (lines + offset), is_hit, 0)
-            total += overlap * line
+        for round in range(ROUNDS * TAP_ROUNDS):
+            for k in tl.static_range(STEPS):
+                step = round // TAP_ROUNDS * STEPS + k
+                at = lowest + step
+                overlap = _overlap(start, zoom, at)
+                is_hit = (overlap > 0) & (at >= 0) & (at < rows)
+                line = tl.zeros((POINTS, BLOCK), tl.float32)
+                for j in tl.static_range(TAPS):
+                    bin = first + (round % TAP_ROUNDS * TAPS + j)
+                    is_inside = (bin >= 0) & (bin < columns)
+                    share = tl.where(is_inside, zoom * _share(bin - left, wide, narrow), 0)
+                    offset = tl.where(is_inside, bin, 0).to(tl.int32) * rows + step
+                    line += share * tl.load(views + (lines + offset), is_hit, 0)
+                total += overlap * line
         view += 1
     out += item * height * width * depth
     tl.store(out + (point * depth + z), total, (point < height * width) & (z < depth))

@@ -14,7 +14,7 @@ from torchprior.kernels.twins.cone import Cone
 
 _BLOCK, _MOST_SHARES = 512, 256
 # For the cone beam: a program's columns or points, its rows or slices, and its warps.
-_FORWARD, _BACKWARD = (4, 256, 1), (4, 128, 1)
+_FORWARD, _BACKWARD = (4, 512, 2), (4, 128, 1)
 _PRODUCT, _LOG, _SHARE = range(3)  # what `programs.sums` adds up
 _LARGEST = 2**28  # samples of a signal. Past that, products of sizes would leave 32 bits.
 
@@ -27,7 +27,8 @@ def missing() -> str | None:
 def launch(program: Any, count: int, *arguments: Any, **constants: int) -> None:
     """Run `count` copies of a `program` on the device of its first argument."""
     device = arguments[0].device
-    with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
+    is_elsewhere = device.type == "cuda" and device.index != torch.cuda.current_device()
+    with torch.cuda.device(device) if is_elsewhere else contextlib.nullcontext():
         program[(count,)](*arguments, **constants)
 
 
@@ -259,7 +260,9 @@ def project(x: Tensor, angles: Tensor, geometry: tuple, transpose: bool) -> Any:
     least, largest = cone.zooms
     if transpose:
         copies *= triton.cdiv(cone.height * cone.width, group)
-        sizes = {"TAPS": cone.taps, "STEPS": math.ceil(largest) + 1, "POINTS": group}
+        sizes = {"POINTS": group}
+        sizes["TAPS"], sizes["TAP_ROUNDS"] = _unrolled(cone.taps)
+        sizes["STEPS"], sizes["ROUNDS"] = _unrolled(math.ceil(largest) + 1)
         launch(
             cone_programs.back_project, copies, *arguments, **sizes, BLOCK=block, num_warps=warps
         )
@@ -270,6 +273,12 @@ def project(x: Tensor, angles: Tensor, geometry: tuple, transpose: bool) -> Any:
     return plain(out.mT)
 
 
+def _unrolled(count: int) -> tuple[int, int]:
+    """The steps of a round, and the rounds. Many more at once would take minutes to compile."""
+    rounds = triton.cdiv(count, 4)
+    return triton.cdiv(count, rounds), rounds
+
+
 def _fits(x: Tensor, ndim: int) -> bool:
     return ndim <= 3 and math.prod(x.shape[-ndim:]) <= _LARGEST
 
@@ -277,9 +286,9 @@ def _fits(x: Tensor, ndim: int) -> bool:
 def _each(program: Any, items: int, size: int, *arguments: Any, **constants: int) -> None:
     """One copy for each block of the `size` values of each item."""
     real = [
-        torch.view_as_real(v) if torch.is_tensor(v) and v.is_complex() else v for v in arguments
+        torch.view_as_real(v) if isinstance(v, Tensor) and v.is_complex() else v for v in arguments
     ]
-    launch(program, items * triton.cdiv(size, _BLOCK), *real, **constants, BLOCK=_BLOCK)
+    launch(program, items * math.ceil(size / _BLOCK), *real, **constants, BLOCK=_BLOCK)
 
 
 def _on_grid(
@@ -301,7 +310,7 @@ def _sums(
 ) -> Tensor:
     """`(*batch, shares)`. Their order is fixed, so that a solve repeats exactly."""
     n = math.prod(shape)
-    shares = min(_MOST_SHARES, triton.next_power_of_2(triton.cdiv(n, 8 * _BLOCK)))
+    shares = min(_MOST_SHARES, 1 << ((n - 1) // (8 * _BLOCK)).bit_length())
     out = a.new_empty((*batch, shares))
     arrays = *shared(a, batch, shape), *shared(b, batch, shape), out if weights is None else weights
     launch(programs.sums, out.numel(), *arrays, out, n, WHAT=what, SHARES=shares, BLOCK=_BLOCK)

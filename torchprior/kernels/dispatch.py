@@ -142,6 +142,11 @@ def _device(arguments: Sequence[Any]) -> torch.device | None:
     return device
 
 
+def is_off() -> bool:
+    """Whether this thread is within `twins_only`."""
+    return _local.is_off
+
+
 def is_capturing(device: torch.device) -> bool:
     """Whether a CUDA graph is being recorded, so that nothing runs yet."""
     return device.type == "cuda" and torch.cuda.is_current_stream_capturing()

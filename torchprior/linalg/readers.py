@@ -176,7 +176,8 @@ class LiveReader(_Scoped):
         scalars = [value for value, _ in queue] + list(values)
         if not self.is_patient or not scalars:
             return [int(value) for value in scalars]
-        numbers = torch.stack(scalars).tolist()
+        device = next((value.device for value in scalars if not value.is_cpu), None)
+        numbers = torch.stack([value.to(device) for value in scalars]).tolist()
         for (_, then), number in zip(queue, numbers, strict=False):
             then(number)
         return numbers[len(queue) :]
@@ -189,6 +190,8 @@ class LiveReader(_Scoped):
         if not self.is_patient:
             return 0
         recent = self._known[self._key(name)][-_RECENT:]
+        if name == STEERING:  # one that falls short does no harm
+            return max(recent, default=_FIRST_GUESS // 2)
         return max(recent, default=_FIRST_GUESS) * 5 // 4 + 1
 
     def took(self, name: str, steps: Callable[[], Tensor | int]) -> None:

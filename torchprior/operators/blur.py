@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from functools import reduce
-from itertools import takewhile
 from numbers import Real
 
 import torch
@@ -237,7 +236,8 @@ class _Merged(Convolution):
 
 def merge_blurs(operator: LinearOperator) -> LinearOperator:
     """`operator` with one blur in place of the products, sums and adjoints of several."""
-    first = list(takewhile(_blurs_in, factors(operator)))
+    parts = factors(operator)
+    first = parts[: [*[bool(_blurs_in(part)) for part in parts], False].index(False)]
     is_single = len(first) == 1 and isinstance(first[0], Convolution)
     if not first or is_single or learns(operator, "update"):
         return operator

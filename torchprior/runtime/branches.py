@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchprior.runtime.program import Operation, Program, Slot
 
-STREAMS = 4
+STREAMS = 8
 _HELD = 2**26  # bytes. No memory is reused between two joins, as any stream may still read it.
 
 

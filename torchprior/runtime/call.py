@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchprior.core.entries import Entry
 from torchprior.core.options import Options
-from torchprior.kernels.dispatch import is_followed
+from torchprior.kernels.dispatch import is_followed, is_off
 from torchprior.linalg.readers import LiveReader, Reader
 from torchprior.linalg.reads import can_read
 from torchprior.operators.base import signal_like
@@ -104,10 +104,10 @@ class Call:
 
     def can_be_replayed(self) -> bool:
         """Whether Python is its cost, and its `form` and its `tensors` say all that it does."""
-        if not can_read(self.entries[0].y) or is_followed():
+        if not can_read(self.entries[0].y) or is_followed() or is_off():
             return False
         is_gpu = self.device.type == "cuda" and torch.cuda.is_available()
-        if self.size > (LAUNCH_BOUND // 2 if is_gpu else _SMALL * (self.device.type == "cpu")):
+        if self.size > (2 * LAUNCH_BOUND if is_gpu else _SMALL * (self.device.type == "cpu")):
             return False
         return self.options.denoiser is None and all(map(_is_closed, self.modules()))
 
@@ -117,7 +117,8 @@ class Call:
 
     def form(self) -> Hashable:
         """All but the values of its `tensors`. Calls of one form take the same operations."""
-        return _described([self.entries, vars(self.options)], {})
+        is_deterministic = torch.are_deterministic_algorithms_enabled()
+        return _described([self.entries, vars(self.options), is_deterministic], {})
 
 
 def _described(value: Any, places: dict[int, int]) -> Any:

@@ -1,9 +1,10 @@
 """A function as a graph, which the host launches with one call."""
 
 import threading
-import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -15,6 +16,7 @@ from torchprior.runtime.program import Program
 from torchprior.runtime.recompute import Function
 from torchprior.runtime.trace import UntraceableError, trace
 
+T = TypeVar("T")
 _capture_lock = threading.Lock()
 
 
@@ -70,14 +72,13 @@ def _captured(program: Program, inputs: Sequence[Tensor]) -> tuple[Step, list[Te
     stream.wait_stream(current)
     try:
         with _capture_lock, torch.cuda.stream(stream):
-            # A capture that fails spoils PyTorch's generator, so a hidden wait has to show before.
-            with _refusing_waits():
-                branched(program, inputs)
-            graph.capture_begin(capture_error_mode="thread_local")
+            branched(program, inputs)  # libraries make their plans and workspaces at first use
             try:
-                outputs = branched(program, inputs)
-            finally:
-                graph.capture_end()
+                outputs = _capture(graph, partial(branched, program, inputs))
+            except RuntimeError:
+                # PyTorch's generator takes itself to be in a capture until one ends well.
+                _capture(torch.cuda.CUDAGraph(), inputs[0].clone)
+                raise
     except RuntimeError as error:
         raise UntraceableError(str(error)) from error
     finally:
@@ -85,21 +86,12 @@ def _captured(program: Program, inputs: Sequence[Tensor]) -> tuple[Step, list[Te
     return graph.replay, outputs
 
 
-@contextmanager
-def _refusing_waits() -> Iterator[None]:
-    """The setting holds for all threads, so it only warns, and this one's warnings are counted."""
-    before = torch.cuda.get_sync_debug_mode()
-    waits: list[int] = []
-    with warnings.catch_warnings(action="ignore"):
-        torch.cuda.set_sync_debug_mode("warn")
-        warnings.filterwarnings("always", "called a synchronizing")
-        warnings.showwarning = lambda *_: waits.append(threading.get_ident())
-        try:
-            yield
-        finally:
-            torch.cuda.set_sync_debug_mode(before)
-    if threading.get_ident() in waits:
-        raise UntraceableError("an operation waits for the device")
+def _capture(graph: torch.cuda.CUDAGraph, work: Callable[[], T]) -> T:
+    graph.capture_begin(capture_error_mode="thread_local")
+    try:
+        return work()
+    finally:
+        graph.capture_end()
 
 
 def _copies(tensors: Sequence[Tensor]) -> list[Tensor]:

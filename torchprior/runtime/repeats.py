@@ -15,6 +15,7 @@ from torchprior.runtime.run import run_uncut
 from torchprior.uncertainty.posterior import Posterior
 from torchprior.uncertainty.whole import Whole
 
+_LARGEST = 2**21  # data
 _KEPT = 4  # forms. Each graph holds the memory of one call.
 _ROOM = 0.25  # the share of further steps, for data that are harder than those so far
 _PAID_OFF = 16  # replays, which save about as much time as the recording takes
@@ -30,7 +31,9 @@ _local = _Local()
 
 def may_repeat(call: Call) -> bool:
     """Whether a graph could stand in for this call, and its caller could not tell."""
-    if call.device.type != "cuda" or not call.can_be_replayed() or call.is_tracked():
+    if call.device.type != "cuda" or not call.can_be_replayed():
+        return False
+    if call.size > _LARGEST or call.is_tracked():
         return False
     if torch.are_deterministic_algorithms_enabled():  # a replay differs within the tolerance
         return False

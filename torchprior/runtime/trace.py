@@ -1,5 +1,6 @@
 """Records the operations of a function, so that they can run again without its Python."""
 
+import re
 import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,6 +15,7 @@ from torchprior.runtime.recompute import Function
 
 aten = torch.ops.aten
 _INDEXING = (aten.index, aten.index_put, aten.index_put_)
+_WAITING = re.compile("linalg_(check_errors|eig|svd|lstsq|pinv|matrix_exp)")  # within cuSOLVER
 _READING = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
 
 
@@ -45,7 +47,7 @@ def reads(function: Any, arguments: tuple[Any, ...], result: Any) -> bool:
     """Whether the host has to see values for this operation, and so would wait for a GPU."""
     if function.overloadpacket in _INDEXING:
         return any(index.dtype == torch.bool for index in leaves(arguments[1], Tensor))
-    if function is aten._linalg_check_errors.default or not _READING.isdisjoint(function.tags):
+    if _WAITING.search(function.__name__) or not _READING.isdisjoint(function.tags):
         return True
     is_copy = function is aten._to_copy.default
     return is_copy and result.is_cpu and not arguments[0].is_cpu

@@ -1,6 +1,5 @@
 """Writing one input's files: its reconstructions, its preview and its result."""
 
-import warnings
 from pathlib import Path
 from typing import BinaryIO
 
@@ -98,10 +97,8 @@ def findings(solution: Solution, method: Method, notes: list[str]) -> Record:
 
 def draw(file: BinaryIO, job: Job, case: Case, solution: Solution, method: Method) -> None:
     """The preview, under the input's name."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # a name in a script the font lacks
-        name = job.path.name.encode(errors="replace").decode()
-        preview.draw(file, name, case, solution, method.level)
+    name = job.path.name.encode(errors="replace").decode()
+    preview.draw(file, name, case, solution, method.level)
 
 
 def _write_back(batch: Batch, path: Path, source: Path, sensor: Sensor, mean: Tensor) -> list[str]:

@@ -1,5 +1,8 @@
 """A figure that shows one result at a glance."""
 
+import threading
+import warnings
+import zlib
 from typing import BinaryIO
 
 import torch
@@ -7,11 +10,13 @@ from torch import Tensor
 
 from torchprior import plot
 from torchprior.cli.batch.sensor import Sensor
+from torchprior.cli.batch.sheet import sheet
 from torchprior.cli.batch.solve import Case, Solution, thinned
 from torchprior.linalg.tensors import abs2
 from torchprior.operators.fourier import PartialFourier
 
 _MOST_PANELS = 6
+_lock = threading.Lock()  # Matplotlib draws one figure at a time
 _RANGE = 45  # dB of a SAR image
 
 
@@ -51,24 +56,24 @@ def draw(file: BinaryIO, title: str, case: Case, solution: Solution, level: floa
         return panels if ndim == 1 else [thinned(each, ndim).flatten(0, -2) for each in panels]
 
     stds, names = None if std is None else shown(std), names[:_MOST_PANELS]
+    title += f", slice {item + 1} of {case.items}" if case.items > 1 else ""
     if ndim == 1:
-        figure = plot.signals(shown(mean), std=stds, level=level, data=shown(data), titles=names)
-    else:
-        if left is not None and len(left) > len(mean):  # coils
-            left = abs2(left).sum(0, keepdim=True).sqrt()
-        residual = None if left is None else shown(left)
-        figure = plot.images(
-            shown(mean),
-            std=stds,
-            data=shown(data) or None,
-            residual=residual,
-            titles=None if is_colour else names,
-            colour=is_colour,
-        )
-    place = f", slice {item + 1} of {case.items}" if case.items > 1 else ""
-    figure.suptitle(title + place, parse_math=False)
-    figure.savefig(file, format="png", dpi=130)
-    figure.clear()
+        with _lock, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph")  # a name in a script the font lacks
+            figure = plot.signals(
+                shown(mean), std=stds, level=level, data=shown(data), titles=names
+            )
+            figure.suptitle(title, parse_math=False)
+            figure.savefig(file, format="png", dpi=130)
+            figure.clear()
+        return
+    if left is not None and len(left) > len(mean):  # coils
+        left = abs2(left).sum(0, keepdim=True).sqrt()
+    residual = None if left is None else shown(left)
+    rows = plot.rows_of(
+        shown(mean), is_colour, data=shown(data) or None, residual=residual, std=stds
+    )
+    sheet(title, rows, [""] if is_colour else names).save(file, "PNG", compress_type=zlib.Z_RLE)
 
 
 def _in_time(frames: Tensor, ndim: int) -> list[Tensor]:

@@ -1,10 +1,12 @@
 """One process's share of a run: read ahead, batch, solve and write."""
 
 import errno
+import time
 from collections import deque
 from collections.abc import Hashable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
+from datetime import timedelta
 from functools import partial
 from pathlib import Path
 
@@ -22,6 +24,7 @@ from torchprior.cli.ranks import Ranks
 from torchprior.cli.say import remark, say
 
 _READ_AHEAD, _UPDATES = 2, 10  # inputs; lines on the progress within a large one
+_WRITERS = 8  # threads
 _MOST_KINDS = 4  # of unfilled batches that wait for more inputs
 
 
@@ -59,13 +62,24 @@ class Runner:
         self.prefix = f"rank {team.rank}: " * (team.count > 1)
         self._large: list[Job] = []
         self.entries: list[Record] = []
-        self._total = 0
+        self._total = self._done_count = 0
+        self._started = time.monotonic()
+        self._ahead = _READ_AHEAD
+        # A GPU solves the next batch while the last is written. A CPU has no cores to spare.
+        self._overlaps = solver.device.type != "cpu" and solver.max_memory is None
+        self._writers = ThreadPoolExecutor(_WRITERS if self._overlaps else 1)
+        self._writing: deque[tuple[Job, Future[Record]]] = deque()
 
     def run(self, jobs: Sequence[Job]) -> None:
         """Add an entry to `entries` for each job of this rank. All ranks pass all jobs."""
-        self._run_alone(jobs[self.team.rank :: self.team.count])
-        for job in [each for part in self.team.gather(self._large) for each in part]:
-            self._run_together(job)
+        try:
+            self._run_alone(jobs[self.team.rank :: self.team.count])
+            self._report_written(0)
+            for job in [each for part in self.team.gather(self._large) for each in part]:
+                self._run_together(job)
+            self._report_written(0)
+        finally:
+            self._writers.shutdown(cancel_futures=True)
 
     def _run_together(self, job: Job) -> None:
         """Share the tiles of one input. The first rank writes."""
@@ -127,7 +141,9 @@ class Runner:
             kind = loaded.case.kind
             batch = waiting.setdefault(kind, [])
             batch.append(loaded)
-            if sum(each.case.items for each in batch) >= self.solver.capacity(loaded.case):
+            capacity = self.solver.capacity(loaded.case)
+            self._ahead = max(_READ_AHEAD, capacity // loaded.case.items)  # the next batch
+            if sum(each.case.items for each in batch) >= capacity:
                 self._process(waiting.pop(kind))
             elif len(waiting) > _MOST_KINDS:
                 self._process(waiting.pop(next(iter(waiting))))
@@ -135,14 +151,17 @@ class Runner:
             self._process(batch)
 
     def _read_ahead(self, jobs: Sequence[Job]) -> Iterator[tuple[Job, Future[_Found]]]:
-        with ThreadPoolExecutor(1) as reader:
-            queue: deque[tuple[Job, Future[_Found]]] = deque()
+        reader = ThreadPoolExecutor(1)
+        queue: deque[tuple[Job, Future[_Found]]] = deque()
+        try:
             for job in jobs:
                 queue.append((job, reader.submit(self._load, job)))
-                if len(queue) > (_READ_AHEAD if self.solver.max_memory is None else 0):
+                while len(queue) > (self._ahead if self.solver.max_memory is None else 0):
                     yield queue.popleft()
             while queue:
                 yield queue.popleft()
+        finally:
+            reader.shutdown(cancel_futures=True)
 
     def _load(self, job: Job) -> _Found:
         """Read the job's files, or return the record of an earlier result that still holds."""
@@ -197,20 +216,30 @@ class Runner:
                     self._process([each])
             return
         for loaded, solution in zip(batch, solutions, strict=True) if writes else ():
+            arguments = loaded.job, loaded.case, solution, self.solver.method, loaded.record
+            self._writing.append((loaded.job, self._writers.submit(write_all, *arguments)))
+        self._report_written(len(batch) if self._overlaps else 0)
+
+    def _report_written(self, left: int) -> None:
+        """Wait until no more than `left` results are still being written."""
+        while len(self._writing) > left:
+            job, future = self._writing.popleft()
             try:
-                record = write_all(
-                    loaded.job, loaded.case, solution, self.solver.method, loaded.record
-                )
+                record = future.result()
             except Exception as error:
-                self._fail(loaded.job, error)
+                self._fail(job, error)
                 continue
-            self._done(loaded.job, record, loaded.job.result)
+            self._done(job, record, job.result)
 
     def _done(self, job: Job, record: Record, place: Path) -> None:
         for kind in ("note", "warning"):
             for text in record[f"{kind}s"]:
                 remark(f"{self.prefix}{kind}: {job.path}: {text}")
         text = f"{place}, {in_words(record['noise'])}, {record['seconds']:.1f} s"
+        self._done_count += 1
+        rate = self._done_count / max(time.monotonic() - self._started, 1e-3)
+        if (remaining := self._total - len(self.entries) - 1) > 0:
+            text += f"; {rate:.3g} a second, {timedelta(seconds=round(remaining / rate))} left"
         self._finish(job, "done", record, text)
 
     def _show_progress(self, job: Job, done: int, count: int) -> None:

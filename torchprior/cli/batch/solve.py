@@ -27,7 +27,8 @@ from torchprior.operators.records import ModelWarning, Record, sentences
 from torchprior.runtime.team import Team
 
 # Samples in a batch by default: what fits a CPU's cache, and what fills a GPU.
-_CPU_SAMPLES, _DEVICE_SAMPLES, _MOST_ITEMS = 2**17, 2**23, 64
+_CPU_SAMPLES, _DEVICE_SAMPLES = 2**17, 2**24
+_BYTES = 1000  # of a device's free memory, for each sample of a batch
 
 LIBRARIES, _ARRAYS = 8e8, 6  # bytes; copies of the data that are held beside those of a layer
 
@@ -76,9 +77,9 @@ class Case:
         speckle = [
             s.data.is_complex() and bool(is_single_look(s.data, s.ndim).all()) for s in self.sensors
         ]
-        # Each file has its own kernel, and a crop beside data that wrap round costs two solves.
-        alone = any(s.how.is_blurred or s.scan or s.axes.series for s in self.sensors)
-        return self.fused, *each, *speckle, alone and id(self)
+        kernels = [None if s.kernel is None else s.kernel.numpy().tobytes() for s in self.sensors]
+        alone = any(s.how.is_blind or s.scan or s.axes.series for s in self.sensors)
+        return self.fused, *each, *speckle, *kernels, alone and id(self)
 
 
 @dataclass
@@ -107,6 +108,8 @@ class BatchSolver:
         self.progress: Callable[[int, int], None] | None = None
         self.method, self.device, self.batch_size = method, device, batch_size
         self.budget = _CPU_SAMPLES if device.type == "cpu" else _DEVICE_SAMPLES
+        if device.type == "cuda":
+            self.budget = min(self.budget, torch.cuda.mem_get_info(device)[0] // _BYTES)
         self._fits: dict[Hashable, int] = {}
         # Bad weights should stop the run now, not fail each input in turn.
         self._weights, self.weights_digest = None, None
@@ -123,7 +126,7 @@ class BatchSolver:
             return 1  # each item has its own operator, weights or labels
         if self.method.prior == "auto":
             return 1
-        wanted = self.batch_size or max(1, min(_MOST_ITEMS, self.budget // case.samples))
+        wanted = self.batch_size or max(1, self.budget // case.samples)
         return self._fits.get(case.kind, wanted)
 
     def is_tiled(self, case: Case) -> bool:
@@ -333,7 +336,8 @@ def _joined(parts: list[Tensor]) -> Tensor:
 def _typical(std: Tensor, ndim: int) -> Tensor:
     """The root mean square over the measured samples of each signal."""
     values = std.flatten(-ndim)
-    values = values[..., :: 1 + values.shape[-1] // 2**22].cpu().double()
+    values = values[..., :: 1 + values.shape[-1] // 2**22]
+    values = (values if values.is_cuda else values.cpu()).double()
     return values.where(values.isfinite(), torch.nan).square().nanmean(-1).sqrt().to(std.dtype)
 
 

@@ -1,0 +1,84 @@
+"""Rows of panels as one picture. A Matplotlib figure of them takes twenty times as long."""
+
+import functools
+import threading
+from collections.abc import Sequence
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+
+from torchprior.plot import Panel
+
+_SIDE, _LINE, _GAP = 300, 26, 14  # pixels: of a panel, of a line of text, and between panels
+_BAR, _NUMBERS = 12, 66  # the widths of a colour bar and of its labels
+# One palette holds both colour maps, since a PNG with a palette is written four times as fast.
+_MAPS, _LEVELS = ("gray", "magma"), 128
+_lock = threading.Lock()  # threads share the fonts
+
+
+def sheet(title: str, rows: Sequence[Sequence[Panel]], names: Sequence[str]) -> Image.Image:
+    """Each panel has its name above it, after the name of its row."""
+    shape = next(panel for panel in rows[0] if panel.name == "estimate").values.shape
+    size = (_SIDE, round(_SIDE * shape[0] / shape[1]))
+    if not 0.3 * _SIDE <= size[1] <= 2 * _SIDE:  # a strip is stretched, so that it shows
+        size = (_SIDE, round(np.clip(size[1], 0.3 * _SIDE, 2 * _SIDE)))
+    widths = [_SIDE + (_BAR + _NUMBERS if panel.has_bar else _GAP) for panel in rows[0]]
+    height = size[1] + _LINE + _GAP
+    picture = Image.new("L", (sum(widths) + _GAP, len(rows) * height + _LINE + _GAP), _LEVELS - 1)
+    in_colour = []
+    texts = [((picture.width // 2, _LINE), title, 17, "md")]
+    for number, (panels, name) in enumerate(zip(rows, names, strict=True)):
+        left, top = _GAP, number * height + 2 * _LINE + _GAP // 2
+        for panel, width in zip(panels, widths, strict=True):
+            if panel.values.ndim == 3:
+                in_colour.append((_picture(panel, size), (left, top)))
+            else:
+                picture.paste(_picture(panel, size), (left, top))
+            label = f"{name}: {panel.name}" if name and panel is panels[0] else panel.name
+            texts.append(((left + _SIDE // 2, top - 4), label, 15, "md"))
+            if panel.has_bar:
+                ramp = np.linspace(1, 0, size[1])[:, None]
+                bar = Panel("", ramp, panel.colours, 0, 1)
+                picture.paste(_picture(bar, (_BAR, size[1])), (left + _SIDE + 4, top))
+                place = left + _SIDE + _BAR + 7
+                texts.append(((place, top), _number(panel.high), 11, "la"))
+                texts.append(((place, top + size[1]), _number(panel.low), 11, "ld"))
+            left += width
+    with _lock:
+        pen = ImageDraw.Draw(picture)
+        for anchor_point, text, points, anchor in texts:
+            pen.text(anchor_point, " ".join(text.split()), 0, _font(points), anchor)
+    picture.putpalette(_palette())
+    picture = picture.convert("RGB") if in_colour else picture
+    for pasted in in_colour:
+        picture.paste(*pasted)
+    return picture
+
+
+def _picture(panel: Panel, size: tuple[int, int]) -> Image.Image:
+    """In colour, or as indices into the palette. Missing samples get the lowest."""
+    levels = 256 if panel.values.ndim == 3 else _LEVELS
+    scaled = (panel.values - panel.low) * (levels / ((panel.high - panel.low) or 1))
+    indices = np.fmin(np.fmax(scaled, 0, scaled), levels - 1, scaled).astype(np.uint8)
+    picture = Image.fromarray(indices + _LEVELS * _MAPS.index(panel.colours))
+    is_reduced = picture.width > size[0]
+    return picture.resize(size, Image.Resampling.BOX if is_reduced else Image.Resampling.NEAREST)
+
+
+def _number(value: float) -> str:
+    """To three digits, with an exponent only where that is shorter."""
+    return f"{float(f'{value:.3g}'):g}"
+
+
+@functools.cache
+def _palette() -> bytes:
+    ramps = [matplotlib.colormaps[name](np.linspace(0, 1, _LEVELS), bytes=True) for name in _MAPS]
+    return np.concatenate(ramps)[:, :3].tobytes()
+
+
+@functools.cache
+def _font(points: int) -> ImageFont.FreeTypeFont:
+    path = Path(matplotlib.get_data_path(), "fonts", "ttf", "DejaVuSans.ttf")
+    return ImageFont.truetype(path, points, layout_engine=ImageFont.Layout.BASIC)
