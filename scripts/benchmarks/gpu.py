@@ -29,10 +29,11 @@ from torchprior.linalg.implicit import Solver
 from torchprior.stages.solve import solve
 
 _CPU = torch.device("cpu")
-_COLUMNS = ("Work", "Items", "First", "Repeated", "Prepared", "Floor", "Plain PyTorch", "CPU")
+_COLUMNS = ("Work", "Items", "Default", "Prepared", "Floor", "Plain PyTorch", "CPU")
 _COUNTS = ("Launches", "Waits", "MB", "dB", "Prepared, dB")
-_LONG = 0.3  # seconds, from which a call is timed only once
-_PARTS = ("tests", "table", "steps", "projector", "files")
+_LONG = 0.1  # seconds, from which a call is timed only once
+_TESTS = ("kernels", "runtime", "core/test_module.py")  # they need no optional package
+_PARTS = ("tests", "table", "repeats", "steps", "projector", "files")
 
 
 def register(commands: Any) -> None:
@@ -51,7 +52,8 @@ def run(arguments: argparse.Namespace) -> None:
         raise SystemExit("There is no CUDA device. --device cpu runs the same on the CPU.")
     if "tests" in arguments.parts:
         tests = Path(__file__).parents[2] / "tests"
-        subprocess.run([sys.executable, "-m", "pytest", "-q", "-k", "cuda", tests], check=False)
+        pytest = [sys.executable, "-m", "pytest", "-q", "-p", "no:benchmark", "-k", "cuda"]
+        subprocess.run([*pytest, *[tests / part for part in _TESTS]], check=False)
         command(["check", "--device", str(device)])
     warnings.simplefilter("ignore")
     bandwidth = _bandwidth(device)
@@ -62,6 +64,10 @@ def run(arguments: argparse.Namespace) -> None:
             build, many = PROBLEMS[name]
             for count in dict.fromkeys((1, min(many, arguments.most))):
                 _row(name, str(count), cells=_cells(build, count, device, bandwidth))
+    if "repeats" in arguments.parts:
+        header("A default call that repeats", "Time")
+        for name in ("inpainting", "deblurring", "coils"):
+            _row(name, cells=_repeated(PROBLEMS[name][0], device))
     if "steps" in arguments.parts:
         header("A CG step", "Items", "Time", "MB", "Share of the bandwidth")
         for name in ("inpainting", "deblurring", "paper 2D"):
@@ -123,20 +129,18 @@ def _cells(
     never_replayed = copy.copy(problem.layer)
     never_replayed.max_memory = 1e15
     first = partial(_work, never_replayed, problem)
-    mean = first()
+    on_cuda = device.type == "cuda"
+    held = torch.cuda.memory_allocated(device) if on_cuda else 0
+    if on_cuda:
+        torch.cuda.reset_peak_memory_stats(device)
+    with Counter() as counter:  # this also compiles the kernels
+        mean = first()
+    peak = torch.cuda.max_memory_allocated(device) - held if on_cuda else None
     yield _best(first, device, 0)
-    yield _best(partial(_work, problem.layer, problem), device, 3) if count == 1 else ""
     prepared = problem.layer.prepare(problem.y, problem.operator, problem.noise_std)
     planned = _work(prepared, problem)
     yield _best(partial(_work, prepared, problem), device, 1)
     del prepared
-
-    if device.type == "cuda":
-        torch.cuda.reset_peak_memory_stats(device)
-    held = torch.cuda.memory_allocated(device) if device.type == "cuda" else 0
-    with Counter() as counter:
-        first()
-    peak = torch.cuda.max_memory_allocated(device) - held if device.type == "cuda" else None
     yield f"{1e3 * counter.bytes / bandwidth:.1f}"
     with dispatch.twins_only():
         yield _best(first, device, 0)
@@ -145,6 +149,12 @@ def _cells(
     for x in (mean, planned):
         peak_value, error = problem.truth.abs().max(), (x - problem.truth).abs().square().mean()
         yield f"{10 * (peak_value**2 / error).log10():.2f}"
+
+
+def _repeated(build: Callable[[int], Problem], device: torch.device) -> Iterator[str]:
+    torch.manual_seed(0)
+    problem = build(1).to(device)
+    yield _best(partial(_work, problem.layer, problem), device, 3)
 
 
 @torch.no_grad()

@@ -137,7 +137,7 @@ def _training(count: int) -> Problem:
 
 # Each with the number of items in its large batch.
 PROBLEMS: dict[str, tuple[Callable[[int], Problem], int]] = {
-    "paper 1D": (partial(_paper, 1), 256),
+    "paper 1D": (partial(_paper, 1), 16),
     "paper 2D": (partial(_paper, 2), 256),
     "denoising": (lambda n: _measured(_plain(), _images(n), tp.Identity(), 0.1), 256),
     "inpainting": (_inpainting, 256),

@@ -132,9 +132,11 @@ def test_everything_runs_without_a_compiler(compiler, tmp_path):
         "XDG_CACHE_HOME": str(tmp_path),
         "TORCHPRIOR_KERNELS": "1",
     }
-    assert "compile" in subprocess.check_output(
-        [sys.executable, "-c", code], env=environment, text=True
+    said = subprocess.run(
+        [sys.executable, "-c", code], env=environment, text=True, capture_output=True, check=True
     )
+    assert "compile" in said.stdout
+    assert said.stderr.count("without its C kernels") == 1
     assert not list(tmp_path.glob("*/*"))
 
 
@@ -148,4 +150,6 @@ def test_narrower_vectors_give_the_same(tmp_path):
     )
     own = {"CC": "cc -march=x86-64", "XDG_CACHE_HOME": str(tmp_path)}
     assert subprocess.run([sys.executable, "-c", code], env=os.environ | own).returncode == 0
-    assert len(list(tmp_path.glob("torchprior/*.so"))) == 1
+    (library,) = tmp_path.glob("torchprior/*.so")
+    os.truncate(library, library.stat().st_size // 2)  # a damaged file is compiled again
+    assert subprocess.run([sys.executable, "-c", code], env=os.environ | own).returncode == 0

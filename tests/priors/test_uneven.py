@@ -117,3 +117,15 @@ def test_knowing_the_points_helps(kind):
 def test_a_bad_grid_is_named(options, cause):
     with pytest.raises(ValueError, match=cause):
         tp.LocalDifference(1, **options)(torch.ones(8))
+
+
+def test_higher_differences_on_random_points_converge_and_match_dense_algebra():
+    points = torch.rand(128, dtype=torch.float64).sort().values
+    y = (6 * points).sin() + (points > 0.5) + 0.05 * torch.randn_like(points)
+    prior = tp.LocalDifference(1, p=1, points=points)
+    post = tp.GSBL(prior).posterior(y, noise_std=0.05)
+    assert post.info.converged
+    assert post.info.cg_iterations < 200
+    rows = prior.to_dense(128, torch.float64)
+    matrix = torch.eye(128) / 0.05**2 + rows.T @ (post.theta.flatten()[:, None] * rows)
+    assert (post.mean - torch.linalg.solve(matrix, y / 0.05**2)).abs().max() < 1e-3

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchprior import kernels
-from torchprior.core import preconditioners
+from torchprior.core import dense, preconditioners
 from torchprior.core.data_term import DataTerm
 from torchprior.core.terms import BoundTerm, SpaceTerm, Term
 from torchprior.linalg.cg import CGResult, Equations, Map
@@ -20,6 +20,8 @@ from torchprior.priors.transform import Transform
 
 # Gives white noise like a tensor, of which the given number of leading axes are batch axes.
 WhiteNoise = Callable[[Tensor, int], Tensor]
+
+_SHORT = 512  # samples
 
 
 class Data(Protocol):
@@ -188,7 +190,11 @@ class SignalSystem(System):
             prior = transform.to_fourier(self._prior(transform.from_fourier(x)))
             return kernels.multiply(x, spectrum, ndim, prior)
 
+        exact = self._dense_inverse(solver)
+
         def precondition(r: Tensor) -> Tensor:
+            if exact is not None:
+                return transform.to_fourier(exact(transform.from_fourier(r)))
             return grid.symmetrize_(kernels.multiply(r, inverse, ndim, None))
 
         equations = Equations(apply, rhs, self.data.system_ndim, precondition)
@@ -232,6 +238,14 @@ class SignalSystem(System):
         """That of a sample if `Q` were circulant and had no penalty."""
         return self.grid.mean(1 / nonzero_or_one(self.data.spectrum + self.prior_spectrum))
 
+    def _dense_inverse(self, solver: Solver) -> Map | None:
+        """For higher differences on a short, uneven grid, which no circulant matrix is near."""
+        is_short = self.data.system_ndim == 1 and self.data.unknowns <= _SHORT
+        is_stiff = self.transform.is_uneven and self.transform.is_high_order
+        if not (is_short and is_stiff and solver.tol > 0) or self.grid.is_complex:
+            return None
+        return dense.inverse(self, self.preconditioner(False))
+
     def _on_samples(
         self, data: Sequence[Tensor], rows: Tensor | None, linear: Tensor | None, solver: Solver
     ) -> Equations:
@@ -254,7 +268,8 @@ class SignalSystem(System):
                 return gradient - self._prior(x)
             return gradient - transform.adjoint(self.theta * transform.forward(x) - rows)
 
-        inverse = self.preconditioner(solver.reduction > 0, solver.tol == 0)
+        inverse = self._dense_inverse(solver)
+        inverse = inverse or self.preconditioner(solver.reduction > 0, solver.tol == 0)
         rhs = self._rhs(data, rows, linear)
         is_exact = self.data.is_diagonal or self.data.is_circulant
         return Equations(apply, rhs, self.data.system_ndim, inverse, None if is_exact else residual)

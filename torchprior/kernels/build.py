@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import hashlib
+import logging
 import os
 import platform
 import shlex
@@ -27,6 +28,8 @@ _FLAGS = ("-O3", "-shared", "-fPIC", "-fno-math-errno", "-fno-strict-aliasing")
 _TARGETS = (("-march=native", "-mprefer-vector-width=512"), ("-mcpu=native",), ())
 # On Linux the kernels share PyTorch's threads. Elsewhere a second OpenMP library would abort.
 _THREADS = ("-fopenmp", "-fopenmp-simd") if sys.platform == "linux" else ("-fopenmp-simd",)
+_DIGEST = 32  # bytes
+_log = logging.getLogger("torchprior")
 _functions: dict[str, Any] = {}
 
 
@@ -93,13 +96,14 @@ def library() -> ctypes.CDLL | str:
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as own:
             return _load(Path(own, "kernels.so"))
     except (OSError, subprocess.SubprocessError) as error:
+        _log.warning("torchprior runs about half as fast without its C kernels: %s.", error)
         return str(error)
 
 
 def _load(path: Path) -> ctypes.CDLL:
-    try:
-        return ctypes.CDLL(str(path))
-    except OSError:  # it is not there yet, or is damaged
+    # Loading a file that was cut short would kill the process, so each ends in its own digest.
+    content = path.read_bytes() if path.exists() else b""
+    if hashlib.sha256(content[:-_DIGEST]).digest() != content[-_DIGEST:]:
         _compile(path)
     return ctypes.CDLL(str(path))
 
@@ -113,6 +117,8 @@ def _compile(path: Path) -> None:
             command = [compiler[0], *_FLAGS, *flags, *compiler[1:], *sources, "-o", str(own), "-lm"]
             done = subprocess.run(command, capture_output=True, text=True, errors="replace")
             if done.returncode == 0:
+                content = own.read_bytes()
+                own.write_bytes(content + hashlib.sha256(content).digest())
                 own.replace(path)
                 return
     raise OSError(f"{compiler[0]} could not compile them: {done.stderr.strip()[:200]}")

@@ -50,7 +50,8 @@ class MultiscaleHyperprior(Hyperprior):
         widths: The network's channels at a half, a quarter and an eighth of the resolution.
 
     Attributes:
-        network_dtype: A faster type for the network alone, such as `torch.bfloat16`.
+        network_dtype: The type of the network alone. By default it is that of the data, or
+            `torch.bfloat16` on a GPU where no gradient is needed.
     """
 
     scale_invariant = True

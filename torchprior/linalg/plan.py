@@ -36,10 +36,7 @@ class Plan:
 
         A solve that only steers the next gets none, since one more x-step is of more use.
         """
-        counts = frozenset(
-            (key, tuple(math.ceil(steps * (1 + share * (key[-1] != STEERING))) for steps in values))
-            for key, values in self.counts
-        )
+        counts = frozenset((key, _with_room(key, values, share)) for key, values in self.counts)
         return replace(self, counts=counts)
 
     def covering(self, other: "Plan") -> "Plan":
@@ -49,6 +46,12 @@ class Plan:
             pairs = zip_longest(values, counts.get(key, ()), fillvalue=0)
             counts[key] = tuple(max(pair) for pair in pairs)
         return replace(self, counts=frozenset(counts.items()))
+
+
+def _with_room(key: Key, values: tuple[int, ...], share: float) -> tuple[int, ...]:
+    if key[-1] == STEERING:  # further solves must not be as short as the very last may be
+        return (*values[:-1], max(values[-3:]))
+    return tuple(math.ceil(steps * (1 + share)) for steps in values)
 
 
 def table_of(notes: Iterable[tuple[Key, int]]) -> Table:

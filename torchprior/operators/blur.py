@@ -237,7 +237,7 @@ class _Merged(Convolution):
 def merge_blurs(operator: LinearOperator) -> LinearOperator:
     """`operator` with one blur in place of the products, sums and adjoints of several."""
     parts = factors(operator)
-    first = parts[: [*[bool(_blurs_in(part)) for part in parts], False].index(False)]
+    first = parts[: [*[len(_blurs_in(part)) > 0 for part in parts], False].index(False)]
     is_single = len(first) == 1 and isinstance(first[0], Convolution)
     if not first or is_single or learns(operator, "update"):
         return operator

@@ -13,6 +13,11 @@ from torchprior.operators.base import LinearOperator, describe
 from torchprior.operators.structure import Weighted
 
 
+def is_uneven(prior: LinearOperator) -> bool:
+    """Whether its samples lie at uneven steps."""
+    return any(getattr(part, "uneven", ()) for part in prior.modules())
+
+
 class Transform:
     """`Φ` on signals like `signal`, given either as samples or as Fourier coefficients.
 
@@ -30,6 +35,7 @@ class Transform:
         self._structure = structure = describe(prior, single)
         self.forward, self._adjoint = structure.maps
         self.is_diagonal = structure.diagonal
+        self.is_uneven = is_uneven(prior)
         self.is_high_order = structure.slope_gain == 0
         with torch.no_grad():
             self._example = self.forward(torch.ones_like(single))

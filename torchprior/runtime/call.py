@@ -20,7 +20,8 @@ from torchprior.stages.decide import has_coil_axis
 
 # Samples up to which a GPU finishes a step sooner than Python can launch the next.
 LAUNCH_BOUND = 2**22
-_SMALL = 2**16  # likewise for a CPU
+_BYTES = 4000  # of a GPU's memory for each datum of a graph, which takes about a tenth of that
+_SMALL = 2**16  # data up to which Python is a CPU's main cost
 
 
 @dataclass(frozen=True)
@@ -106,8 +107,7 @@ class Call:
         """Whether Python is its cost, and its `form` and its `tensors` say all that it does."""
         if not can_read(self.entries[0].y) or is_followed() or is_off():
             return False
-        is_gpu = self.device.type == "cuda" and torch.cuda.is_available()
-        if self.size > (2 * LAUNCH_BOUND if is_gpu else _SMALL * (self.device.type == "cpu")):
+        if self.size > _largest_replay(self.device):
             return False
         return self.options.denoiser is None and all(map(_is_closed, self.modules()))
 
@@ -136,6 +136,13 @@ def _described(value: Any, places: dict[int, int]) -> Any:
     if isinstance(value, tuple | list):
         return tuple(_described(part, places) for part in value)
     return value if isinstance(value, Hashable) else _Same(value)
+
+
+def _largest_replay(device: torch.device) -> int:
+    """In data. A graph keeps its memory, so on a GPU that sets the limit."""
+    if device.type == "cuda" and torch.cuda.is_available():
+        return torch.cuda.get_device_properties(device).total_memory // _BYTES
+    return _SMALL if device.type == "cpu" else 0
 
 
 def _is_closed(module: nn.Module) -> bool:

@@ -13,6 +13,7 @@ from torchprior.operators.blur import lone_blur
 from torchprior.operators.coils import has_coil_maps
 from torchprior.operators.radon import Projector, scanner_of
 from torchprior.operators.region import Index
+from torchprior.priors.transform import is_uneven
 from torchprior.runtime import slabs, tiles
 from torchprior.runtime.call import Call
 from torchprior.runtime.pieces import MARGIN, Partition, Piece, part_of, window
@@ -114,12 +115,12 @@ def _cost(call: Call, scanner: Projector | None) -> float:
     if scanner is not None:
         return slabs.BYTES
     small = torch.zeros((16,) * options.ndim, device=y.device)
-    rows = options.ndim if _is_uneven(call) else options.prior(small).numel() / small.numel()
+    rows = (
+        options.ndim
+        if is_uneven(call.options.prior)
+        else options.prior(small).numel() / small.numel()
+    )
     return _BYTES + _BYTES_A_ROW * rows
-
-
-def _is_uneven(call: Call) -> bool:
-    return any(getattr(part, "uneven", ()) for part in call.options.prior.modules())
 
 
 def _free_axes(call: Call, batch: tuple[int, ...]) -> list[int]:
@@ -189,7 +190,7 @@ def _into_tiles(call: Call, cost: float, memory: float | None, is_over: bool) ->
     margins = tiles.margins_of(call)
     least = "the smallest tile" if call.options.series is None else "the smallest tile of a window"
     cause = f"the result and {least} need more"
-    if _is_uneven(call):
+    if is_uneven(call.options.prior):
         cause = "an uneven grid cannot be cut into tiles"
     elif margins is None:
         cause = "only one real tensor behind masks, gains or a blur can be cut into tiles"

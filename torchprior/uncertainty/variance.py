@@ -8,6 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchprior.core import dense
 from torchprior.core.state import Solution
 from torchprior.core.step import is_volume_scan
 from torchprior.core.system import SignalSystem, WhiteNoise
@@ -16,7 +17,6 @@ from torchprior.linalg.cg import warn_if_missed
 from torchprior.linalg.implicit import Solver
 from torchprior.linalg.reads import require
 from torchprior.linalg.tensors import abs2, mix, real_dtype, standard_normal
-from torchprior.uncertainty import dense
 from torchprior.uncertainty.error_model import ErrorModel
 from torchprior.uncertainty.smoothing import smoothed
 

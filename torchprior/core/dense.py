@@ -1,21 +1,59 @@
-"""Exact variances of small systems, by dense algebra."""
+"""Small systems by dense algebra: their exact variance, and their exact inverse."""
 
 import math
+from collections.abc import Iterator
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from torchprior.core.system import SignalSystem
+from torchprior.core.data_term import DataTerm
+from torchprior.linalg.cg import Map
+from torchprior.linalg.reads import rarely
 from torchprior.linalg.tensors import real_dtype, wide_dtype
+from torchprior.priors.transform import Transform
 
 _BUDGET = 2**23  # matrix entries held at once
 
 
-def variance(q: SignalSystem) -> Tensor:
+class Parts(Protocol):
+    """What makes up the matrix `Q` of a `SignalSystem`."""
+
+    data: DataTerm
+    transform: Transform
+    theta: Tensor
+    penalty: Tensor | None
+
+
+def variance(q: Parts) -> Tensor:
     """The diagonal of `Q⁻¹`, like the signal; NaN where `Q` is singular.
 
     For a complex signal, the mean of the variances of the two parts.
     """
+    signal = q.data.signal
+    parts = [
+        root.square().sum(-2).masked_fill(failed[:, None], torch.nan) for root, failed in _roots(q)
+    ]
+    return torch.cat(parts).reshape(*signal.shape, -1).mean(-1).to(real_dtype(signal))
+
+
+@torch.no_grad()
+def inverse(q: Parts, other: Map) -> Map:
+    """`Q⁻¹` for real signals on one axis; `other` for an item whose `Q` is singular to rounding."""
+    signal, size = q.data.signal, q.data.unknowns
+    roots, failures = zip(*_roots(q), strict=True)
+    root = torch.cat(roots).reshape(*signal.shape, size).to(signal.dtype)
+    failed = torch.cat(failures).reshape(*signal.shape[:-1], 1)
+
+    def solve(r: Tensor) -> Tensor:
+        # Two factors keep it positive definite, and sums are safe from TF32.
+        return (root * (root * r.unsqueeze(-2)).sum(-1, keepdim=True)).sum(-2)
+
+    return (lambda r: torch.where(failed, other(r), solve(r))) if rarely(failed) else solve
+
+
+def _roots(q: Parts) -> Iterator[tuple[Tensor, Tensor]]:
+    """For a few items at a time, `L⁻¹` with `Q = L Lᵀ`, and whether that factor failed."""
     signal, size = q.data.signal, q.data.unknowns
     batch = signal.shape[: -q.data.system_ndim]
     eye = torch.eye(size, dtype=wide_dtype(signal), device=signal.device)
@@ -24,7 +62,7 @@ def variance(q: SignalSystem) -> Tensor:
     rows = q.transform.forward(basis.to(signal.dtype))
     theta = _items(q.theta, (*signal.shape[: -q.data.ndim], *q.transform.rows), len(batch))
 
-    parts, count = [], math.prod(batch)
+    count = math.prod(batch)
     chunk = max(1, _BUDGET // max(size * size, rows.numel()))
     for start in range(0, count, chunk):
         items = slice(start, start + chunk)
@@ -33,21 +71,19 @@ def variance(q: SignalSystem) -> Tensor:
         if q.penalty is not None:
             matrix = matrix + _matrix(basis * _items(q.penalty, signal.shape, len(batch))[items])
         factor, failed = torch.linalg.cholesky_ex(matrix)
-        diagonal = torch.linalg.solve_triangular(factor, eye, upper=False).square().sum(-2)
-        parts.append(torch.where(failed.unsqueeze(-1) == 0, diagonal, torch.nan))
-    return torch.cat(parts).reshape(*signal.shape, -1).mean(-1).to(real_dtype(signal))
+        yield torch.linalg.solve_triangular(factor, eye, upper=False), failed != 0
 
 
-def _gram(q: SignalSystem, basis: Tensor, items: slice) -> Tensor:
+def _gram(q: Parts, basis: Tensor, items: slice) -> Tensor:
     """`Σ Fᴴ W F` for some items, `(items, n, n)`."""
     data, signal = q.data, q.data.signal
     batch = signal.ndim - data.system_ndim
     if data.is_diagonal and data.diagonal is not None:
         return _matrix(basis * _items(data.diagonal, signal.shape, batch)[items])
     if data.is_circulant:
-        coefficients = q.grid.fft(basis)
+        coefficients = data.grid.fft(basis)
         shape = (*signal.shape[:batch], *coefficients.shape[2:])
-        return _matrix(q.grid.ifft(_items(data.spectrum, shape, batch)[items] * coefficients))
+        return _matrix(data.grid.ifft(_items(data.spectrum, shape, batch)[items] * coefficients))
     # An operator may differ from item to item, so it sees them all, a few columns at a time.
     columns = []
     for part in basis.to(signal.dtype).split(max(1, _BUDGET // signal.numel())):
