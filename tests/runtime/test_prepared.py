@@ -82,6 +82,7 @@ def test_a_replayed_posterior_outlives_its_data_and_later_calls(device):
 
 
 @pytest.mark.parametrize("device", DEVICES)
+@pytest.mark.skipif(torch.__version__ < "2.14", reason="Dynamo cannot list attributes there")
 def test_it_compiles_to_one_operator_with_its_gradient(device):
     layer, (_, y) = tp.GSBL(T, **FEW), cropped(2, size=16)
     y = y.to(device).requires_grad_()
@@ -96,7 +97,7 @@ def test_it_compiles_to_one_operator_with_its_gradient(device):
         posterior = fast.posterior(y, blur)
         return posterior.mean + posterior.std()
 
-    compiled = torch.compile(upper, fullgraph=torch.__version__ >= "2.14", backend=backend)
+    compiled = torch.compile(upper, fullgraph=True, backend=backend)
     for blur in blurs:
         found, expected = compiled(y, blur), upper(y, blur)
         assert distance(found, expected) < 1e-3
@@ -104,7 +105,7 @@ def test_it_compiles_to_one_operator_with_its_gradient(device):
             distance(*[torch.autograd.grad(v.square().sum(), y)[0] for v in (found, expected)])
             < 0.01
         )
-    assert sum(len(graph.graph.nodes) for graph in graphs) < 120
+    assert len(graphs[0].graph.nodes) < 60
 
 
 def test_it_exports_as_operations_of_pytorch_alone():
