@@ -129,14 +129,15 @@ def _cells(
     never_replayed = copy.copy(problem.layer)
     never_replayed.max_memory = 1e15
     first = partial(_work, never_replayed, problem)
+    mean = first()
+    yield _best(first, device, 0)
     on_cuda = device.type == "cuda"
     held = torch.cuda.memory_allocated(device) if on_cuda else 0
     if on_cuda:
         torch.cuda.reset_peak_memory_stats(device)
-    with Counter() as counter:  # this also compiles the kernels
-        mean = first()
+    with Counter() as counter:
+        first()
     peak = torch.cuda.max_memory_allocated(device) - held if on_cuda else None
-    yield _best(first, device, 0)
     prepared = problem.layer.prepare(problem.y, problem.operator, problem.noise_std)
     planned = _work(prepared, problem)
     yield _best(partial(_work, prepared, problem), device, 1)

@@ -160,7 +160,7 @@ def test_masks_and_kernels_learn_with_the_noise_estimated(name):
 
 @pytest.mark.parametrize("operator", [None, tp.GaussianBlur(1, 1, "reflect")])
 def test_an_exact_std_takes_no_more_memory_for_more_items(operator, monkeypatch):
-    monkeypatch.setattr("torchprior.uncertainty.dense._BUDGET", 4 * 32 * 32)
+    monkeypatch.setattr("torchprior.core.dense._BUDGET", 4 * 32 * 32)
     model, y = paper(tp.GSBL, tp.LocalDifference(1)), noisy(scene(32).expand(32, 32), 0.1)
     peaks, stds = [], []
     for count in (4, 32):

@@ -46,8 +46,8 @@ def inverse(q: Parts, other: Map) -> Map:
     failed = torch.cat(failures).reshape(*signal.shape[:-1], 1)
 
     def solve(r: Tensor) -> Tensor:
-        # Two factors keep it positive definite, and sums are safe from TF32.
-        return (root * (root * r.unsqueeze(-2)).sum(-1, keepdim=True)).sum(-2)
+        # As two factors it stays positive definite, whatever the rounding.
+        return torch.einsum("...ji,...j->...i", root, torch.einsum("...ji,...i->...j", root, r))
 
     return (lambda r: torch.where(failed, other(r), solve(r))) if rarely(failed) else solve
 

@@ -16,7 +16,7 @@ from torchprior.linalg.implicit import Solver
 from torchprior.linalg.stencil import Stencil
 from torchprior.linalg.tensors import append_axes, last_axes, nonzero_or_one, total
 from torchprior.priors.time import on_both_sides
-from torchprior.priors.transform import Transform
+from torchprior.priors.transform import Transform, is_uneven
 
 # Gives white noise like a tensor, of which the given number of leading axes are batch axes.
 WhiteNoise = Callable[[Tensor, int], Tensor]
@@ -241,8 +241,9 @@ class SignalSystem(System):
     def _dense_inverse(self, solver: Solver) -> Map | None:
         """For higher differences on a short, uneven grid, which no circulant matrix is near."""
         is_short = self.data.system_ndim == 1 and self.data.unknowns <= _SHORT
-        is_stiff = self.transform.is_uneven and self.transform.is_high_order
-        if not (is_short and is_stiff and solver.tol > 0) or self.grid.is_complex:
+        if not is_short or solver.tol == 0 or self.grid.is_complex:
+            return None
+        if not (self.transform.is_high_order and is_uneven(self.transform.prior)):
             return None
         return dense.inverse(self, self.preconditioner(False))
 

@@ -35,7 +35,7 @@ class Transform:
         self._structure = structure = describe(prior, single)
         self.forward, self._adjoint = structure.maps
         self.is_diagonal = structure.diagonal
-        self.is_uneven = is_uneven(prior)
+        self.prior = prior
         self.is_high_order = structure.slope_gain == 0
         with torch.no_grad():
             self._example = self.forward(torch.ones_like(single))

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchprior.runtime.program import Operation, Program, Slot
 
 STREAMS = 8
+_FILLING = 2**22  # bytes of data, from which one kernel fills the GPU
 _HELD = 2**26  # bytes. No memory is reused between two joins, as any stream may still read it.
 
 
@@ -22,6 +23,8 @@ def streams_of(device: torch.device) -> list[torch.cuda.Stream]:
 
 def branched(program: Program, inputs: Sequence[Tensor]) -> list[Tensor]:
     """Its outputs. All work starts and ends on the first of the device's streams."""
+    if inputs[0].nbytes > _FILLING:
+        return program(inputs)
     branches = _Branches(streams_of(inputs[0].device))
     try:
         return program(inputs, branches.run)

@@ -42,7 +42,7 @@ class Graph:
             self._inputs = _copies(inputs)
             capture = frozen if self._done is None else _captured
             self._replay, self._outputs = capture(self.program, self._inputs)
-            if not all(map(_agree, self(others), expected)):
+            if not all(map(_agree, self(others), self(others), expected)):
                 raise UntraceableError("it gives another result on other data")
 
     @torch.no_grad()
@@ -103,9 +103,11 @@ def _like(inputs: Sequence[Tensor], values: Sequence[Tensor]) -> list[Tensor]:
     return [copy.requires_grad_(tensor.requires_grad) for copy, tensor in pairs]
 
 
-def _agree(result: Tensor, expected: Tensor) -> bool:
-    """Atomic sums come in no fixed order, so counts of steps and residuals may differ."""
-    if not (expected.is_floating_point() or expected.is_complex()) or expected.numel() == 0:
+def _agree(result: Tensor, again: Tensor, expected: Tensor) -> bool:
+    """Atomic sums come in no fixed order, so a result may differ even from itself."""
+    if not (expected.is_floating_point() or expected.is_complex()):
         return True
-    error = (result - expected).nan_to_num().abs().max()
-    return bool(error <= 0.02 * expected.nan_to_num().abs().max() + 1e-3)
+    error, scatter, size = (
+        v.nan_to_num().norm() for v in (result - expected, result - again, expected)
+    )
+    return bool(error <= 0.02 * size + 10 * scatter)

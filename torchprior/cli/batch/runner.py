@@ -1,7 +1,6 @@
 """One process's share of a run: read ahead, batch, solve and write."""
 
 import errno
-import sys
 import time
 from collections import deque
 from collections.abc import Hashable, Iterator, Sequence
@@ -25,7 +24,7 @@ from torchprior.cli.ranks import Ranks
 from torchprior.cli.say import remark, say
 
 _READ_AHEAD, _UPDATES = 2, 10  # inputs; lines on the progress within a large one
-_WRITERS, _TURN = 8, 1e-4  # threads; the seconds for which one may hold the interpreter
+_READERS, _WRITERS = 1, 8  # threads
 _MOST_KINDS = 4  # of unfilled batches that wait for more inputs
 
 
@@ -73,9 +72,6 @@ class Runner:
 
     def run(self, jobs: Sequence[Job]) -> None:
         """Add an entry to `entries` for each job of this rank. All ranks pass all jobs."""
-        interval = sys.getswitchinterval()
-        if self._overlaps:  # or the solver would wait 5 ms for the interpreter after each launch
-            sys.setswitchinterval(_TURN)
         try:
             self._run_alone(jobs[self.team.rank :: self.team.count])
             self._report_written(0)
@@ -84,7 +80,6 @@ class Runner:
             self._report_written(0)
         finally:
             self._writers.shutdown(cancel_futures=True)
-            sys.setswitchinterval(interval)
 
     def _run_together(self, job: Job) -> None:
         """Share the tiles of one input. The first rank writes."""
@@ -156,7 +151,7 @@ class Runner:
             self._process(batch)
 
     def _read_ahead(self, jobs: Sequence[Job]) -> Iterator[tuple[Job, Future[_Found]]]:
-        reader = ThreadPoolExecutor(1)
+        reader = ThreadPoolExecutor(_READERS)
         queue: deque[tuple[Job, Future[_Found]]] = deque()
         try:
             for job in jobs:
