@@ -24,7 +24,7 @@ from torchprior.cli.ranks import Ranks
 from torchprior.cli.say import remark, say
 
 _READ_AHEAD, _UPDATES = 2, 10  # inputs; lines on the progress within a large one
-_READERS, _WRITERS = 1, 8  # threads
+_WRITERS = 4  # threads
 _MOST_KINDS = 4  # of unfilled batches that wait for more inputs
 
 
@@ -151,7 +151,7 @@ class Runner:
             self._process(batch)
 
     def _read_ahead(self, jobs: Sequence[Job]) -> Iterator[tuple[Job, Future[_Found]]]:
-        reader = ThreadPoolExecutor(_READERS)
+        reader = ThreadPoolExecutor(1)
         queue: deque[tuple[Job, Future[_Found]]] = deque()
         try:
             for job in jobs:
