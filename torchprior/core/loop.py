@@ -54,7 +54,8 @@ def run(
             "energy is zero, and that its constants and the noise level are in the data's units."
         )
         if values is not None:
-            require((values >= 0) & values.isfinite(), message, FloatingPointError)
+            least, largest = values.detach().aminmax()
+            require((least >= 0) & largest.isfinite(), message, FloatingPointError)
     message = (
         "The reconstruction overflowed. Check that the noise level and the hyperprior's rate are "
         "in the units of the data, or use float64."

@@ -96,7 +96,7 @@ def _ring_means(grid: FourierGrid, values: Tensor) -> Tensor:
     ndim, radius = len(grid.shape), grid.laplacian()
     weights = grid.gain.square().expand_as(radius).flatten()
     numbers = torch.arange(_RINGS + 1, dtype=radius.dtype, device=radius.device)
-    inside = (1 - (_rings(grid).flatten() - numbers[:, None]).abs()).relu()
+    inside = (_rings(grid).flatten() - numbers[:, None]).abs_().neg_().add_(1).relu_()
     sums = (
         values.expand(*values.shape[:-ndim], *radius.shape).flatten(-ndim) * weights
     ) @ inside.mT

@@ -47,8 +47,8 @@ class Shared(ctypes.Structure):
     _fields_ = (("values", ctypes.c_void_p), ("repeats", ctypes.c_int64), ("count", ctypes.c_int64))
 
     def __init__(self, x: Tensor, batch: tuple[int, ...], tail: tuple[int, ...]) -> None:
-        self.tensor, repeats, count = shared(x, batch, tail)
-        super().__init__(self.tensor.data_ptr(), repeats, count)
+        self.tensor, self.repeats, self.count = shared(x, batch, tail)
+        self.values = self.tensor.data_ptr()
 
 
 def call(name: str, *arguments: Any) -> None:
@@ -89,6 +89,9 @@ def library() -> ctypes.CDLL | str:
     """The kernels, or why there are none."""
     if ctypes.sizeof(ctypes.c_void_p) != 8:
         return "they need a 64-bit machine"
+    # glibc keeps twice as much free memory as the largest block so far. Without such a block it
+    # would give back a small call's memory each time, and fresh pages cost a twentieth of a call.
+    torch.empty(2**24, dtype=torch.uint8, device="cpu")
     try:
         folder = _cache()
         if folder is not None:
@@ -96,7 +99,7 @@ def library() -> ctypes.CDLL | str:
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as own:
             return _load(Path(own, "kernels.so"))
     except (OSError, subprocess.SubprocessError) as error:
-        _log.warning("torchprior runs about half as fast without its C kernels: %s.", error)
+        _log.warning("torchprior runs more slowly without its C kernels: %s.", error)
         return str(error)
 
 

@@ -17,7 +17,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Launch = Callable[[Callable[..., Any], tuple[Any, ...]], Any]
 BACK_ENDS = {"cpu": "torchprior.kernels.cpu", "cuda": "torchprior.kernels.cuda"}
 TWINS: dict[str, Callable[..., Any]] = {}
-_TYPES = (torch.float32, torch.complex64, torch.bool, torch.int32, torch.int64)
+_TYPES = {torch.float32, torch.complex64, torch.bool, torch.int32, torch.int64}
 _PLAIN = (Tensor, torch.nn.Parameter)
 _NUMBERS = (int, float, bool, tuple, torch.Size, type(None))
 _CPU = torch.device("cpu")
@@ -129,15 +129,17 @@ def _device(arguments: Sequence[Any]) -> torch.device | None:
         return None
     device, needs_gradient = None, torch.is_grad_enabled()
     for each in arguments:
-        each = each[0] if type(each) is list else each  # its tensors are alike
-        if type(each) in _PLAIN:
+        kind = type(each)
+        if kind is list:  # its tensors are alike
+            each, kind = each[0], type(each[0])
+        if kind in _PLAIN:
             if each.dtype not in _TYPES or (needs_gradient and each.requires_grad):
                 return None
             own = _CPU if each.is_cpu else each.device
-            if not each.numel() or (device is not None and own != device):
+            if not each.numel() or (device is not None and own is not device and own != device):
                 return None
             device = own
-        elif type(each) not in _NUMBERS:
+        elif kind not in _NUMBERS:
             return None
     return device
 

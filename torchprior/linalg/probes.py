@@ -42,4 +42,4 @@ def scatter(shape: Sequence[int], count: int, shift: int, device: torch.device) 
     for axis, size in enumerate(reversed(shape)):
         step = round(_STEPS[axis % len(_STEPS)] * _WORD)
         place = place + append_axes(torch.arange(size, device=device) * step, axis)
-    return ((place & _WORD) * count >> 32).int()
+    return place.bitwise_and_(_WORD).mul_(count).bitwise_right_shift_(32).int()

@@ -27,7 +27,7 @@ def smoothed(q: SignalSystem, rough: Tensor) -> Tensor:
     stride = 1 + 2 * (features.shape[-1] // (2 * _FITTED))
     while any(math.gcd(stride, size) > 1 for size in q.grid.shape):  # or it would pick columns
         stride += 2
-    features = features - features[..., ::stride].mean(-1, keepdim=True)
+    features -= features[..., ::stride].mean(-1, keepdim=True)
     # Past a smooth function of each, products with the first two let their effects depend on it.
     bent = features[..., :2, :].tanh()
     some = features[..., ::stride]

@@ -16,7 +16,7 @@ from torchprior.linalg import probes
 from torchprior.linalg.cg import warn_if_missed
 from torchprior.linalg.implicit import Solver
 from torchprior.linalg.reads import require
-from torchprior.linalg.tensors import abs2, mix, real_dtype, standard_normal
+from torchprior.linalg.tensors import abs2, append_axes, mix, real_dtype, standard_normal
 from torchprior.uncertainty.error_model import ErrorModel
 from torchprior.uncertainty.smoothing import smoothed
 
@@ -193,7 +193,8 @@ class _ScatteredNoise:
                 turns = probes.scatter(shape, self._count, call, like.device).to(real_dtype(like))
                 self._fields.append((signs * math.sqrt(self._count), turns))
             values, turns = self._fields[call]
-            parts = [values * (1 - (turns - draw).abs()).relu() for draw in draws]
-            return torch.stack(parts).expand(len(parts), *like.shape)
+            numbers = torch.arange(draws.start, draws.stop, dtype=turns.dtype, device=turns.device)
+            is_its_turn = (turns - append_axes(numbers, turns.ndim)).abs_().neg_().add_(1).relu_()
+            return (values * is_its_turn).expand(len(draws), *like.shape)
 
         return noise

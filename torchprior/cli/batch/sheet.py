@@ -1,4 +1,4 @@
-"""Rows of panels as one picture. A Matplotlib figure of them takes twenty times as long."""
+"""Rows of panels as one picture. A Matplotlib figure of them would cost more than the solve."""
 
 import functools
 import threading
@@ -13,7 +13,7 @@ from torchprior.plot import Panel
 
 _SIDE, _LINE, _GAP = 300, 26, 14  # pixels: of a panel, of a line of text, and between panels
 _BAR, _NUMBERS = 12, 66  # the widths of a colour bar and of its labels
-# One palette holds both colour maps, since a PNG with a palette is written four times as fast.
+# One palette holds both colour maps, since a PNG with a palette is written much faster.
 _MAPS, _LEVELS = ("gray", "magma"), 128
 _lock = threading.Lock()  # threads share the fonts
 
