@@ -5,7 +5,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,13 +15,14 @@ from torchprior.linalg.tensors import last_axes, unit_of
 from torchprior.noise.base import standard_deviation_of
 from torchprior.operators.base import LinearOperator
 from torchprior.operators.blur import lone_blur, unmerge_blurs
-from torchprior.operators.records import ModelWarning, Record, raise_warning
+from torchprior.operators.records import ModelWarning, Record
 from torchprior.operators.region import Region
 from torchprior.runtime import heap
 from torchprior.runtime.call import Call
 from torchprior.runtime.joining import Joiner
 from torchprior.runtime.pieces import Partition, Piece, part_of, window
 from torchprior.runtime.recompute import gradients, recomputed
+from torchprior.runtime.remains import Links, Remains, records_of
 from torchprior.runtime.team import Team, failing_together
 from torchprior.uncertainty.estimate import Estimate
 from torchprior.uncertainty.regions import Sums
@@ -60,20 +61,20 @@ class Joined:
         team: Team | None,
         trims: bool,
     ) -> None:
-        self._partition, self._solve, self._progress, self._trims = (
-            partition,
-            solve,
-            progress,
-            trims,
-        )
-        self._call, self._pilot, pieces = partition.call, partition.pilot, partition.pieces
-        is_shared = team is not None and self._pilot is not None and len(pieces) >= team.count
-        self._team = team if is_shared else None
-        self._numbers = range(len(pieces))[
-            slice(team.rank, None, team.count) if team and is_shared else slice(None)
-        ]
+        self._partition = partition
+        self._solve = solve
+        self._progress = progress
+        self._trims = trims
+        self._call = partition.call
+        self._pilot = partition.pilot
+        pieces = partition.pieces
+        self._numbers = range(len(pieces))  # of the pieces that this process solves
+        self._team = None
+        if team is not None and self._pilot is not None and len(pieces) >= team.count:
+            self._numbers = self._numbers[team.rank :: team.count]
+            self._team = team
         self._kept: dict[int, Source] = {}
-        self._found: dict[int, _Found] = {}
+        self._found: dict[int, Remains] = {}
         self._leading = next((axis for axis in partition.sizes if axis >= 0), None)
 
         with_std = with_std and not partition.is_kept
@@ -85,7 +86,7 @@ class Joined:
         found = list(self._found.values())
         self.form = found[0].form
         links = [(pieces[number], each.link) for number, each in self._found.items()]
-        self.link: Bounds = _Links(
+        self.link: Bounds = Links(
             links if self._pilot is None else [(v, self._pilot.link) for v in pieces]
         )
         self.is_plain = all(v.is_plain for v in ([self._pilot] if self._pilot else found))
@@ -97,7 +98,7 @@ class Joined:
         self.info = Info(steps.amax(0), solved.all(0), cg_steps.amax(0), residual.amax(0))
         misfit, whiteness = (self._by_item([each.fit[k] for each in found]) for k in range(2))
         self._fit = misfit.square().mean(0).sqrt(), whiteness.mean(0)
-        self._records = self._with_warnings()
+        self._records = records_of(partition, found, self._is_along_frames)
 
     def noise(self) -> Any:
         if self._pilot is None:
@@ -278,7 +279,7 @@ class Joined:
             if self._partition.is_kept:
                 self._kept[number] = part
             if number not in self._found:
-                self._found[number] = _Found.of(part, own, self._pilot is None)
+                self._found[number] = Remains.of(part, own, self._pilot is None)
             return take(part)
 
         if self._partition.is_kept:
@@ -336,102 +337,6 @@ class Joined:
         rows[list(self._numbers)] = own.to(rows.dtype)
         return self._added_up(rows).to(own.dtype)
 
-    def _with_warnings(self) -> tuple[Record, ...]:
-        """All records, after the warnings among those of the pieces have been raised."""
-        partition = self._partition
-        if self._pilot is not None:
-            records, said = [*partition.records, *self._pilot.records()], []
-            misfits = [
-                [v for v in each.records if "times" in v.values] for each in self._found.values()
-            ]
-            # A tile of sky says little on its own, so only what most of them say counts.
-            is_news = not any("warning" in record.kind for record in records)
-            if is_news and 2 * sum(map(bool, misfits)) > len(misfits):
-                said = max(misfits, key=len)
-        else:
-            records, said = (
-                [],
-                [
-                    renumbered
-                    for piece, each in zip(partition.pieces, self._found.values(), strict=True)
-                    for record in each.records
-                    for renumbered in _renumbered(
-                        record, piece, self._call.options.is_list and self._is_along_frames
-                    )
-                ],
-            )
-        warned = [record for record in said if "warning" in record.kind]
-        for name in dict.fromkeys(record.name for record in warned):
-            raise_warning([record for record in warned if record.name == name])
-        if partition.noun:
-            count = len(partition.pieces)
-            message = f"The data were solved in {count} {partition.noun}."
-            said.append(Record("tiles", "y", (), {"count": count}, "repair", message))
-        return (*records, *said)
-
-
-class _Found(NamedTuple):
-    """What is kept of a piece that has been let go."""
-
-    form: Any
-    link: Bounds
-    is_plain: bool
-    info: Info
-    fit: tuple[Tensor, Tensor]
-    records: tuple[Record, ...]
-    default_count: int
-    weights: Any = None
-    noise: Any = None
-    noise_std: Any = None
-    operator: Any = None
-
-    @classmethod
-    @torch.no_grad()
-    def of(cls, part: Source, call: Call, is_own: bool) -> "_Found":
-        """`is_own` says that no pilot answers for its noise and its operator."""
-        found = cls(
-            part.form,
-            part.link,
-            part.is_plain,
-            part.info,
-            part.fit(),
-            part.records(),
-            part.default_count(),
-        )
-        if not is_own:
-            return found
-        operator = part.operator()
-        pairs = zip(
-            operator if isinstance(operator, list) else [operator], call.entries, strict=True
-        )
-        changed = [None if new is entry.operator else new for new, entry in pairs]
-        return found._replace(
-            weights=part.weights(),
-            noise=part.noise(),
-            noise_std=part.noise_std(),
-            operator=changed if call.options.is_list else changed[0],
-        )
-
-
-class _Links:
-    """The `Bounds` of the whole, from those of its pieces."""
-
-    def __init__(self, links: Sequence[tuple[Piece, Bounds]]) -> None:
-        self._links = links
-
-    def bounded(self, x: Tensor) -> Tensor:
-        return x
-
-    def interval(
-        self, centre: Tensor, mean: Tensor, std: Tensor, reach: float
-    ) -> tuple[Tensor, Tensor]:
-        lower, upper = torch.zeros_like(mean), torch.zeros_like(mean)
-        for piece, link in self._links:
-            ends = link.interval(piece.cut(centre), piece.cut(mean), piece.cut(std), reach)
-            for whole, part in zip((lower, upper), ends, strict=True):
-                Region(whole, piece.index).add(whole, piece.weighed(part, piece.owned))
-        return lower, upper
-
 
 def _zeros(part: Tensor, sizes: Mapping[int, int]) -> Tensor:
     shape = list(part.shape)
@@ -455,17 +360,3 @@ def _owned(weights: Weights, piece: Piece, ndim: int) -> tuple[list[int], Weight
     return rows, Weights(
         (len(rows),), lambda chunk, cut: torch.cat([row(rows[k], cut) for k in chunk])
     )
-
-
-def _renumbered(record: Record, piece: Piece, is_listed: bool) -> list[Record]:
-    """With the numbers that its items have in the whole; none for those of a margin."""
-    ((axis, index),) = piece.index.items()
-    if is_listed:  # it names its frame
-        owned = [f"y[{frame}]" for frame, own in zip(index, piece.owned[axis], strict=True) if own]
-        return [record] * (record.measurement in owned)
-    if len(record.item) <= axis:
-        is_of_items = not piece.owned and not record.item and axis == 0
-        return [record._replace(item=(each,)) for each in index] if is_of_items else [record]
-    place = record.item[axis]
-    item = (*record.item[:axis], index[place], *record.item[axis + 1 :])
-    return [record._replace(item=item)] if not piece.owned or piece.owned[axis][place] else []

@@ -197,9 +197,8 @@ def _into_tiles(call: Call, cost: float, memory: float | None, is_over: bool) ->
     else:
         if memory is not None:
             size = min(size, int(memory * shape.numel() / cost))
-            size //= 1 + (
-                lone_blur(call.entries[0].operator) is not None
-            )  # a blurred tile is solved on a larger domain
+            if lone_blur(call.entries[0].operator) is not None:
+                size //= 2  # a blurred tile is solved on a larger domain
         pieces = tiles.lay_tiles(shape, size, margins)
         first = math.prod(map(len, pieces[0].index.values()))
         if len(pieces) > 1 and (memory is None or first <= size):
