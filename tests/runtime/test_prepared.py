@@ -3,6 +3,7 @@
 import copy
 import logging
 import pickle
+from unittest import mock
 
 import pytest
 import torch
@@ -29,7 +30,7 @@ def refusals(caplog):
 @torch.no_grad()
 def test_a_replay_serves_another_scene_as_well_as_the_default_does(name, device, refusals):
     layer, x, y, operator = problem(name, device)
-    fast = layer.prepare(y[:2], operator)
+    fast = layer.prepare(y[:2], operator)  # so one item alone is another form
     with Waits() as waits:
         by_python = fast.posterior(y[2])
         std = by_python.std()
@@ -70,8 +71,8 @@ def test_a_replay_takes_new_masks_and_new_parameters_and_trains(device, refusals
 @torch.no_grad()
 def test_a_replayed_posterior_outlives_its_data_and_later_calls(device):
     layer, _, y, _ = problem("photons", device)
-    fast, buffer = layer.prepare(y[0]), y[1].clone()
-    first, _, replayed = fast.posterior(buffer), fast.posterior(buffer), fast.posterior(buffer)
+    fast, buffer = layer.prepare(y[:2]), y[1].clone()
+    first, replayed = fast.posterior(buffer), fast.posterior(buffer)
     bounds, theta = first.interval(), first.theta
     fast.posterior(buffer.copy_(y[2]))
     assert distance(replayed.mean, first.mean) < 1e-3
@@ -121,8 +122,9 @@ def test_it_exports_as_operations_of_pytorch_alone():
 def test_copies_and_pickles_give_the_same():
     layer, _, y, mask = problem("mask")
     fast = layer.prepare(y[0], mask)
+    expected = fast(y[1:])
     for twin in (copy.deepcopy(fast), pickle.loads(pickle.dumps(fast))):
-        assert torch.equal(twin(y[1]), fast(y[1]))
+        assert torch.equal(twin(y[1:]), expected)
     assert not any(name.endswith(".y") for name in fast.state_dict())
 
 
@@ -151,6 +153,15 @@ def test_info_says_when_the_plan_was_too_short():
     fast, few = tp.GSBL(T).prepare(noisy(x, 0.01), mask), tp.Mask(torch.rand(40, 40) < 0.15)
     assert not fast.posterior(few(noisy(x, 0.01)), few).info.converged
     assert fast.posterior(noisy(x, 0.01)).info.converged
+
+
+@torch.no_grad()
+def test_one_call_is_warm_up_enough():
+    y = noisy(blocks(2, size=16), 0.1)
+    fast = tp.GSBL(T, **FEW).prepare(y[0])
+    fast(y[0])
+    with mock.patch("torchprior.runtime.replay.solve", side_effect=AssertionError):
+        assert fast(y[1]).isfinite().all()
 
 
 def test_other_kinds_of_call_are_refused_by_name():

@@ -41,6 +41,8 @@ class Callee:
         self.template = weakref.WeakMethod(template)
         self.name = secrets.token_hex(8)  # PyTorch's cache on disk must not take it for another
         _callees[self.name] = self
+        for with_std in (False, True):  # the example counts as the first call of its form
+            self.follower.replay(template(), with_std)
 
     def __deepcopy__(self, memo: Any) -> "Callee":
         copy = object.__new__(Callee)

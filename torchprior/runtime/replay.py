@@ -99,7 +99,7 @@ class Replay:
     def _graph(
         self, name: Hashable, function: Function, inputs: Sequence[Tensor]
     ) -> Function | None:
-        if self.records and name not in self._graphs and not is_capturing(inputs[0].device):
+        if self.records and name not in self._graphs and not _is_watched(inputs[0].device):
             try:
                 self._graphs[name] = Graph(function, inputs)
             except UntraceableError as error:
@@ -120,6 +120,11 @@ class Replay:
             flags = [guard for guard in guards if isinstance(guard, Tensor)]
             results.append(torch.stack(flags).all() & all(guard is not False for guard in guards))
         return results
+
+
+def _is_watched(device: torch.device) -> bool:
+    """Whether a capture, or a mode such as a FLOP counter, would take a recording for the call."""
+    return is_capturing(device) or torch._C._len_torch_dispatch_stack() > 0
 
 
 def posterior_of(
