@@ -17,8 +17,6 @@ from torchprior.runtime.partition import cut_of
 from torchprior.stages.order import choose
 from torchprior.uncertainty.posterior import Posterior
 
-ROOM = 0.25  # the share of further steps, for data that are harder than the example
-
 
 class Prepared(nn.Module):
     """What a layer's `prepare` returns. It takes the layer's arguments, and never reads a value.
@@ -94,7 +92,7 @@ class Prepared(nn.Module):
 
     def _plan(self) -> None:
         plan, source = planning.plan_of(self._template())
-        self._callee = compiled.Callee(plan.with_room(ROOM), self._template(), source)
+        self._callee = compiled.Callee(plan.with_room(), self._template(), source)
         self._callee.serve(self._template)
 
     def _template(self) -> Call:

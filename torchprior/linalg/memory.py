@@ -1,7 +1,7 @@
 """Results that are kept, so that they are worked out once."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar, cast
 
 import torch
@@ -32,6 +32,14 @@ def constant(function: Function) -> Function:
         return kept(real_dtype(like), like.device, *arguments)
 
     return cast(Function, run)
+
+
+def recent(kept: dict[Hashable, T], key: Hashable, new: T, most: int) -> T:
+    """The value at `key`, or else `new`, which joins the `most` that were last asked for."""
+    value = kept[key] = kept.pop(key, new)
+    if len(kept) > most:
+        del kept[next(iter(kept))]
+    return value
 
 
 class Memo:

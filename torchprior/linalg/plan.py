@@ -10,6 +10,7 @@ Key = tuple[Hashable, ...]
 # For each place, what was found each time that the call came there. The last value goes on.
 Table = frozenset[tuple[Key, tuple[int, ...]]]
 
+_ROOM = 0.25  # the share of further steps that `with_room` allows
 STEERING = "steering"  # the name of the solves that only steer the next
 
 
@@ -31,12 +32,12 @@ class Plan:
         """Whether it knows this later `work`, such as `"std"`."""
         return any(key[0] == work for key, _ in self.decisions | self.hints | self.counts)
 
-    def with_room(self, share: float) -> "Plan":
-        """With this `share` more steps, for data that are a little harder.
+    def with_room(self) -> "Plan":
+        """With more steps, for data that are a little harder.
 
         A solve that only steers the next gets none, since one more x-step is of more use.
         """
-        counts = frozenset((key, _with_room(key, values, share)) for key, values in self.counts)
+        counts = frozenset((key, _with_room(key, values)) for key, values in self.counts)
         return replace(self, counts=counts)
 
     def covering(self, other: "Plan") -> "Plan":
@@ -48,10 +49,10 @@ class Plan:
         return replace(self, counts=frozenset(counts.items()))
 
 
-def _with_room(key: Key, values: tuple[int, ...], share: float) -> tuple[int, ...]:
+def _with_room(key: Key, values: tuple[int, ...]) -> tuple[int, ...]:
     if key[-1] == STEERING:  # further solves must not be as short as the very last may be
         return (*values[:-1], max(values[-3:]))
-    return tuple(math.ceil(steps * (1 + share)) for steps in values)
+    return tuple(math.ceil(steps * (1 + _ROOM)) for steps in values)
 
 
 def table_of(notes: Iterable[tuple[Key, int]]) -> Table:

@@ -42,8 +42,9 @@ class Matrix(LinearOperator):
         )
 
     def _restricted(self, signal: Region, data: Region) -> LinearOperator | None:
-        cut = map_tensors(self, lambda _, matrix: signal.cut_batch(matrix, 2, 1))
-        return None if signal.is_spatial else cut
+        if signal.is_spatial:
+            return None
+        return map_tensors(self, lambda _, matrix: signal.cut_batch(matrix, 2, 1))
 
     def _multiply(self, matrix: Tensor, x: Tensor) -> Tensor:
         x = as_signal(x, 1, self)

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torchprior.linalg.plan import Plan
 from torchprior.operators.snapshot import attributes
 from torchprior.runtime.call import Call, is_set_up
+from torchprior.runtime.graphs import copies
 from torchprior.runtime.planning import Follower
 from torchprior.runtime.replay import Outline, posterior_of
 from torchprior.uncertainty.posterior import Posterior
@@ -41,8 +42,9 @@ class Callee:
         self.template = weakref.WeakMethod(template)
         self.name = secrets.token_hex(8)  # PyTorch's cache on disk must not take it for another
         _callees[self.name] = self
+        example = template()
         for with_std in (False, True):  # the example counts as the first call of its form
-            self.follower.replay(template(), with_std)
+            self.follower.replay(example, with_std)
 
     def __deepcopy__(self, memo: Any) -> "Callee":
         copy = object.__new__(Callee)
@@ -121,7 +123,7 @@ def _forward(name: str, with_std: bool, wanted: list[bool], tensors: list[Tensor
     with _with_autograd():
         call, _ = _call_of(name, wanted, tensors)
         replay = _callees[name].follower.replay(call, with_std)
-        return _fresh(replay.forward(call, call.tensors()))
+        return copies(replay.forward(call, call.tensors()))
 
 
 @torch.library.custom_op("torchprior::prepared_backward", mutates_args=())
@@ -131,13 +133,10 @@ def _backward(
     with _with_autograd():
         call, leaves = _call_of(name, wanted, tensors)
         replay = _callees[name].follower.replay(call, with_std)
-        held = [tensor for tensor in call.tensors() if tensor.requires_grad]
-        found = dict(zip(map(id, held), replay.backward(call, call.tensors(), given), strict=True))
-        return _fresh([found.get(id(v), torch.zeros_like(v)) for v in leaves if v.requires_grad])
-
-
-def _fresh(tensors: Sequence[Tensor]) -> list[Tensor]:
-    return [tensor.detach().clone(memory_format=torch.contiguous_format) for tensor in tensors]
+        inputs = call.tensors()
+        held = [tensor for tensor in inputs if tensor.requires_grad]
+        found = dict(zip(map(id, held), replay.backward(call, inputs, given), strict=True))
+        return copies([found.get(id(v), torch.zeros_like(v)) for v in leaves if v.requires_grad])
 
 
 @_forward.register_fake
@@ -152,7 +151,7 @@ def _(name: str, with_std: bool, wanted: list[bool], tensors: list[Tensor]) -> l
 def _(
     name: str, with_std: bool, wanted: list[bool], tensors: list[Tensor], given: list[Tensor]
 ) -> list[Tensor]:
-    return _fresh([tensor for tensor, is_wanted in zip(tensors, wanted, strict=True) if is_wanted])
+    return copies([tensor for tensor, is_wanted in zip(tensors, wanted, strict=True) if is_wanted])
 
 
 def _keep(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:

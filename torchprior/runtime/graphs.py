@@ -39,7 +39,7 @@ class Graph:
             others = _like(inputs, [0.9 * inputs[0].flip(-1), *inputs[1:]])
             expected = function(others)
             self.program = trace(function, _like(inputs, inputs))
-            self._inputs = _copies(inputs)
+            self._inputs = copies(inputs)
             capture = frozen if self._done is None else _captured
             self._replay, self._outputs = capture(self.program, self._inputs)
             if not all(map(_agree, self(others), self(others), expected)):
@@ -48,11 +48,11 @@ class Graph:
     @torch.no_grad()
     def __call__(self, tensors: Sequence[Tensor]) -> list[Tensor]:
         if is_capturing(self._device):  # the caller's own graph takes it in
-            return _copies(self.program(_copies(tensors)))
+            return copies(self.program(copies(tensors)))
         with self._lock, self._turn():
             torch._foreach_copy_(self._inputs, list(tensors))
             self._replay()
-            return _copies(self._outputs)
+            return copies(self._outputs)
 
     @contextmanager
     def _turn(self) -> Iterator[None]:
@@ -94,12 +94,13 @@ def _capture(graph: torch.cuda.CUDAGraph, work: Callable[[], T]) -> T:
         graph.capture_end()
 
 
-def _copies(tensors: Sequence[Tensor]) -> list[Tensor]:
+def copies(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """New, contiguous ones, with no gradient."""
     return [tensor.detach().clone(memory_format=torch.contiguous_format) for tensor in tensors]
 
 
 def _like(inputs: Sequence[Tensor], values: Sequence[Tensor]) -> list[Tensor]:
-    pairs = zip(_copies(values), inputs, strict=True)
+    pairs = zip(copies(values), inputs, strict=True)
     return [copy.requires_grad_(tensor.requires_grad) for copy, tensor in pairs]
 
 

@@ -1,13 +1,13 @@
 """The plan of an example, and calls that follow it."""
 
 import threading
-from collections import OrderedDict
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import torch
 
+from torchprior.linalg.memory import recent
 from torchprior.linalg.plan import Plan
 from torchprior.linalg.readers import LiveReader, PlanReader
 from torchprior.linalg.reads import reading
@@ -94,7 +94,7 @@ class Follower:
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
-        self._replays: OrderedDict[Hashable, Replay] = OrderedDict()
+        self._replays: dict[Hashable, Replay] = {}
 
     def posterior(self, call: Call, with_std: bool) -> Posterior:
         """With `with_std`, a replay finds the deviation in the same pass."""
@@ -111,9 +111,6 @@ class Follower:
             return first
         key = call.form(), with_std
         with _lock:
-            replay = self._replays.pop(key, first)
+            replay = recent(self._replays, key, first, _KEPT)
             replay.records = replay is not first
-            self._replays[key] = replay
-            if len(self._replays) > _KEPT:
-                self._replays.popitem(last=False)
         return replay

@@ -1,11 +1,11 @@
 """Default calls on CUDA, which replay a graph once their plan repeats."""
 
 import threading
-from collections import OrderedDict
 from collections.abc import Hashable
 
 import torch
 
+from torchprior.linalg.memory import recent
 from torchprior.linalg.plan import Plan
 from torchprior.linalg.readers import LiveReader
 from torchprior.operators.base import learns
@@ -17,13 +17,12 @@ from torchprior.uncertainty.whole import Whole
 
 _LARGEST = 2**21  # data
 _KEPT = 4  # forms. Each graph holds the memory of one call.
-_ROOM = 0.25  # the share of further steps, for data that are harder than those so far
 _PAID_OFF = 16  # replays, which save about as much time as the recording takes
 
 
 class _Local(threading.local):
     def __init__(self) -> None:
-        self.histories: OrderedDict[Hashable, History] = OrderedDict()
+        self.histories: dict[Hashable, History] = {}
 
 
 _local = _Local()
@@ -47,11 +46,7 @@ def may_repeat(call: Call) -> bool:
 
 def repeated(call: Call, with_std: bool) -> Posterior:
     """The posterior of a call that `may_repeat`."""
-    histories, key = _local.histories, (call.form(), with_std)
-    history = histories.pop(key, None) or History()
-    histories[key] = history
-    if len(histories) > _KEPT:
-        histories.popitem(last=False)
+    history = recent(_local.histories, (call.form(), with_std), History(), _KEPT)
     return history.posterior(call)
 
 
@@ -93,7 +88,7 @@ class History:
             self._streak = 1
         self._plan = plan
         if self._streak >= self._needed:
-            self.replay = Replay(plan.with_room(_ROOM), plan.has("std"), is_guarded=True)
+            self.replay = Replay(plan.with_room(), plan.has("std"), is_guarded=True)
             if not self.replay.is_ready(call.on_its_device()):
                 self._give_up()
 

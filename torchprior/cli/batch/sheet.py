@@ -21,9 +21,8 @@ _lock = threading.Lock()  # threads share the fonts
 def sheet(title: str, rows: Sequence[Sequence[Panel]], names: Sequence[str]) -> Image.Image:
     """Each panel has its name above it, after the name of its row."""
     shape = next(panel for panel in rows[0] if panel.name == "estimate").values.shape
-    size = (_SIDE, round(_SIDE * shape[0] / shape[1]))
-    if not 0.3 * _SIDE <= size[1] <= 2 * _SIDE:  # a strip is stretched, so that it shows
-        size = (_SIDE, round(np.clip(size[1], 0.3 * _SIDE, 2 * _SIDE)))
+    aspect = np.clip(shape[0] / shape[1], 0.3, 2)  # a strip is stretched, so that it shows
+    size = (_SIDE, round(_SIDE * aspect))
     widths = [_SIDE + (_BAR + _NUMBERS if panel.has_bar else _GAP) for panel in rows[0]]
     height = size[1] + _LINE + _GAP
     picture = Image.new("L", (sum(widths) + _GAP, len(rows) * height + _LINE + _GAP), _LEVELS - 1)
