@@ -13,6 +13,7 @@ from torchprior.instruments.mri import bin_spokes, coil_operator
 from torchprior.instruments.optics import microscope_psf
 from torchprior.instruments.tomography import estimate_center, sinogram_from_counts
 from torchprior.layers import GSBL, MMVGSBL, FusedGSBL, SeriesGSBL
+from torchprior.learned.deep import DeepHyperprior
 from torchprior.learned.hyperprior import LearnedHyperprior
 from torchprior.learned.multiscale import MultiscaleHyperprior
 from torchprior.linalg.cg import ConvergenceWarning, conjugate_gradient
@@ -57,6 +58,7 @@ __all__ = [
     "ConcentrationEdge",
     "ConeBeam",
     "ConvergenceWarning",
+    "DeepHyperprior",
     "Diagonal",
     "Downsample",
     "Estimate",

@@ -34,6 +34,7 @@ class Likelihood:
         robust_weight: The factor in the precision that is due to outliers and clipping, if any.
         mixing: `(*batch, frames, frames)`, which whitens the noise across frames, if needed.
         response: The power of the filter that whitens it in space, in FFT order, if needed.
+        noise_spectrum: The noise's own power there, with a mean of 1, unless it is white.
         inflation: The assumed variance over the true one, with the data's axes, unless that is 1.
         fast_gram: A quicker way to `Fᴴ W F`, if there is one.
     """
@@ -44,6 +45,7 @@ class Likelihood:
     robust_weight: Tensor | None = None
     mixing: Tensor | None = None
     response: Tensor | None = None
+    noise_spectrum: Tensor | None = None
     inflation: Tensor | None = None
     fast_gram: Weighted | None = None
 

@@ -45,9 +45,22 @@ def run(
         if watch is not None:
             watch(solution)
         solution = _Run(may_give_up, watch).finish(solution)
+    return _checked(solution)
+
+
+def resume(solution: Solution, problem: Problem) -> Solution:
+    """Go on from the mean of a `solution`, with the hyperprior and the limits of this `problem`."""
+    prior, penalty = solution.gaussian.prior._replace(memory=()), solution.gaussian.penalty
+    gaussian = Gaussian(problem, problem.data_terms, prior, penalty)
+    state = solution.state._replace(active=torch.ones_like(solution.state.active))
+    with reader().loop():
+        return _checked(_Run(False, None).finish(Solution(gaussian, state, 0)))
+
+
+def _checked(solution: Solution) -> Solution:
     if solution.gaussian.prior.last:
         solution = _ended(solution)
-    prior, name = solution.gaussian.prior, type(problem.options.hyperprior).__name__
+    prior, name = solution.gaussian.prior, type(solution.options.hyperprior).__name__
     for what, values in (("θ", prior.theta), ("weights", prior.weights)):
         message = (
             f"{name} gave {what} with negative, infinite or NaN values. Check its update where the "

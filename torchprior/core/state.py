@@ -58,6 +58,7 @@ class Solution:
         shift: How far later steps have moved `x` off the Gaussian's mean, or `None`.
         added: The variances of those steps and of the operator, by name.
         alternative: A run that measures regions better, and the items that take it; or `None`.
+        std: The deviation of `x` that a refiner has predicted, or `None`.
     """
 
     gaussian: Gaussian
@@ -66,6 +67,7 @@ class Solution:
     shift: Tensor | None = None
     added: Mapping[str, Added] = field(default_factory=dict)
     alternative: "tuple[Solution, Tensor] | None" = None
+    std: Tensor | None = None
 
     @property
     def problem(self) -> Problem:

@@ -48,6 +48,7 @@ class LayerStep(Step):
         self.count = (layout.count if layout.shared else 1) * (1 + self.grid.is_complex)
         self.row_gain, self.high_order = transform.row_gain, transform.is_high_order
         self.follows_fit, self.may_read = problem.follows_fit, reader().is_live
+        self.is_series = options.series is not None
         self.strength = None if options.pilot is None else options.pilot.strength
 
         if gaussian is None or x is None:
@@ -91,6 +92,16 @@ class LayerStep(Step):
             join([each.inflation for each in parts], 0),
             join([each.aliased for each in parts], 0),
         )
+
+    def noise_spectrum(self) -> Tensor:
+        parts = []
+        for term in self._data_terms:
+            spectrum = term.likelihoods[0].noise_spectrum
+            if spectrum is None:
+                parts.append(torch.ones_like(term.spectrum))
+            else:
+                parts.append(self.grid.crop(spectrum).clamp_min(0))
+        return self._layout.join(parts)
 
     def prior(self) -> PriorSummary:
         if self._gaussian is None:

@@ -38,7 +38,8 @@ def first_terms(
             floor = samples.constants.floor
             response = correlation.whitening(spectrum, processed, blurred, floor, m.ndim)
             level = response.amax(last_axes(m.ndim), keepdim=True)
-            term = replace(term, inflation=torch.where(processed, 1 / level, 1))
+            inflation = torch.where(processed, 1 / level, 1)
+            term = replace(term, noise_spectrum=spectrum, inflation=inflation)
             if any_true(~processed):  # otherwise the filter is a number
                 term = replace(term, response=response)
         terms.append(weighed(term, own, scale))

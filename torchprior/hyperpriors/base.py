@@ -73,6 +73,10 @@ class Hyperprior(nn.Module):
         """
         return None
 
+    def refiner(self) -> "Refiner | None":
+        """What takes the mean further once the loop and its checks have ended, if anything."""
+        return None
+
     def cost(self, step: Step) -> Tensor:
         """The objective's terms in `θ` alone, like `step.theta`, if the step minimises one."""
         raise ValueError(
@@ -87,3 +91,18 @@ class Hyperprior(nn.Module):
     def forward(self, step: Step) -> Tensor | Update:
         """Call `update`, with the module's hooks."""
         return self.update(step)
+
+
+class Refiner(Hyperprior):
+    """A θ-step on first differences, for a few more x-steps from the result of another.
+
+    Draws and regions stay those of the other's Gaussian, scaled to this one's `std`.
+
+    Attributes:
+        steps: How many x-steps it takes.
+        cg_tol: Their tolerance, unless the layer's is looser.
+    """
+
+    scale_invariant = True
+    steps: int
+    cg_tol = 1e-2

@@ -62,6 +62,7 @@ class Step:
         row_gain: The variance of a row of `Φ x` if `x` is white noise of variance 1.
         high_order: Whether the prior ignores slopes as well as constants.
         follows_fit: Whether the noise's precision changes from one x-step to the next.
+        is_series: Whether the `L` signals are frames in order.
         may_read: Whether values may be read back from the device, to branch on them.
         strength: In a tile of a large signal, the `weights` that were found for all of it.
     """
@@ -76,6 +77,7 @@ class Step:
     row_gain: Tensor
     high_order: bool
     follows_fit: bool
+    is_series: bool
     may_read: bool
     strength: Tensor | None
 
@@ -111,6 +113,10 @@ class Step:
 
     def data(self) -> DataSummary:
         """How well each signal was measured."""
+        raise NotImplementedError
+
+    def noise_spectrum(self) -> Tensor:
+        """For `observed` data, the power of their noise on `grid`, with a mean of 1."""
         raise NotImplementedError
 
     def prior(self) -> PriorSummary:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchprior.hyperpriors.step import Step
-from torchprior.linalg.tensors import abs2, total
+from torchprior.linalg.tensors import abs2, nonzero_or_one, smooth, total
 
 _BANDS = (8, 4)  # over the half of the spectrum that a real image needs
 FEATURES = math.prod(_BANDS)
@@ -80,3 +80,17 @@ def unshrink(step: Step, unit: Tensor) -> Tensor:
     """`x` with what the prior took from the data put back. For denoising, the data themselves."""
     gain = 2 / (step.data().spectrum + 1 / step.per_sample(unit))
     return step.x + step.grid.filter(step.gradient(step.x), gain)
+
+
+def undetermined(step: Step, unit: Tensor) -> Tensor:
+    """The part of the detail of `x` that the data do not determine, and so the prior supplied."""
+    detail = step.x - smooth(step.x, len(step.grid.shape), 2)
+    seen = step.gradient(torch.zeros_like(detail)) - step.gradient(detail)
+    return detail - step.grid.filter(seen, 1 / (step.data().spectrum + 1 / step.per_sample(unit)))
+
+
+def measured(step: Step) -> Tensor:
+    """How well each sample is measured, over the mean of that: about the diagonal of `Fᴴ W F`."""
+    zeros = torch.zeros_like(step.x)
+    gain = (abs2(step.gradient(zeros) - step.gradient(zeros + 1)) + 1e-20).sqrt()
+    return gain / nonzero_or_one(gain.mean(step.grid.axes, keepdim=True))

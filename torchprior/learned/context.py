@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from torchprior.hyperpriors.step import Step
 from torchprior.learned import acquisition
@@ -11,6 +12,8 @@ from torchprior.linalg.tensors import nonzero_or_one
 
 _CYCLES = (0.0, 0.06, 0.14, 0.28, 0.5)  # a sample: the middles of the bands along each axis
 FEATURES = len(_CYCLES) ** 2 + 5
+_REACH, _DEPTHS = 3, 3  # of the lags within a plane, and across planes
+LAGS = _DEPTHS * (2 * _REACH + 1) ** 2
 
 
 class Context(NamedTuple):
@@ -38,6 +41,24 @@ def of_operator(step: Step) -> Context:
     hidden = _scalar(step, step.grid.mean(left)) / unit
     bands = unit[..., None] * _bands(step, seen * passed) / _bands(step, seen * left)
     return Context(unit, hidden, _features(step, bands, hidden, strength * unit))
+
+
+def lags(step: Step, spectrum: Tensor) -> Tensor:
+    """The central taps of the filter with this `spectrum`, `(*batch, L, LAGS)`.
+
+    Unlike the bands, they tell the diagonals apart, and see across planes.
+    """
+    grid, ndim = step.grid, len(step.grid.shape)
+    spectrum = spectrum.expand(*step.x.shape[:-ndim], *grid.laplacian().shape)
+    if grid.is_complex:
+        taps = torch.fft.ifftn(spectrum, dim=grid.axes).real
+    else:
+        taps = torch.fft.irfftn(spectrum, grid.shape, grid.axes)
+    near = torch.arange(-_REACH, _REACH + 1, device=taps.device)
+    for axis in (-2, -1):
+        taps = taps.index_select(axis, near % grid.shape[axis])
+    taps = (taps.unsqueeze(-3) if ndim == 2 else taps[..., :_DEPTHS, :, :]).flatten(-3)
+    return 4 * functional.pad(taps, (0, LAGS - taps.shape[-1]))
 
 
 def _features(step: Step, bands: Tensor, hidden: Tensor, smoothness: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """A θ-step in which a multi-scale network gives the prior's mean and its precision."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -14,7 +15,7 @@ from torchprior.learned.context import Context
 from torchprior.learned.planes import Planes
 from torchprior.learned.unet import UNet
 from torchprior.linalg.reads import any_true
-from torchprior.linalg.tensors import abs2, match, nonzero_or_one, select, smooth
+from torchprior.linalg.tensors import abs2, match, select, smooth
 from torchprior.priors.values_and_slopes import ValuesAndSlopes
 
 _PASSES = 5  # that the network tells apart, beside the two of denoising
@@ -98,7 +99,12 @@ class MultiscaleHyperprior(Hyperprior):
             about = Context(memory.unit, memory.variance, memory.features)
             measured, previous, hidden = memory.measured, memory.estimate, memory.hidden
         else:
-            about, measured, previous, hidden = context.of_operator(step), _measured(step), x, None
+            about, measured, previous, hidden = (
+                context.of_operator(step),
+                acquisition.measured(step),
+                x,
+                None,
+            )
         view = acquisition.unshrink(step, about.unit)
         stage = 1 + min(step.index, _PASSES)
         maps, memory = self._look(
@@ -108,11 +114,11 @@ class MultiscaleHyperprior(Hyperprior):
         slopes, *flatness = maps
         if len(step.grid.shape) == 3:
             flatness = [(flatness[0] + flatness[1]) / 2, *flatness]
-        slopes = _bounded(slopes, *_SLOPES).exp()
-        flat = torch.stack([_bounded(each, *_FLATNESS).exp() for each in flatness], axis)
+        slopes = bounded(slopes, *_SLOPES).exp()
+        flat = torch.stack([bounded(each, *_FLATNESS).exp() for each in flatness], axis)
         on_values = torch.full_like(slopes, _VALUES).unsqueeze(axis)
         whole = torch.cat([on_values, flat + slopes.unsqueeze(axis)], axis)
-        theta, weights = _shared(step, whole, about.unit)
+        theta, weights = shared_theta(step, whole, about.unit)
         # Part of each slope's precision is centred on zero, and so pulls at the estimate.
         share = torch.cat([torch.zeros_like(on_values), flat], axis) / whole
         precision, rows = theta * step.per_row(weights), step.transform(memory.estimate)
@@ -123,7 +129,11 @@ class MultiscaleHyperprior(Hyperprior):
         return _Memory(*step.memory).std if step.memory else None
 
     def _denoise(self, step: Step, observed: Tensor) -> Update:
-        ndim, about, measured = len(step.grid.shape), context.of_noise(step), _measured(step)
+        ndim, about, measured = (
+            len(step.grid.shape),
+            context.of_noise(step),
+            acquisition.measured(step),
+        )
         weight = (4 * measured).clamp(1e-3, 1)  # the other samples give way to the estimate
         if not step.memory:
             around = smooth(weight * observed, ndim, 1) / smooth(weight, ndim, 1)
@@ -144,7 +154,9 @@ class MultiscaleHyperprior(Hyperprior):
         slopes = (step.per_sample(memory.unit) / memory.std.square() - 1).clamp_min(0.1) / ndim
         rows = torch.stack([torch.full_like(slopes, 0.01), *[slopes] * ndim], -ndim - 1)
         last = bool(step.memory) or not step.follows_fit
-        return Update(*_shared(step, rows, memory.unit), memory.estimate, memory, None, True, last)
+        return Update(
+            *shared_theta(step, rows, memory.unit), memory.estimate, memory, None, True, last
+        )
 
     def _look(
         self,
@@ -165,7 +177,10 @@ class MultiscaleHyperprior(Hyperprior):
         turn = torch.arange(_PASSES + 2, device=image.device) == stage
         features = planes.per_plane(about.features)
         features = torch.cat([features, turn.to(features.dtype).expand(len(features), -1)], -1)
-        change, maps, coarse, hidden = planes.run(self.network, image, hints, features, hidden)
+        network = partial(self.network, count=planes.count)
+        (change, maps, coarse), hidden = planes.run(
+            network, planes.count, image, hints, features, hidden
+        )
 
         gate, local, spread, *rest = maps.unbind(1)
         change = _LARGEST_CHANGE * torch.tanh(change / _LARGEST_CHANGE) + torch.sigmoid(gate) * back
@@ -179,19 +194,13 @@ class MultiscaleHyperprior(Hyperprior):
         return [planes.average(each) for each in rest], memory
 
 
-def _bounded(raw: Tensor, low: float, high: float, first: float) -> Tensor:
+def bounded(raw: Tensor, low: float, high: float, first: float) -> Tensor:
+    """`raw + first`, brought smoothly between `low` and `high`."""
     middle, reach = (high + low) / 2, (high - low) / 2
     return middle + reach * torch.tanh((raw + (first - middle)) / reach)
 
 
-def _measured(step: Step) -> Tensor:
-    """How well each sample is measured, over the mean of that: about the diagonal of `Fᴴ W F`."""
-    zeros = torch.zeros_like(step.x)
-    gain = (abs2(step.gradient(zeros) - step.gradient(zeros + 1)) + 1e-20).sqrt()
-    return gain / nonzero_or_one(gain.mean(step.grid.axes, keepdim=True))
-
-
-def _shared(step: Step, precisions: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
+def shared_theta(step: Step, precisions: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
     """Each signal's `precisions`, in units of its noise, as one `θ` and a weight for each."""
     signals = step.count // (1 + step.grid.is_complex)
     if signals == 1:

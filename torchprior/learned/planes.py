@@ -1,12 +1,13 @@
 """Any signals as the real images that the network takes, and back."""
 
 import math
+from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchprior.hyperpriors.step import Step
-from torchprior.learned.unet import Result, UNet
 from torchprior.linalg.reads import is_transformed
 from torchprior.linalg.tensors import abs2, real_dtype
 
@@ -18,21 +19,26 @@ class Planes:
 
     A volume is cut into slices along its first axis. A complex signal is turned by the one phase
     that makes it most nearly real, and its two parts count as two signals.
+
+    Attributes:
+        count: How many planes in a row show one place.
+        depth: How many such rows follow one another, as slices of a volume or frames of a series.
     """
 
     def __init__(self, step: Step, x: Tensor, dtype: torch.dtype | None) -> None:
-        self._shape, self._count, self._real = x.shape, step.count, real_dtype(x)
+        self._shape, self.count, self._real = x.shape, step.count, real_dtype(x)
         self._dtype, self._axis = dtype or _fastest(x), x.ndim - len(step.grid.shape) - 1
         self._parts, self._phase = 1 + x.is_complex(), None
         self._depth = math.prod(step.grid.shape[:-2])
+        has_frames = step.is_series and len(step.grid.shape) == 2
+        self.depth = x.shape[self._axis] if has_frames else self._depth
         if x.is_complex():
-            centred = (x - x.mean(step.grid.axes, keepdim=True)).detach()
-            square = centred.square().mean(step.grid.axes, keepdim=True)
+            axes = (self._axis, *step.grid.axes) if has_frames else step.grid.axes
+            centred = (x - x.mean(axes, keepdim=True)).detach()
+            square = centred.square().mean(axes, keepdim=True)
             phase = torch.polar(torch.ones_like(square.real), square.angle() / 2)
             # The skew settles the sign, so that the result does not depend on a global phase.
-            skew = ((centred * phase.conj()).real * abs2(centred)).mean(
-                step.grid.axes, keepdim=True
-            )
+            skew = ((centred * phase.conj()).real * abs2(centred)).mean(axes, keepdim=True)
             self._phase = torch.where(skew < 0, -phase, phase)
 
     def split(self, x: Tensor) -> Tensor:
@@ -59,40 +65,50 @@ class Planes:
     def per_plane(self, values: Tensor) -> Tensor:
         """`(*batch, L, k)` to `(N, k)`."""
         values = torch.stack([values] * self._parts, -2)
-        values = values.reshape(-1, 1, self._count, values.shape[-1])
+        values = values.reshape(-1, 1, self.count, values.shape[-1])
         return values.expand(-1, self._depth, -1, -1).flatten(0, -2)
 
     def run(
-        self, network: UNet, image: Tensor, hints: Tensor, context: Tensor, hidden: Tensor | None
-    ) -> Result:
-        """The network's result. The hidden state, given and returned, starts with `(*batch, 1)`."""
-        groups = max(1, _PIXELS_AT_ONCE // (self._count * image[0].numel()))
-        size = groups * self._count if image.device.type == "cpu" else len(image)
-        inputs = [each.to(self._dtype).split(size) for each in (image, hints, context)]
+        self,
+        network: partial[Sequence[Tensor]],
+        together: int,
+        image: Tensor,
+        hints: Tensor,
+        context: Tensor,
+        hidden: Tensor | None,
+    ) -> tuple[list[Tensor], Tensor]:
+        """The maps of a `network` that takes `together` planes as one, and its hidden state.
+
+        That state, given and returned, starts with `(*batch, 1 or L)`.
+        """
+        groups = max(1, _PIXELS_AT_ONCE // (together * image[0].numel()))
+        size = groups * together if image.device.type == "cpu" else len(image)
+        inputs = [
+            part.split(size) for part in (image, hints.to(self._dtype), context.to(self._dtype))
+        ]
         states = [None] * len(inputs[0]) if hidden is None else hidden.flatten(0, -4).split(size)
         # The network reuses its memory if autograd is off, which few callers think to arrange.
-        given = (image, hints, context, hidden, *network.parameters())
+        given = (image, hints, context, hidden, *network.func.parameters())  # type: ignore[attr-defined]
         is_tracked = is_transformed() or any(
             each.requires_grad for each in given if each is not None
         )
         with torch.set_grad_enabled(torch.is_grad_enabled() and is_tracked):
-            results = [network(*each, self._count) for each in zip(*inputs, states, strict=True)]
+            results = [network(*each) for each in zip(*inputs, states, strict=True)]
         *maps, state = (
             each[0] if len(each) == 1 else torch.cat(each) for each in zip(*results, strict=True)
         )
-        signals = self._shape[self._axis] * self._parts // self._count
+        signals = self._shape[self._axis] * self._parts // self.count
         state = state.unflatten(0, (*self._shape[: self._axis], signals, -1))
-        change, fine, coarse = (each.to(self._real) for each in maps)
-        return Result(change, fine, coarse, state)
+        return [values.to(self._real) for values in maps], state
 
     def _flat(self, parts: Tensor) -> Tensor:
         """From `(*batch, L, parts, *shape)`."""
-        groups = parts.reshape(-1, self._count, self._depth, *self._shape[-2:])
+        groups = parts.reshape(-1, self.count, self._depth, *self._shape[-2:])
         return groups.transpose(1, 2).flatten(0, 2)
 
     def _unflat(self, planes: Tensor) -> Tensor:
         signals, shape = self._shape[: self._axis + 1], self._shape[self._axis + 1 :]
-        planes = planes.unflatten(0, (-1, self._depth, self._count)).transpose(1, 2)
+        planes = planes.unflatten(0, (-1, self._depth, self.count)).transpose(1, 2)
         return planes.reshape(*signals, self._parts, *shape)
 
 

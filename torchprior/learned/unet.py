@@ -61,7 +61,7 @@ class Block(nn.Module):
     def forward(self, h: Tensor, shift: Tensor) -> Tensor:
         rows = max(8, _STRIP // h[:, 0].numel())
         if h.device.type != "cpu" or not may_overwrite() or 2 * rows > h.shape[1]:
-            return _add(self._change(h, shift), h)
+            return add_to(self._change(h, shift), h)
         result = torch.empty_like(h)
         for top in range(0, h.shape[1], rows):
             margin, strip = min(top, 1), slice(top, top + rows)
@@ -95,7 +95,7 @@ class Share(nn.Module):
         of_max, of_mean = weight.chunk(2, -1)
         shared = group.amax(1, keepdim=True) @ of_max.T + group.mean(1, keepdim=True) @ of_mean.T
         own = torch.eye(len(weight), dtype=h.dtype, device=h.device) - of_max - of_mean
-        return _add(group @ own.T, shared).flatten(0, 1)
+        return add_to(group @ own.T, shared).flatten(0, 1)
 
 
 class Result(NamedTuple):
@@ -137,6 +137,7 @@ class UNet(nn.Module):
         self, image: Tensor, hints: Tensor, context: Tensor, hidden: Tensor | None, count: int
     ) -> Result:
         """From `(N, H, W)`, `(N, H, W, HINTS)` and `(N, context)`. `count` images form a group."""
+        image = match(image, hints)
         for layer in (self.context, self.shifts):
             context = functional.linear(
                 context, match(layer.weight, image), match(layer.bias, image)
@@ -149,7 +150,7 @@ class UNet(nn.Module):
 
         def entered(level: int) -> Tensor:
             side = 2 ** (level + 1)
-            blocks = _to_blocks(borders.extend(image, [(1, side, side), (2, side, side)]), side)
+            blocks = to_blocks(borders.extend(image, [(1, side, side), (2, side, side)]), side)
             return _saturate(self.enter[level](blocks, zero_sum=True))
 
         def through(blocks: nn.Module, h: Tensor) -> Tensor:
@@ -157,21 +158,21 @@ class UNet(nn.Module):
                 h = block(h, next(shifts))
             return h
 
-        h = _add(entered(0), self.hints(_to_blocks(_saturate(hints), 2)))
+        h = add_to(entered(0), self.hints(to_blocks(_saturate(hints), 2)))
         h = h if hidden is None else h + self.recall(_saturate(hidden))
         skips = []
         for level, blocks in enumerate(self.down):
             if level > 0:
                 skips.append(h)
-                h = entered(level) + self.descend[level - 1](_to_blocks(h, 2))
+                h = entered(level) + self.descend[level - 1](to_blocks(h, 2))
             h = self.share[level](through(blocks, h), count)
-        h = through(self.up[1], _from_blocks(self.ascend[1](h), skips.pop()))
+        h = through(self.up[1], from_blocks(self.ascend[1](h), skips.pop()))
         h = self.share[-1](h, count)
         coarse = self.coarse(h)[:, : (height + 3) // 4, : (width + 3) // 4].movedim(-1, 1)
-        h = through(self.up[0], _from_blocks(self.ascend[0](h), skips.pop()))
+        h = through(self.up[0], from_blocks(self.ascend[0](h), skips.pop()))
 
         change, maps = (
-            _from_blocks(each(h))[:, :height, :width] for each in (self.change, self.maps)
+            from_blocks(each(h))[:, :height, :width] for each in (self.change, self.maps)
         )
         return Result(change[..., 0], (maps + bias).movedim(-1, 1), coarse, h)
 
@@ -182,18 +183,18 @@ def _saturate(x: Tensor) -> Tensor:
     return (x / _BRIGHTEST).square_().add_(1).rsqrt_().sqrt_().mul_(x)
 
 
-def _add(new: Tensor, other: Tensor) -> Tensor:
+def add_to(new: Tensor, other: Tensor) -> Tensor:
     """In place if that is safe, since on a large image fresh memory costs as much as the sum."""
     return new.add_(other) if may_overwrite() else new + other
 
 
-def _to_blocks(x: Tensor, side: int) -> Tensor:
+def to_blocks(x: Tensor, side: int) -> Tensor:
     """Each square of pixels becomes one, with more channels."""
     return x.unflatten(2, (-1, side)).unflatten(1, (-1, side)).transpose(2, 3).flatten(3)
 
 
-def _from_blocks(x: Tensor, onto: Tensor | None = None) -> Tensor:
-    """The inverse of `_to_blocks`, for a side of 2. It is added to `onto`, which may be used up."""
+def from_blocks(x: Tensor, onto: Tensor | None = None) -> Tensor:
+    """The inverse of `to_blocks`, for a side of 2. It is added to `onto`, which may be used up."""
     x = x.unflatten(-1, (2, 2, -1)).transpose(2, 3)
-    x = x if onto is None else _add(onto.reshape(x.shape), x)
+    x = x if onto is None else add_to(onto.reshape(x.shape), x)
     return x.flatten(3, 4).flatten(1, 2)

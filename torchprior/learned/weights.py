@@ -1,5 +1,6 @@
 """The file that holds a trained prior and its hyperprior."""
 
+import json
 import os
 from pathlib import Path
 from typing import Any
@@ -8,21 +9,29 @@ import torch
 from torch import Tensor, nn
 
 from torchprior.hyperpriors.base import Hyperprior
+from torchprior.learned.deep import DeepHyperprior
 from torchprior.learned.hyperprior import LearnedHyperprior
 from torchprior.learned.multiscale import MultiscaleHyperprior
 from torchprior.operators.base import LinearOperator
+from torchprior.priors.edges import LocalDifference
 from torchprior.priors.filter_bank import FilterBank
 from torchprior.priors.values_and_slopes import ValuesAndSlopes
 
 # The networks were trained for a few steps, not to a fixed point.
 LAYER_OPTIONS: dict[str, Any] = {"max_iter": 6, "tol": 0, "cg_tol": 1e-3}
 _MULTISCALE_OPTIONS = LAYER_OPTIONS | {"cg_tol": 1e-2, "decorrelate": True}
-_FORMAT, _VERSIONS = "torchprior-weights", ("1", "2")  # each design has its own version
-SHIPPED = {"v1": "learned_prior.safetensors", "v2": "multiscale_prior.safetensors"}
+_FORMAT, _VERSIONS = "torchprior-weights", ("1", "2", "3")  # each design has its own version
+SHIPPED = {
+    "v1": "learned_prior.safetensors",
+    "v2": "multiscale_prior.safetensors",
+    "v3": "deep_prior.safetensors",
+}
 
 
 def layer_options(hyperprior: Hyperprior) -> dict[str, Any]:
     """The keyword arguments of the layer that `hyperprior` was trained in."""
+    if isinstance(hyperprior, DeepHyperprior):
+        return {"decorrelate": True}
     return _MULTISCALE_OPTIONS if isinstance(hyperprior, MultiscaleHyperprior) else LAYER_OPTIONS
 
 
@@ -31,9 +40,14 @@ def encode(prior: nn.Module, hyperprior: nn.Module) -> bytes:
     from safetensors.torch import save
 
     state = _together(prior, hyperprior).state_dict()
-    tensors = {name: value.to("cpu", torch.float32).contiguous() for name, value in state.items()}
-    version = _VERSIONS[isinstance(hyperprior, MultiscaleHyperprior)]
-    return save(tensors, {"format": _FORMAT, "format_version": version})
+    about = {"format": _FORMAT, "format_version": "1"}
+    dtype = torch.float32
+    if isinstance(hyperprior, MultiscaleHyperprior):
+        about["format_version"] = "2"
+    if isinstance(hyperprior, DeepHyperprior):
+        about |= {"format_version": "3", "architecture": json.dumps(hyperprior.architecture())}
+        dtype = torch.float16
+    return save({name: value.to("cpu", dtype).contiguous() for name, value in state.items()}, about)
 
 
 def locate(path: str | os.PathLike[str] | None) -> Path:
@@ -48,14 +62,15 @@ def locate(path: str | os.PathLike[str] | None) -> Path:
 def load(path: str | os.PathLike[str] | None, ndim: int = 2) -> tuple[LinearOperator, Hyperprior]:
     """Both modules, frozen, for signals of `ndim` axes."""
     path = locate(path)
-    version, state = _read(path)
+    about, state = _read(path)
+    version = about["format_version"]
     if ndim not in ((2,) if version == "1" else (2, 3)):
         raise ValueError(
-            f'The prior "v1" is for images, and "v2" for images and volumes; got ndim={ndim!r}.'
+            f'The prior "v1" is for images, and the others for volumes too; got ndim={ndim!r}.'
         )
     try:
         with torch.random.fork_rng([]):  # loading must not disturb a user's seed
-            prior, hyperprior = _build(version, state, ndim)
+            prior, hyperprior = _build(about, state, ndim)
         _together(prior, hyperprior).requires_grad_(False).load_state_dict(state)
     except (KeyError, RuntimeError, TypeError, ValueError) as error:
         raise ValueError(f"{path} lacks a tensor, or has one of a wrong shape: {error}") from error
@@ -70,12 +85,12 @@ def shipped(name: str = "v1") -> Path:
     return (package if (package / file).exists() else package.parent) / file
 
 
-def _read(path: Path) -> tuple[str, dict[str, Tensor]]:
+def _read(path: Path) -> tuple[dict[str, str], dict[str, Tensor]]:
     from safetensors import SafetensorError, safe_open
 
     if not path.is_file():
         raise FileNotFoundError(
-            f'There is no weights file at {path}. Those in the package are named "v1" and "v2".'
+            f"There is no weights file at {path}. The package has {', '.join(SHIPPED)}."
         )
     try:
         with safe_open(path, "pt") as file:
@@ -85,15 +100,19 @@ def _read(path: Path) -> tuple[str, dict[str, Tensor]]:
             if about.get("format_version") not in _VERSIONS:
                 raise ValueError(
                     f"{path} has format version {about.get('format_version')!r}, and this "
-                    f"torchprior reads versions {' and '.join(_VERSIONS)}. Upgrade torchprior."
+                    f"torchprior reads versions {', '.join(_VERSIONS)}. Upgrade torchprior."
                 )
-            return about["format_version"], {name: file.get_tensor(name) for name in names}
+            return about, {name: file.get_tensor(name) for name in names}
     except SafetensorError as error:
         raise ValueError(f"{path} is damaged, or is not a safetensors file: {error}") from error
 
 
-def _build(version: str, state: dict[str, Tensor], ndim: int) -> tuple[LinearOperator, Hyperprior]:
-    if version == "1":
+def _build(
+    about: dict[str, str], state: dict[str, Tensor], ndim: int
+) -> tuple[LinearOperator, Hyperprior]:
+    if about["format_version"] == "3":
+        return LocalDifference(ndim), DeepHyperprior(**json.loads(about["architecture"]))
+    if about["format_version"] == "1":
         channels = len(state["prior.weight"]) // 4
         width = len(state["hyperprior.stages.0.enter.bias"])
         return FilterBank(channels), LearnedHyperprior(channels, width)

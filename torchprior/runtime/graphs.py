@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -24,13 +24,14 @@ class Graph:
     """`function` for tensors like these `inputs`, of which the first holds data.
 
     It reads and writes fixed places, so calls from several threads or streams take turns. Each
-    call gives new tensors, with no gradient.
+    call gives new tensors, with no gradient. Graphs that never run side by side may share a `pool`
+    of a GPU's memory, from `torch.cuda.graph_pool_handle`.
 
     Raises:
         UntraceableError: As `trace` does, or if an operation cannot be captured.
     """
 
-    def __init__(self, function: Function, inputs: Sequence[Tensor]) -> None:
+    def __init__(self, function: Function, inputs: Sequence[Tensor], pool: Any = None) -> None:
         self._device = inputs[0].device
         self._lock = threading.Lock()
         self._done = torch.cuda.Event() if self._device.type == "cuda" else None
@@ -40,7 +41,7 @@ class Graph:
             expected = function(others)
             self.program = trace(function, _like(inputs, inputs))
             self._inputs = copies(inputs)
-            capture = frozen if self._done is None else _captured
+            capture = frozen if self._done is None else partial(_captured, pool=pool)
             self._replay, self._outputs = capture(self.program, self._inputs)
             if not all(map(_agree, self(others), self(others), expected)):
                 raise UntraceableError("it gives another result on other data")
@@ -65,7 +66,7 @@ class Graph:
             self._done.record()
 
 
-def _captured(program: Program, inputs: Sequence[Tensor]) -> tuple[Step, list[Tensor]]:
+def _captured(program: Program, inputs: Sequence[Tensor], pool: Any) -> tuple[Step, list[Tensor]]:
     """Like `frozen`, as a CUDA graph."""
     graph, stream = torch.cuda.CUDAGraph(), streams_of(inputs[0].device)[0]
     current = torch.cuda.current_stream(inputs[0].device)
@@ -74,7 +75,7 @@ def _captured(program: Program, inputs: Sequence[Tensor]) -> tuple[Step, list[Te
         with _capture_lock, torch.cuda.stream(stream):
             branched(program, inputs)  # libraries make their plans and workspaces at first use
             try:
-                outputs = _capture(graph, partial(branched, program, inputs))
+                outputs = _capture(graph, partial(branched, program, inputs), pool)
             except RuntimeError:
                 # PyTorch's generator takes itself to be in a capture until one ends well.
                 _capture(torch.cuda.CUDAGraph(), inputs[0].clone)
@@ -86,8 +87,8 @@ def _captured(program: Program, inputs: Sequence[Tensor]) -> tuple[Step, list[Te
     return graph.replay, outputs
 
 
-def _capture(graph: torch.cuda.CUDAGraph, work: Callable[[], T]) -> T:
-    graph.capture_begin(capture_error_mode="thread_local")
+def _capture(graph: torch.cuda.CUDAGraph, work: Callable[[], T], pool: Any = None) -> T:
+    graph.capture_begin(pool, capture_error_mode="thread_local")
     try:
         return work()
     finally:

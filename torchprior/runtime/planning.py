@@ -68,7 +68,7 @@ def with_estimates(call: Call, found: Sequence[LinearOperator]) -> Call:
 
 
 @torch.no_grad()
-def plan_of(call: Call) -> tuple[Plan, Source]:
+def plan_of(call: Call, with_draws: bool = True) -> tuple[Plan, Source]:
     """That of a `call` with its error bars and its draws, which is the same on every device."""
     reader = LiveReader(records=True)
     with reading(reader, call.device):
@@ -76,7 +76,8 @@ def plan_of(call: Call) -> tuple[Plan, Source]:
     posterior = Posterior(source, reader)
     _check_records([record.name for record in posterior.records])
     posterior.std()
-    posterior.sample((), torch.Generator(call.device).manual_seed(0))
+    if with_draws:
+        posterior.sample((), torch.Generator(call.device).manual_seed(0))
     return reader.plan(), source
 
 

@@ -9,7 +9,7 @@ from torchprior.core.options import Options
 from torchprior.core.state import Solution
 from torchprior.core.step import is_volume_scan
 from torchprior.linalg.reads import reader
-from torchprior.stages import checks, denoiser, masks, model_error, neighbours, patterns
+from torchprior.stages import checks, denoiser, masks, model_error, neighbours, patterns, refinement
 from torchprior.stages.decide import corrected, drafted, posed
 from torchprior.stages.order import hooks
 
@@ -39,6 +39,8 @@ def solve(
         solution = patterns.check_residual(solution)
     if options.denoiser is not None:  # the checks judge the operator, and not the denoiser
         solution = denoiser.refined(solution, options.denoiser)
+    if (refiner := options.hyperprior.refiner()) is not None:
+        solution = refinement.refined(solution, refiner)
     for m in solution.problem.sources:
         m.log.raise_warnings()
     loop.report(solution)

@@ -75,6 +75,8 @@ class ErrorModel:
 
     def predicted(self) -> Tensor | None:
         """The hyperprior's own standard deviations, which replace the Gaussian's, if it has any."""
+        if self.solution.std is not None:
+            return self._unit * self.solution.std
         view = self.solution.view()
         std = self.solution.options.hyperprior.std(view)
         if std is None or not self._is_adaptive:
@@ -86,7 +88,7 @@ class ErrorModel:
     def added_std(self) -> Tensor | None:
         """That of the solution's own added variances, and of thin structures."""
         parts = [added.variance for added in self.solution.added.values()]
-        if self._is_adaptive:
+        if self._is_adaptive and self.solution.std is None:
             pairs = zip(self._terms, self._layout.split(self.solution.x), strict=True)
             thin = self._layout.join_known([self._thin(*pair) for pair in pairs], 0)
             parts += [] if thin is None else [thin]

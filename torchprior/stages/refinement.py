@@ -1,0 +1,27 @@
+"""The last x-steps of a hyperprior that has a `Refiner`."""
+
+from dataclasses import replace
+
+from torchprior.core import loop
+from torchprior.core.state import Solution
+from torchprior.hyperpriors.base import Refiner
+from torchprior.priors.edges import LocalDifference
+
+
+def refined(solution: Solution, refiner: Refiner) -> Solution:
+    """`solution` with the mean and the deviation of the `refiner`. Its Gaussian stays."""
+    options = solution.options
+    options = replace(
+        options,
+        prior=LocalDifference(options.ndim),
+        hyperprior=refiner,
+        max_iter=refiner.steps,
+        tol=0,
+        solver=options.solver.relaxed(refiner.cg_tol),
+    )
+    found = loop.resume(
+        solution, solution.problem.with_prior(options, solution.gaussian.data_terms)
+    )
+    state = found.state._replace(active=solution.state.active)
+    shifted = solution.shifted(found.x - solution.x)
+    return replace(shifted, state=state, std=refiner.std(found.view()))

@@ -1,0 +1,1 @@
+"""Training: with a truth on simulated instruments, and on measurements alone."""
