@@ -14,14 +14,15 @@ from torchprior.learned import acquisition, context
 from torchprior.learned.deep_network import DeepNetwork, Group
 from torchprior.learned.multiscale import bounded, shared_theta
 from torchprior.learned.planes import Planes
-from torchprior.linalg.tensors import match
+from torchprior.linalg.tensors import match, nonzero_or_one
 from torchprior.priors.edges import LocalDifference
 
 _LARGEST_CHANGE = 24.0  # in one pass, in standard deviations of the noise
 # The least, the most and the first logarithm of each map, in units of the noise. Those of the
 # precisions limit the condition number of the x-step.
-_SLOPES, _FLATNESS, _STD = (-6, 5, 0), (-10, 4, -4), (-6, 4, -1)
-_FLAGS = 6
+_SLOPES, _FLATNESS, _STD = (-6, 6.5, 0), (-10, 6, -4), (-6, 4, -1)
+_FLAGS = 7
+_ROOM = 36.0  # the unit is at most this many variances of the first result's error
 
 
 class DeepHyperprior(AdaptiveHyperprior):
@@ -50,7 +51,7 @@ class DeepHyperprior(AdaptiveHyperprior):
         self,
         widths: Sequence[int] = (64, 128, 256),
         blocks: Sequence[int] = (3, 3, 4),
-        steps: int = 3,
+        steps: int = 4,
     ) -> None:
         super().__init__()
         for name, sizes in (("widths", widths), ("blocks", blocks)):
@@ -187,11 +188,16 @@ class _NetworkStep(Refiner):
 def _described(step: Step, about: context.Context, is_denoising: bool) -> tuple[Tensor, Tensor]:
     """The variance that serves as the unit, and the numbers that steer the network."""
     if is_denoising:
-        ratio = step.noise_spectrum()
+        unit, ratio = about.unit, step.noise_spectrum()
     else:
-        ratio = step.data().spectrum * step.per_sample(about.unit)
+        # A sparse scene is known far better than a linear filter would know it.
+        spectrum = step.data().spectrum
+        variance = step.grid.mean(1 / nonzero_or_one(spectrum + step.prior().spectrum))
+        unit = 1 / (1 / about.unit + 1 / (_ROOM * variance.reshape(about.unit.shape)))
+        ratio = spectrum * step.per_sample(about.unit)
     facts = [1.0, is_denoising, step.grid.is_complex, step.is_series, len(step.grid.shape) == 3]
     flags = [torch.full_like(about.unit, float(fact)) for fact in facts]
     flags.append(2 * step.data().folded.expand_as(about.unit))
+    flags.append(0.5 * (unit / about.unit).log())
     lags = context.lags(step, ratio / (1 + ratio))
-    return about.unit, torch.cat([about.features, lags, torch.stack(flags, -1)], -1)
+    return unit, torch.cat([about.features, lags, torch.stack(flags, -1)], -1)

@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprior.core.state import Solution
+from torchprior.hyperpriors.base import Update
+from torchprior.hyperpriors.step import Step
 from torchprior.layers import call_of
 from torchprior.learned.deep import DeepHyperprior
 from torchprior.linalg.plan import Plan
@@ -26,11 +27,11 @@ from torchprior.training.chance import Chance, per_item
 from torchprior.training.muon import Muon
 from torchprior.training.tasks import TASKS, Batch, Source
 from torchprior.training.truths import Truths
-from torchprior.uncertainty.whole import Whole
 
 _RATE, _DECAY = 1.4e-3, 0.1
 _DENOISING_STEPS = 4000  # come first, since they cost less and teach more about images
 _COVERED, _STD_WEIGHT, _EDGE_WEIGHT = 0.9, 0.15, 2.0
+_EARLIER_WEIGHT = 0.1
 _CG_TOL = 1e-4  # so that a plan has steps to spare for what the network will ask later
 
 
@@ -131,24 +132,33 @@ def _gradient(
 
     def loss(tensors: Sequence[Tensor]) -> list[Tensor]:
         *arguments, truth = tensors
-        source = planned(call.with_tensors(arguments), plan)
+        own = call.with_tensors(arguments)
+        passes: list[tuple[Tensor, Tensor]] = []  # what the network was given, and what it gave
+
+        def note(module: Any, given: tuple[Step], update: Update) -> None:
+            passes.append((given[0].x, update.mean))
+
+        with own.options.hyperprior.refiner().register_forward_hook(note):
+            source = planned(own, plan)
         with reading(PlanReader(plan), call.device):
             std = source.std(None, None).reshape(truth.shape)
+        coordinates = source.solution.problem.coordinates
+
+        def miss_of(x: Tensor) -> Tensor:
+            return coordinates.crop(coordinates.restore(x)).reshape(truth.shape) - truth
+
         miss = source.mean.reshape(truth.shape) - truth
-        first = arguments[0] if is_denoising else _unrefined(source.solution).reshape(truth.shape)
-        error = _error(miss, first.detach() - truth)
-        errors.append(error.detach())
-        return [error + _STD_WEIGHT * _miscoverage(miss.detach(), std, truth)]
+        first = (arguments[0] - truth if is_denoising else miss_of(passes[0][0])).detach()
+        total = _error(miss, first)
+        errors.append(total.detach())
+        # Without this, what a solve removes from an estimate would drift, until it no longer did.
+        for x in () if is_denoising else [x for pair in passes for x in pair][1:]:
+            total = total + _EARLIER_WEIGHT * _error(miss_of(x), first)
+        return [total + _STD_WEIGHT * _miscoverage(miss.detach(), std, truth)]
 
     parts = gradients(loss, tensors, [torch.ones((), device=call.device)])
     gradient = torch.cat([part.flatten() for part in parts])
     return [gradient / (gradient.norm() + 1e-20), errors[0]]  # so that all tasks count alike
-
-
-def _unrefined(solution: Solution) -> Tensor:
-    """The mean under the default prior."""
-    assert solution.shift is not None
-    return Whole(solution.at(solution.x - solution.shift)).mean
 
 
 def _error(miss: Tensor, earlier: Tensor) -> Tensor:

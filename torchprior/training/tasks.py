@@ -108,18 +108,18 @@ def _measured(
     return Batch(truth, clean + level * chance.like(clean), operator, told)
 
 
-@_denoising(22)
+@_denoising(11)
 def _noise(source: Source) -> Batch:
     return _under_white_noise(source.chance, source.grey())
 
 
-@_denoising(13)
+@_denoising(9)
 def _large_noise(source: Source) -> Batch:
     truth = source.truths.grey(source.chance, source.fewer(4), 2 * source.side)
     return _under_white_noise(source.chance, truth)
 
 
-@_denoising(5, MMVGSBL, decorrelate=True)
+@_denoising(2.5, MMVGSBL, decorrelate=True)
 def _colour_noise(source: Source) -> Batch:
     chance, truths, _, side = source
     if chance.happens(0.75):
@@ -127,34 +127,34 @@ def _colour_noise(source: Source) -> Batch:
     return _under_white_noise(chance, truths.contrasts(chance, source.fewer(3), 3, side))
 
 
-@_denoising(1, complex_signal=True)
+@_denoising(0.4, complex_signal=True)
 def _complex_noise(source: Source) -> Batch:
     truth = source.truths.grey(source.chance, source.fewer(2), source.side, 0.7)
     return _under_white_noise(source.chance, with_phase(source.chance, truth))
 
 
-@_denoising(2, max_iter=4, cg_max_iter=6)
+@_denoising(0.8, max_iter=4, cg_max_iter=6)
 def _uneven_noise(source: Source) -> Batch:
     truth = source.grey(0.3)
     y, level = noises.uneven(source.chance, truth)
     return Batch(truth, y, None, level)
 
 
-@_denoising(4)
+@_denoising(1.5)
 def _correlated_noise(source: Source) -> Batch:
     truth = source.grey(0.5)
     y, noise = noises.correlated(source.chance, truth)
     return Batch(truth, y, noise=noise)
 
 
-@_denoising(6, auto={"stabilize"})
+@_denoising(3, auto={"stabilize"})
 def _photons(source: Source) -> Batch:
     light = source.grey(0.8).relu() + source.chance.between(0.001, 0.1, source.items, 1, 1)
     y, factor, noise = noises.photons(source.chance, light)
     return Batch(factor * light, y, noise=noise)
 
 
-@_denoising(2.5, max_iter=5, cg_max_iter=6, auto={"stabilize", "correlation"})
+@_denoising(1, max_iter=5, cg_max_iter=6, auto={"stabilize", "correlation"})
 def _speckle(source: Source) -> Batch:
     chance, truths, _, side = source
     items, side = source.fewer(4), 3 * side // 2
@@ -167,14 +167,14 @@ def _speckle(source: Source) -> Batch:
     return Batch(amplitude, y, noise=SpeckleNoise(amplitude=True))
 
 
-@_denoising(3.5, MMVGSBL, decorrelate=True, auto={"correlation", "channel_correlation"})
+@_denoising(2, MMVGSBL, decorrelate=True, auto={"correlation", "channel_correlation"})
 def _camera(source: Source) -> Batch:
     image = source.truths.colour(source.chance, source.fewer(12), 2 * source.side)
     y, truth = noises.camera(source.chance, image)
     return Batch(truth, y)
 
 
-@_denoising(3, ndim=3)
+@_denoising(1.5, ndim=3)
 def _volume_noise(source: Source) -> Batch:
     chance, truths, _, side = source
     shape = source.fewer(6), side // 5, side // 2
@@ -194,7 +194,7 @@ def _kernel_side(side: int) -> int:
     return 2 * (side // 11) + 3
 
 
-@_inverse(2.5)
+@_inverse(4)
 def _periodic_blur(source: Source) -> Batch:
     kernel = instruments.kernels(source.chance, source.items, _kernel_side(source.side))
     return _measured(source.chance, source.grey(0.1), Blur(kernel, "periodic", 2), (0.002, 0.06))
@@ -210,7 +210,7 @@ def _blurred_crop(source: Source, science: float) -> tuple[Tensor, Tensor, Blur]
     return truth, image, Blur(kernel, None, 2, recenter=False, refine=False)
 
 
-@_inverse(3, auto={"crop"})
+@_inverse(2, auto={"crop"})
 def _cropped_blur(source: Source) -> Batch:
     truth, image, blur = _blurred_crop(source, 0.15)
     level = source.chance.between(0.002, 0.04, source.items, 1, 1)
@@ -225,7 +225,7 @@ def _blurred_photons(source: Source) -> Batch:
     return Batch(factor * truth.relu(), y, blur, noise=noise)
 
 
-@_inverse(2.5)
+@_inverse(3)
 def _mask(source: Source) -> Batch:
     kept = instruments.pixels(source.chance, source.items, source.side)
     return _measured(source.chance, source.grey(0.1), Mask(kept), (0.003, 0.15))
@@ -253,7 +253,7 @@ def _downsampling(source: Source) -> Batch:
     return _measured(chance, source.grey(0.1), operator, (0.002, 0.05))
 
 
-@_inverse(2.5)
+@_inverse(6)
 def _fourier(source: Source) -> Batch:
     kept = instruments.frequencies(source.chance, source.items, source.side)
     return _measured(source.chance, source.grey(0.2), PartialFourier(kept, 2), (0.003, 0.1))
@@ -264,7 +264,7 @@ def _anatomy(source: Source, items: int) -> Tensor:
     return with_phase(source.chance, in_air(source.chance, truth, 0.6))
 
 
-@_inverse(1.5, complex_signal=True)
+@_inverse(2, complex_signal=True)
 def _one_coil(source: Source) -> Batch:
     items = source.fewer(2)
     kept = instruments.frequencies(source.chance, items, source.side)
@@ -303,13 +303,13 @@ def _shots(side: int, count: int, turns: float, device: torch.device) -> NonUnif
 @_inverse(1, FusedGSBL, complex_signal=True)
 def _spokes(source: Source) -> Batch:
     fourier = _shots(source.side, source.side // 4, 0, source.chance.device)
-    return _through_coils(source, source.fewer(3), fourier)
+    return _through_coils(source, source.fewer(5), fourier)
 
 
 @_inverse(0.6, FusedGSBL, complex_signal=True)
 def _spirals(source: Source) -> Batch:
     fourier = _shots(source.side, source.side // 8, 1.6, source.chance.device)
-    return _through_coils(source, source.fewer(3), fourier)
+    return _through_coils(source, source.fewer(5), fourier)
 
 
 @functools.cache
@@ -330,20 +330,22 @@ def _scanned(chance: Chance, truth: Tensor, views: int, arc: float) -> Batch:
     return _measured(chance, truth, scanner, (3e-4 * side, 0.02 * side), actual)
 
 
-@_inverse(1.3, nonnegative=True)
+@_inverse(2, nonnegative=True)
 def _few_views(source: Source) -> Batch:
-    return _scanned(source.chance, source.grey(1), max(4, source.side // 7), math.pi)
+    truth = source.truths.grey(source.chance, source.fewer(2), source.side, 1)
+    return _scanned(source.chance, truth, max(4, source.side // 7), math.pi)
 
 
 @_inverse(0.5)
 def _limited_arc(source: Source) -> Batch:
-    return _scanned(source.chance, source.grey(1), source.side // 3, 0.6 * math.pi)
+    truth = source.truths.grey(source.chance, source.fewer(3), source.side, 1)
+    return _scanned(source.chance, truth, source.side // 3, 0.6 * math.pi)
 
 
 @_inverse(1, ndim=3, nonnegative=True)
 def _volume_scan(source: Source) -> Batch:
     chance, truths, _, side = source
-    truth = truths.volume(chance, source.fewer(8), max(3, side // 8), 3 * side // 4)
+    truth = truths.volume(chance, source.fewer(16), max(3, side // 8), 3 * side // 4)
     return _scanned(chance, truth, side // 4, math.pi)
 
 
