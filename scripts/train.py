@@ -1,38 +1,36 @@
-"""Train the learned prior on a folder of images, or fine-tune it. Runs under torchrun too.
+"""Train or fine-tune the first two learned priors on a folder of images. Runs under torchrun too.
 
-Run the same command again to resume. Use the result with GSBL.pretrained(path), or with
-`torchprior reconstruct --weights path`.
+For the third, use `torchprior train`. Run the same command again to resume. Use the result with
+GSBL.pretrained(path), or with `torchprior reconstruct --weights path`.
 """
 
 import argparse
 import math
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from statistics import fmean
 
 import torch
 from benchmarks.tasks import TASKS
 from torch import Tensor
-from tqdm import tqdm
-from training import crops
 from training.filter_recipe import FilterRecipe
 from training.multiscale_recipe import MultiscaleRecipe
-from training.trainer import Trainer
 
 import torchprior as tp
 from torchprior.cli import simulate
 from torchprior.cli.ranks import Ranks, join
-from torchprior.io.writing import atomic
 from torchprior.learned import weights
-
-_WEIGHTS, _STATE = "learned_prior.safetensors", "state.pt"
+from torchprior.training import runs
+from torchprior.training.images import read_folder
+from torchprior.training.trainer import Trainer
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
     add("images", type=Path, help="a folder of clean images")
-    add("--out", type=Path, required=True, metavar="DIR", help=f"for {_WEIGHTS} and {_STATE}")
+    add("--out", type=Path, required=True, metavar="DIR", help="for the weights and the state")
     add("--validate", type=Path, metavar="DIR", help="images to report the PSNR on at the end")
     add("--from", dest="start", metavar="FILE", help='weights to fine-tune: a file, "v2" or "v1"')
     add("--design", choices=("v1", "v2"), default="v1", help="of a new network (default: v1)")
@@ -58,8 +56,8 @@ def main(argv: Sequence[str] | None = None) -> None:
 
 
 def _train(arguments: argparse.Namespace, ranks: Ranks) -> None:
-    data = crops.read_folder(arguments.images, arguments.crop)
-    held_out = crops.read_folder(arguments.validate, 2) if arguments.validate else []
+    data = read_folder(arguments.images, arguments.crop)
+    held_out = read_folder(arguments.validate, 2) if arguments.validate else []
     torch.manual_seed(arguments.seed)
     if arguments.start:
         model = tp.MMVGSBL.pretrained(None if arguments.start == "pretrained" else arguments.start)
@@ -67,41 +65,22 @@ def _train(arguments: argparse.Namespace, ranks: Ranks) -> None:
         model = tp.MMVGSBL(tp.ValuesAndSlopes(), tp.MultiscaleHyperprior())
     else:
         model = tp.MMVGSBL(tp.FilterBank(), tp.LearnedHyperprior())
-    assert isinstance(model.hyperprior, tp.LearnedHyperprior | tp.MultiscaleHyperprior)
+    if not isinstance(model.hyperprior, tp.LearnedHyperprior | tp.MultiscaleHyperprior):
+        raise ValueError(
+            f"{arguments.start} is not of the first two designs. Use torchprior train."
+        )
     kind = FilterRecipe if isinstance(model.hyperprior, tp.LearnedHyperprior) else MultiscaleRecipe
     model.hyperprior.network_dtype = torch.bfloat16 if arguments.bfloat16 else None
 
     settings = {
         name: getattr(arguments, name) for name in ("start", "batch", "crop", "rate", "seed")
     }
-    trainer = Trainer(model, kind(model, data), ranks, {**settings, "pictures": len(data)})
-    state, result = arguments.out / _STATE, arguments.out / _WEIGHTS
-    if state.exists():
-        try:
-            trainer.restore(state.read_bytes())
-        except ValueError as error:
-            raise ValueError(f"Cannot resume from {state}: {error}. Use another --out.") from error
-    elif result.exists():
-        raise ValueError(f"{result} is not from a run that can resume. Use another --out.")
-    if len(set(ranks.gather(trainer.step))) > 1:
-        raise ValueError(f"The ranks see different states in {arguments.out}. Share that folder.")
-    arguments.out.mkdir(parents=True, exist_ok=True)
-
-    errors = []
-    with tqdm(total=arguments.steps, initial=trainer.step, disable=ranks.rank > 0) as progress:
-        while trainer.step < arguments.steps:
-            errors.append(trainer.advance(arguments.steps))
-            progress.set_postfix(loss=f"{fmean(errors[-200:]):.3f}", refresh=False)
-            progress.update()
-            due = trainer.step % arguments.save_every == 0 or trainer.step == arguments.steps
-            if due and ranks.rank == 0:
-                with atomic(result) as first, atomic(state) as second:
-                    first.write(weights.encode(model.prior, model.hyperprior))
-                    second.write(trainer.encode())
+    settings["pictures"] = len(data)
+    model.to(ranks.device).requires_grad_()
+    trainer = Trainer(model, kind(model, data, settings, ranks), settings)
+    encode = partial(weights.encode, model.prior, model.hyperprior)
+    result = runs.train(trainer, encode, arguments.out, arguments.steps, arguments.save_every)
     if ranks.rank == 0:
-        if not errors:  # the run had finished, but its weights may be gone
-            with atomic(result) as file:
-                file.write(weights.encode(model.prior, model.hyperprior))
         print(f"Weights: {result}")
         if held_out:
             _validate(tp.GSBL.pretrained(result), held_out, ranks.device)

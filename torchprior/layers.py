@@ -1,6 +1,7 @@
 """The layers: from a user's call to a problem, and through the loop."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from numbers import Real
 from os import PathLike
 from typing import Any, Literal, Self
@@ -10,14 +11,18 @@ from torch import Tensor, nn
 
 from torchprior.core.entries import Data, NoiseLevel, as_entries
 from torchprior.core.options import Constants, Denoiser, Options, Schedule
+from torchprior.holdout.batches import batches_of
+from torchprior.holdout.calibration import Calibration, on_held_out, on_pairs
+from torchprior.holdout.loss import loss
+from torchprior.holdout.splits import study
 from torchprior.hyperpriors.adaptive import AdaptiveHyperprior
-from torchprior.hyperpriors.base import Hyperprior
+from torchprior.hyperpriors.base import Hyperprior, is_users
 from torchprior.hyperpriors.orders import OrderHyperprior
 from torchprior.learned import weights
 from torchprior.linalg.cg import check_limits
 from torchprior.linalg.implicit import Solver
-from torchprior.linalg.reads import can_read, reading
-from torchprior.linalg.tensors import as_tensor
+from torchprior.linalg.reads import can_read, is_inference, reading
+from torchprior.linalg.tensors import append_axes, as_tensor
 from torchprior.operators.base import LinearOperator, store
 from torchprior.prepared import Prepared
 from torchprior.priors.edges import LocalDifference
@@ -26,14 +31,22 @@ from torchprior.priors.time import Series
 from torchprior.runtime.call import Call
 from torchprior.runtime.partition import count_pieces
 from torchprior.runtime.repeats import may_repeat, repeated
-from torchprior.runtime.run import run
+from torchprior.runtime.run import CallOrigin, run
 from torchprior.runtime.team import Team
 from torchprior.stages.order import Auto, choose
 from torchprior.stages.solve import solve
 from torchprior.uncertainty import gibbs
 from torchprior.uncertainty.chains import Chains
+from torchprior.uncertainty.estimate import reach_of
 from torchprior.uncertainty.posterior import Posterior
 from torchprior.uncertainty.validation import Validation, validate
+
+_FEW_STEPS = 30  # of CG
+
+
+def default_backward(cg_max_iter: int, cg_tol: float) -> Literal["implicit", "unrolled"]:
+    """The backward pass that is right for such solves."""
+    return "unrolled" if cg_tol == 0 and cg_max_iter <= _FEW_STEPS else "implicit"
 
 
 class Layer(nn.Module):
@@ -43,6 +56,7 @@ class Layer(nn.Module):
         team: Processes that hold the same data and share its tiles, or `None`.
         constants: Those of what ties several signals together.
         schedule: Those of `from_denoiser`.
+        adaptation: If `adapt` made this layer, the steps that it took, its gain and its factor.
     """
 
     # Pickles of earlier versions lack these.
@@ -50,6 +64,7 @@ class Layer(nn.Module):
     team: Team | None = None
     constants = Constants()
     schedule = Schedule()
+    adaptation: Any = None
     denoiser: Callable[[Tensor, float], Tensor]  # only from `from_denoiser`
     decorrelate: bool | None = None
     nonnegative: bool = False
@@ -66,7 +81,7 @@ class Layer(nn.Module):
         cg_max_iter: int = 2000,
         cg_tol: float = 1e-4,
         complex_signal: bool = False,
-        backward: Literal["implicit", "unrolled"] = "implicit",
+        backward: Literal["implicit", "unrolled"] | None = None,
         decorrelate: bool | None = None,
         nonnegative: bool = False,
         max_memory: float | None = None,
@@ -83,7 +98,7 @@ class Layer(nn.Module):
             )
         if hyperprior is not None and not isinstance(hyperprior, Hyperprior):
             raise TypeError(f"hyperprior must be a Hyperprior, or None; got {hyperprior!r}.")
-        if backward not in ("implicit", "unrolled"):
+        if backward not in ("implicit", "unrolled", None):
             raise ValueError(f'backward must be "implicit" or "unrolled", got {backward!r}.')
         if not isinstance(decorrelate, bool | None):
             raise TypeError(f"decorrelate must be True, False or None, got {decorrelate!r}.")
@@ -94,6 +109,7 @@ class Layer(nn.Module):
         self.max_memory, self.progress = max_memory, progress
         check_limits(max_iter, tol)
         check_limits(cg_max_iter, cg_tol, "cg_")
+        backward = backward or default_backward(cg_max_iter, cg_tol)
         self.prior = prior
         default = OrderHyperprior if isinstance(prior, MixedDifference) else AdaptiveHyperprior
         self.hyperprior = default() if hyperprior is None else hyperprior
@@ -112,20 +128,35 @@ class Layer(nn.Module):
 
     @classmethod
     def pretrained(
-        cls, path: str | PathLike[str] | None = None, *, ndim: int = 2, **options: Any
+        cls, path: str | PathLike[str] | None = None, *, ndim: int | None = None, **options: Any
     ) -> Self:
-        """This layer with a trained prior. `"v2"` is the faster, and knows more kinds of data.
+        """This layer with a trained prior. `"v3"` is the best, and `"v2"` the quickest.
 
-        The weights are frozen; `requires_grad_()` makes them trainable. No download is needed.
+        The weights are frozen; `requires_grad_()` makes them trainable. Those with a name come
+        with the package.
 
         Args:
-            path: `"v2"`, `"v1"` (the default), or weights that `scripts/train.py` wrote.
-            ndim: 2 for images. `"v2"` also takes 3, for volumes.
-            options: The layer's keyword arguments. Here the defaults are `max_iter=6`, `tol=0`
-                and `cg_tol=1e-3`; for `"v2"`, `cg_tol=1e-2` and `decorrelate=True`.
+            path: `"v3"`, `"v2"` or `"v1"` (the default); a file or a folder that `save_pretrained`
+                or training wrote; or `"hf://owner/name"`, a Hugging Face repository that holds one.
+            ndim: 2 for images, or 3 for volumes; by default that of the file.
+            options: The layer's keyword arguments, in place of those in the file.
         """
-        prior, hyperprior = weights.load(path, ndim)
-        return cls(prior, hyperprior, **(weights.layer_options(hyperprior) | options))
+        prior, hyperprior, saved = weights.load(path, ndim)
+        return cls(prior, hyperprior, **(saved | options))
+
+    def save_pretrained(self, path: str | PathLike[str]) -> None:
+        """Write the prior, the hyperprior, their calibration and the limits of the loop.
+
+        `pretrained(path)` builds them again, for any layer. The file holds numbers and names, and
+        no code; for a class of your own, save the `state_dict`.
+
+        Args:
+            path: A `.safetensors` file; or a folder, which can be uploaded to Hugging Face.
+        """
+        if hasattr(self, "denoiser"):
+            raise TypeError("A denoiser is code of your own. Save the layer's state_dict instead.")
+        options = {name: getattr(self, name) for name in weights.SAVED_OPTIONS}
+        weights.save(path, self.prior, self.hyperprior, options)
 
     @classmethod
     def from_denoiser(
@@ -162,7 +193,8 @@ class Layer(nn.Module):
             y: A tensor `(*batch, *data_shape)`, or a list of `L` of them. The class says what
                 shape each form gives.
             operator: How `y` was measured: a `LinearOperator`, anything that `as_operator`
-                takes, or `None` for the identity. For a list, a list too, or one for all.
+                takes, or `None` for the identity. For a list, a list too, or one for all. A number
+                here is `noise_std`, so a layer serves as deepinv's `denoiser(x, sigma)`.
             noise_std: The standard deviation of independent Gaussian noise; for complex data, of
                 each part. A number, or a tensor that broadcasts against `y`. For a list, a list
                 too, or one for all.
@@ -188,9 +220,8 @@ class Layer(nn.Module):
         call = call_of(self, y, operator, noise_std, noise)
         if self.max_memory is None and may_repeat(call):
             return repeated(call, with_std)
-        return Posterior(
-            run(call, with_std, self.progress, self.max_memory, self.team), call.reader()
-        )
+        source = run(call, with_std, self.progress, self.max_memory, self.team)
+        return Posterior(source, call.reader(), origin=CallOrigin(call, self.max_memory))
 
     def prepare(
         self, y: Data, operator: Any = None, noise_std: NoiseLevel = None, *, noise: Any = None
@@ -228,6 +259,71 @@ class Layer(nn.Module):
         call = call_of(self, y, operator, noise_std, noise)
         with reading(call.reader(), call.device):
             return validate(call.entries, call.options, folds, seed)
+
+    def loss(
+        self,
+        y: Data,
+        operator: Any = None,
+        noise_std: NoiseLevel = None,
+        *,
+        noise: Any = None,
+        repeats: bool | None = None,
+        generator: torch.Generator | None = None,
+    ) -> Tensor:
+        """A scalar to train on without a truth. The other arguments are those of `forward`.
+
+        The data are split in two with independent noise: by repeated frames, or else as `y + α ω`
+        and `y - ω / α` for a draw `ω` of the noise. Where the operator leaves gaps, a fifth of the
+        pixels, lines, views or shots is held out of the first too. The model reconstructs `x` from
+        the first, and the loss is `log Σ w |F x - y₂|²`, in the mean over the items. It differs
+        from the error of `F x` by a constant. No loss can see what the operator always hides.
+
+        Args:
+            repeats: Whether the items along the first axis show one scene. By default those do
+                that differ by nothing but their noise.
+            generator: The source of the split, on the CPU; by default the global one.
+        """
+        call = call_of(self, y, operator, noise_std, noise)
+        return loss(call, study(call, repeats), generator or torch.default_generator)
+
+    def calibrate(
+        self,
+        data: Any,
+        operator: Any = None,
+        noise_std: NoiseLevel = None,
+        *,
+        noise: Any = None,
+        truth: Tensor | None = None,
+        level: float = 0.9,
+        repeats: bool | None = None,
+        seed: int = 0,
+    ) -> Calibration:
+        """Fit one factor on the error bars, in place. It is saved with the hyperprior.
+
+        With a truth for at least `2 / (1 - level)` items, it is conformal: on new items that are
+        drawn like these, the intervals hold at least `level` of the samples, on average. With fewer
+        they hold that share of these. Without a truth, the variance of `F x` is made to match its
+        error on data that are held out as for `loss`; that guarantees nothing of what `F` hides.
+
+        Args:
+            data: A batch `y`; or an iterable of `(y, operator)`, or of `(y, operator, truth)`.
+            operator: As for `forward`, for batches that bring none. So are `noise_std` and `noise`.
+            truth: That of a batch `y`, like the result.
+            level: The probability of the intervals that are fitted to a truth.
+            repeats: As for `loss`.
+            seed: That of the data which are held out.
+        """
+        reach_of(level)
+        batches = batches_of(data, operator, truth)
+        if batches[0].truth is None:
+            calls = (call_of(self, y, own, noise_std, noise) for y, own, _ in batches)
+            result = on_held_out(calls, repeats, seed)
+        else:
+            pairs = ((self.posterior(y, own, noise_std, noise=noise), x) for y, own, x in batches)
+            result = on_pairs(pairs, level)
+        device = next(self.parameters(), torch.zeros(())).device
+        self.hyperprior.scale_errors(torch.tensor(result.factor, device=device))
+        return result
 
     def gibbs(
         self,
@@ -268,9 +364,34 @@ def call_of(
     layer: Layer, y: Data, operator: Any = None, noise_std: NoiseLevel = None, noise: Any = None
 ) -> Call:
     """The call of `layer` with these arguments."""
+    if noise_std is None and noise is None and _is_level(operator, y):
+        operator, noise_std = None, operator
+        if isinstance(noise_std, Tensor):
+            noise_std = append_axes(noise_std.flatten(), as_tensor(y).ndim - 1)
     if noise_std is None and noise is None:  # pickles of earlier versions have neither
         noise_std, noise = (getattr(layer, f"given_{v}", None) for v in ("noise_std", "noise"))
-    return Call(as_entries(y, operator, noise_std, noise), options_of(layer, y))
+    return as_called(Call(as_entries(y, operator, noise_std, noise), options_of(layer, y)))
+
+
+def as_called(call: Call) -> Call:
+    """`call`, fit for the autocast and the inference mode that it is made in."""
+    kind, options = call.device.type, call.options
+    is_cast = kind != "meta" and torch.is_autocast_enabled(kind)
+    if is_cast and (options.denoiser is not None or is_users(options.hyperprior)):
+        call = Call(call.entries, replace(options, autocast=torch.get_autocast_dtype(kind)))
+    if is_inference():
+        with torch.inference_mode(False):
+            call = call.mapped(lambda tensor: tensor.clone() if tensor.is_inference() else tensor)
+    return call
+
+
+def _is_level(operator: Any, y: Data) -> bool:
+    """Whether the call is `denoiser(x, sigma)`, with one level or one for each item."""
+    if not isinstance(operator, Tensor):
+        return isinstance(operator, Real)
+    has_items = isinstance(y, Tensor) and y.ndim > 2 and operator.shape[:1] == y.shape[:1]
+    is_short = operator.numel() == 1 or (has_items and operator.numel() == len(y))
+    return is_short and operator.is_floating_point()
 
 
 def options_of(layer: Layer, y: Data | None) -> Options:
@@ -295,6 +416,7 @@ def options_of(layer: Layer, y: Data | None) -> Options:
         else None,
         constants=layer.constants,
         denoiser=None if denoiser is None else Denoiser(denoiser, layer.schedule),
+        calibration=layer.hyperprior.error_factor(),
     )
 
 
@@ -319,7 +441,8 @@ class GSBL(Layer):
         complex_signal: Whether the signal is complex. Complex data alone do not make it so.
         backward: `"implicit"` differentiates each solve by one more solve: exact once CG has
             converged, in memory that does not grow with its steps. `"unrolled"` differentiates
-            the CG steps themselves: exact for any number of them.
+            the CG steps themselves: exact for any number of them. That is the default for up to
+            30 fixed steps, which seldom converge.
         decorrelate: For `MMVGSBL`, whether to solve for uncorrelated components of signals that
             one operator measured. By default it does with the adaptive and the learned
             hyperprior, unless the noise is given as a plain level.

@@ -1,6 +1,7 @@
 """The public names. The package loads them, and with them PyTorch, on first use."""
 
 from torchprior.core.samples import estimate_noise_std
+from torchprior.holdout.calibration import Calibration
 from torchprior.hyperpriors.adaptive import AdaptiveHyperprior
 from torchprior.hyperpriors.base import Hyperprior, Update
 from torchprior.hyperpriors.gamma import GammaHyperprior
@@ -44,6 +45,8 @@ from torchprior.priors.mixed import MixedDifference
 from torchprior.priors.values import SparseValues
 from torchprior.priors.values_and_slopes import ValuesAndSlopes
 from torchprior.priors.wavelet import Wavelet
+from torchprior.solving import solve
+from torchprior.training.adaptation import adapt
 from torchprior.uncertainty.chains import Chains
 from torchprior.uncertainty.estimate import Estimate
 from torchprior.uncertainty.posterior import Posterior
@@ -54,6 +57,7 @@ __all__ = [
     "MMVGSBL",
     "AdaptiveHyperprior",
     "Blur",
+    "Calibration",
     "Chains",
     "ConcentrationEdge",
     "ConeBeam",
@@ -104,6 +108,7 @@ __all__ = [
     "ValuesAndSlopes",
     "Wavelet",
     "Weighted",
+    "adapt",
     "as_operator",
     "bin_spokes",
     "coil_operator",
@@ -113,4 +118,5 @@ __all__ = [
     "estimate_noise_std",
     "microscope_psf",
     "sinogram_from_counts",
+    "solve",
 ]

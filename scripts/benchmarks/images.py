@@ -17,7 +17,7 @@ from benchmarks.peers.pyproximal_tv import TotalVariation, best_weight
 from benchmarks.report import header, percent, row
 from benchmarks.tasks import TASKS, Trial
 from torchprior.cli import simulate
-from torchprior.learned.weights import layer_options
+from torchprior.learned.weights import SAVED_OPTIONS
 
 METHODS = ("tv", "bm3d", "paper", "default", "learned", "v2")
 _EDGE_SHARE = 0.1
@@ -87,11 +87,12 @@ def grey(
 def colour(image: Tensor, learned: tp.GSBL, samples: int | None, seed: int) -> None:
     """Joint recovery of the channels of `(3, H, W)`, beside recovering each alone."""
     header("Task", "Method", "PSNR, each alone", "Joint", "In 90 %")
+    options = {name: getattr(learned, name) for name in SAVED_OPTIONS}
     pairs = {
         "default, T": (tp.GSBL(tp.LocalDifference(2)), tp.MMVGSBL(tp.LocalDifference(2))),
         "learned": (
             learned,
-            tp.MMVGSBL(learned.prior, learned.hyperprior, **layer_options(learned.hyperprior)),
+            tp.MMVGSBL(learned.prior, learned.hyperprior, **options),
         ),
         "v2": (tp.GSBL.pretrained("v2"), tp.MMVGSBL.pretrained("v2")),
     }

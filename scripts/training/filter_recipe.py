@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 import torchprior as tp
 from torchprior.cli.ranks import Ranks
+from torchprior.training.trainer import flat_gradient
 from training import crops, loss, sensors
 
 _X_STEPS, _CG_STEPS = (3, 3, 3, 3, 4, 4, 5, 6), 6
@@ -22,10 +23,18 @@ class FilterRecipe:
     def share(self, step: int, steps: int) -> float:
         return min(1, (1 - step / steps) / 0.6)
 
-    def __init__(self, model: tp.MMVGSBL, data: Sequence[Tensor]) -> None:
+    def __init__(
+        self, model: tp.MMVGSBL, data: Sequence[Tensor], settings: dict[str, Any], ranks: Ranks
+    ) -> None:
+        self._settings, self._ranks = settings, ranks
         self._model, self._data = model, data
         self._layer = tp.MMVGSBL(
-            model.prior, model.hyperprior, tol=0, cg_max_iter=_CG_STEPS, cg_tol=0
+            model.prior,
+            model.hyperprior,
+            tol=0,
+            cg_max_iter=_CG_STEPS,
+            cg_tol=0,
+            backward="implicit",
         )
 
     def optimisers(self) -> list[torch.optim.Optimizer]:
@@ -40,7 +49,8 @@ class FilterRecipe:
             torch.optim.Adam(groups, 2e-3, betas=(0.9, 0.98)),
         ]
 
-    def backward(self, step: int, settings: dict[str, Any], ranks: Ranks) -> float:
+    def gradient(self, step: int) -> tuple[Tensor, Tensor]:
+        settings, ranks = self._settings, self._ranks
         # All ranks take the same number of signals and of x-steps, so that none waits long.
         torch.manual_seed(hash((settings["seed"], step)))
         count = 1 if crops.chance(0.8) else int(torch.randint(2, 4, ()))
@@ -60,7 +70,7 @@ class FilterRecipe:
         if step % _CALIBRATE_EVERY == 0:
             total = total + _CALIBRATION_WEIGHT * loss.miscalibration(solution, truth)
         total.backward()
-        return error.item()
+        return flat_gradient(self._model), error.detach()
 
 
 def _cut_gradient(at: int) -> Callable[[nn.Module, tuple[tp.Step]], None]:

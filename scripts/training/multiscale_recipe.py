@@ -13,10 +13,11 @@ from torchprior.cli.ranks import Ranks
 from torchprior.core.state import Solution
 from torchprior.layers import Layer
 from torchprior.linalg.tensors import abs2, real_part
+from torchprior.training.muon import Muon
+from torchprior.training.trainer import flat_gradient
 from training import loss, tasks
 from training.crops import chance
 from training.loss import solve
-from training.muon import Muon
 from training.truths import Truths
 
 # White noise alone comes first: other tasks cost more, and teach less about images.
@@ -37,7 +38,10 @@ class MultiscaleRecipe:
         # Nothing here is normalised, so a rate that stayed high would inflate the weights.
         return (1 + step / 150) ** -0.5 * min(1, (1 - step / steps) / 0.5)
 
-    def __init__(self, model: tp.MMVGSBL, data: Sequence[Tensor]) -> None:
+    def __init__(
+        self, model: tp.MMVGSBL, data: Sequence[Tensor], settings: dict[str, Any], ranks: Ranks
+    ) -> None:
+        self._settings, self._ranks = settings, ranks
         self._model, self._truths = model, Truths(data)
 
     def optimisers(self) -> list[torch.optim.Optimizer]:
@@ -47,7 +51,8 @@ class MultiscaleRecipe:
         groups = [{"params": taps, "lr": 4e-2}, {"params": biases, "lr": 1e-2}]
         return [Muon(matrices, 1e-2, 0.05), torch.optim.Adam(groups, betas=(0.9, 0.98))]
 
-    def backward(self, step: int, settings: dict[str, Any], ranks: Ranks) -> float:
+    def gradient(self, step: int) -> tuple[Tensor, Tensor]:
+        settings, ranks = self._settings, self._ranks
         # All ranks take the same kind of task and number of x-steps, so that none waits long.
         torch.manual_seed(hash((settings["seed"], step)))
         ramp = 1 if settings["start"] else min(1, max(0, step - _DENOISER_STEPS) / _RAMP)
@@ -76,7 +81,7 @@ class MultiscaleRecipe:
         # A step through the loop sees fewer pixels, so its gradient is noisier.
         total.backward()
         nn.utils.clip_grad_norm_(self._model.parameters(), 0.5 if is_denoising else 0.3)
-        return error.item()
+        return flat_gradient(self._model), error.detach()
 
     def _solve(self, task: tasks.Task, steps: int, device: torch.device) -> Solution:
         kind: type[Layer] = tp.FusedGSBL if task.fused else tp.MMVGSBL
@@ -89,6 +94,7 @@ class MultiscaleRecipe:
             cg_tol=0 if task.noise else 1e-2,  # finding the noise needs a tolerance
             complex_signal=task.truth.is_complex(),
             decorrelate=True,
+            backward="implicit",
         )
         y, level = task.y.to(device), task.noise.get("noise_std")
         operator: Any = task.operator

@@ -7,13 +7,14 @@ import pytest
 import torch
 import train
 from PIL import Image
-from training import crops, tasks
-from training.muon import orthogonalize
-from training.trainer import Trainer
+from training import tasks
 from training.truths import Truths
 
 import torchprior as tp
 from torchprior.cli.demo import photograph
+from torchprior.training.images import read_folder
+from torchprior.training.muon import orthogonalize
+from torchprior.training.trainer import Trainer
 
 SMALL = ["images", "--crop", "16", "--batch", "2", "--save-every", "1", "--device", "cpu"]
 
@@ -67,7 +68,7 @@ def test_the_second_design_trains_resumes_and_is_fine_tuned():
 
 @pytest.mark.parametrize("make", [*tasks.DENOISING, *tasks.OPERATORS])
 def test_every_task_gives_finite_data_that_show_its_truth(make):
-    task = make(Truths(crops.read_folder(Path("images"), 16)), 512, 16)
+    task = make(Truths(read_folder(Path("images"), 16)), 512, 16)
     first = task.operator[0] if isinstance(task.operator, list) else task.operator
     clean = task.truth if first is None else first(task.truth if task.fused else task.truth[:, 0])
     assert (

@@ -49,6 +49,27 @@ def build_parser() -> argparse.ArgumentParser:
     )
     own.set_defaults(options=_add_options(own))
 
+    own = commands.add_parser(
+        "train",
+        help="train or fine-tune the learned prior on clean images",
+        description="Train the network of the prior v3 on clean images, behind simulated operators "
+        "and noise. It runs under torchrun too. Run the same command again to resume. For "
+        "measurements without a truth, use reconstruct --adapt.",
+        allow_abbrev=False,
+    )
+    add = own.add_argument
+    add("images", type=Path, metavar="DIR", help="a folder of clean images")
+    add("--out", required=True, type=Path, metavar="DIR", help="for the weights and the state")
+    add("--from", dest="start", metavar="FILE", help='weights to fine-tune: "v3", or a file')
+    add("--steps", type=int, default=40000, help="in all (default: %(default)s)")
+    add("--batch", type=int, default=64, help="crops in each rank's step (default: %(default)s)")
+    add("--crop", type=int, default=128, help="their side, a multiple of 16 (default: %(default)s)")
+    add("--rate", type=float, help="a factor on the learning rate (default: 1; with --from, 0.3)")
+    add("--minutes", type=float, default=math.inf, help="stop at the first save after this time")
+    add("--save-every", type=int, default=1000, metavar="STEPS", help="default: %(default)s")
+    add("--seed", type=int, default=0, help="default: %(default)s")
+    add("--device", help="such as cpu or cuda:1 (default: CUDA if there is one)")
+
     own = commands.add_parser("check", help="try the package on a device, and print a table")
     own.add_argument("--device", help="such as cpu, cuda or cuda:1 (default: a GPU, if any)")
     return parser

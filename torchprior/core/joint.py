@@ -70,7 +70,7 @@ class JointSystem(System):
             space = SpaceTerm(transform, theta)
         else:
             space = CovarianceTerm(transform, theta, blocks_of(problem), whitener)
-            mean = abs2(whitener.detach()).sum(-2).flatten(len(layout.batch)).mean(-1)
+            mean = abs2(whitener).sum(-2).flatten(len(layout.batch)).mean(-1)
             self._stiffening = append_axes(mean, 1 + len(rows))
         self._links, time_term = None, None
         if time is not None and in_time is not None:

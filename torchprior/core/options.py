@@ -1,9 +1,11 @@
 """What a layer asks of one call."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchprior.core.basis import Basis
@@ -72,26 +74,36 @@ class Options:
         denoiser: What takes the mean further after the loop, if anything.
         pilot: For a tile, what it shares with the others.
         finds_operator: Whether an operator may estimate and update its own unknown parts.
+        calibration: The factor on the error bars that `calibrate` has fitted, or `None`.
+        autocast: The type that the caller's own networks run in, if autocast is on.
     """
 
     layer: str
     prior: LinearOperator
     hyperprior: Hyperprior
     is_list: bool
-    shared: bool
     fused: bool
     complex_signal: bool
-    nonnegative: bool
-    decorrelate: bool | None
     max_iter: int
-    tol: float
     solver: Solver
-    auto: tuple[str, ...]
-    series: Series | None
-    constants: Constants
+    shared: bool = False
+    nonnegative: bool = False
+    decorrelate: bool | None = None
+    tol: float = 0.0
+    auto: tuple[str, ...] = ()
+    series: Series | None = None
+    constants: Constants = Constants()
     denoiser: Denoiser | None = None
     pilot: Pilot | None = None
     finds_operator: bool = True
+    calibration: Tensor | None = None
+    autocast: torch.dtype | None = None
+
+    def as_the_caller(self, device: torch.device) -> AbstractContextManager[object]:
+        """The context for the caller's own networks. All else runs without autocast."""
+        if self.autocast is None:
+            return nullcontext()
+        return torch.autocast(device.type, self.autocast, cache_enabled=False)
 
     @property
     def ndim(self) -> int:

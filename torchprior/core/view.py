@@ -8,20 +8,24 @@ from torchprior.core.gaussian import Gaussian
 from torchprior.core.problem import Problem
 from torchprior.hyperpriors.base import Update
 from torchprior.hyperpriors.step import DataSummary, PriorSummary, Step
-from torchprior.linalg.reads import reader
+from torchprior.linalg.reads import reader, without_autocast
 from torchprior.linalg.tensors import append_axes, broadcasts_to, match, real_dtype
 
 
 def first_prior(problem: Problem) -> Update:
     """What the hyperprior starts from, in the problem's units."""
     step = LayerStep(problem, None, None, 0)
-    return step.accept(problem.options.hyperprior.start(step))
+    with problem.options.as_the_caller(step.x.device):
+        result = problem.options.hyperprior.start(step)
+    return step.accept(result)
 
 
 def next_prior(gaussian: Gaussian, x: Tensor, index: int) -> Update:
     """The θ-step after `index` x-steps, of which the last gave `x`."""
     step = LayerStep(gaussian.problem, gaussian, x, index, borrowed(gaussian))
-    return step.accept(gaussian.problem.options.hyperprior(step))
+    with gaussian.problem.options.as_the_caller(x.device):
+        result = gaussian.problem.options.hyperprior(step)
+    return step.accept(result)
 
 
 class LayerStep(Step):
@@ -48,6 +52,7 @@ class LayerStep(Step):
         self.count = (layout.count if layout.shared else 1) * (1 + self.grid.is_complex)
         self.row_gain, self.high_order = transform.row_gain, transform.is_high_order
         self.follows_fit, self.may_read = problem.follows_fit, reader().is_live
+        self._is_tile = options.pilot is not None
         self.is_series = options.series is not None
         self.strength = None if options.pilot is None else options.pilot.strength
 
@@ -61,17 +66,20 @@ class LayerStep(Step):
         self.x = x if self._scale is None else self._in_data_units(x + self._offset, 1)
 
     def transform(self, x: Tensor) -> Tensor:
-        return self._transform.forward(x)
+        with without_autocast(x.device):
+            return self._transform.forward(x)
 
     def energies(self, x: Tensor) -> Tensor:
-        return self._transform.energy(x)
+        with without_autocast(x.device):
+            return self._transform.energy(x)
 
     def pool(self, values: Tensor) -> Tensor:
         return self._layout.pool(values)
 
     def gradient(self, x: Tensor) -> Tensor:
         pairs = zip(self._data_terms, self._layout.split(self._signal(x)), strict=True)
-        parts = [each.gradient(each.data, part) for each, part in pairs]
+        with without_autocast(x.device):
+            parts = [each.gradient(each.data, part) for each, part in pairs]
         return self._in_data_units(self._layout.join(parts), -1)
 
     def observed(self) -> Tensor | None:
@@ -148,9 +156,10 @@ class LayerStep(Step):
         if not isinstance(value, Tensor) or (value.is_complex() and not may_be_complex):
             raise TypeError(f"{self._name} must return {what} as a real tensor, got {value!r}.")
         if not broadcasts_to(value.shape, shape):
+            cause = " The signal is solved in tiles, and step.x is one of them." * self._is_tile
             raise ValueError(
                 f"{self._name} returned {what} of shape {tuple(value.shape)}, which does not "
-                f"broadcast to {tuple(shape)}."
+                f"broadcast to {tuple(shape)}.{cause}"
             )
         return match(value, self.x).expand(shape)
 

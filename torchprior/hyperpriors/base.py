@@ -1,11 +1,13 @@
 """The base class of θ-steps."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torchprior.hyperpriors.step import Step
+
+_FACTOR = "fitted_error_factor"
 
 
 class Update(NamedTuple):
@@ -88,6 +90,22 @@ class Hyperprior(nn.Module):
         """For `gibbs`: a `θ` from its distribution given `step.x`, or a Markov step for that."""
         raise NotImplementedError
 
+    def error_factor(self) -> Tensor | None:
+        """The factor on all error bars that a layer's `calibrate` has fitted, if it has."""
+        return self._buffers.get(_FACTOR)
+
+    def scale_errors(self, factor: Tensor) -> None:
+        """Multiply `error_factor` by a scalar."""
+        earlier = self.error_factor()
+        self.register_buffer(_FACTOR, factor if earlier is None else earlier * factor.to(earlier))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """The factor is in a state only once it has been fitted, and the state decides."""
+        self._buffers.pop(_FACTOR, None)
+        if prefix + _FACTOR in state_dict:
+            self.scale_errors(state_dict[prefix + _FACTOR].clone())
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
     def forward(self, step: Step) -> Tensor | Update:
         """Call `update`, with the module's hooks."""
         return self.update(step)
@@ -106,3 +124,8 @@ class Refiner(Hyperprior):
     scale_invariant = True
     steps: int
     cg_tol = 1e-2
+
+
+def is_users(module: nn.Module) -> bool:
+    """Whether its class was written outside this package."""
+    return not type(module).__module__.startswith("torchprior.")

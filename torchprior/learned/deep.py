@@ -71,12 +71,13 @@ class DeepHyperprior(AdaptiveHyperprior):
     def network_dtype(self, dtype: torch.dtype | None) -> None:
         self.step.dtype = dtype
 
-    def architecture(self) -> dict[str, object]:
-        """The constructor's arguments."""
-        return {"widths": self.widths, "blocks": self.blocks, "steps": self.step.steps}
+    @property
+    def steps(self) -> int:
+        """The x-steps that the network steers."""
+        return self.step.steps
 
     def extra_repr(self) -> str:
-        return ", ".join(f"{name}={value}" for name, value in self.architecture().items())
+        return f"widths={self.widths}, blocks={self.blocks}, steps={self.steps}"
 
     def start(self, step: Step) -> Update:
         shape = step.grid.shape

@@ -34,7 +34,7 @@ class Planes:
         self.depth = x.shape[self._axis] if has_frames else self._depth
         if x.is_complex():
             axes = (self._axis, *step.grid.axes) if has_frames else step.grid.axes
-            centred = (x - x.mean(axes, keepdim=True)).detach()
+            centred = x - x.mean(axes, keepdim=True)
             square = centred.square().mean(axes, keepdim=True)
             phase = torch.polar(torch.ones_like(square.real), square.angle() / 2)
             # The skew settles the sign, so that the result does not depend on a global phase.

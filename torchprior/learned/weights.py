@@ -1,88 +1,152 @@
-"""The file that holds a trained prior and its hyperprior."""
+"""The file that holds a prior and its hyperprior."""
 
 import json
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from torchprior.hyperpriors.adaptive import AdaptiveHyperprior
 from torchprior.hyperpriors.base import Hyperprior
+from torchprior.hyperpriors.gamma import GammaHyperprior
+from torchprior.hyperpriors.generalized import GeneralizedGammaHyperprior
+from torchprior.hyperpriors.orders import OrderHyperprior
 from torchprior.learned.deep import DeepHyperprior
 from torchprior.learned.hyperprior import LearnedHyperprior
 from torchprior.learned.multiscale import MultiscaleHyperprior
 from torchprior.operators.base import LinearOperator
-from torchprior.priors.edges import LocalDifference
+from torchprior.priors.edges import ConcentrationEdge, LocalDifference, ResidualTransform
 from torchprior.priors.filter_bank import FilterBank
+from torchprior.priors.mixed import MixedDifference
+from torchprior.priors.transform import is_uneven
+from torchprior.priors.values import SparseValues
 from torchprior.priors.values_and_slopes import ValuesAndSlopes
 
-# The networks were trained for a few steps, not to a fixed point.
-LAYER_OPTIONS: dict[str, Any] = {"max_iter": 6, "tol": 0, "cg_tol": 1e-3}
-_MULTISCALE_OPTIONS = LAYER_OPTIONS | {"cg_tol": 1e-2, "decorrelate": True}
-_FORMAT, _VERSIONS = "torchprior-weights", ("1", "2", "3")  # each design has its own version
 SHIPPED = {
     "v1": "learned_prior.safetensors",
     "v2": "multiscale_prior.safetensors",
     "v3": "deep_prior.safetensors",
 }
+IN_A_FOLDER = "learned_prior.safetensors"
+SAVED_OPTIONS = ("max_iter", "tol", "cg_max_iter", "cg_tol", "decorrelate")
+# The layers that the networks were trained in. The first two have no fixed point.
+_FIRST_OPTIONS = {"max_iter": 6, "tol": 0, "cg_tol": 1e-3}
+_OPTIONS: dict[type, dict[str, Any]] = {
+    LearnedHyperprior: _FIRST_OPTIONS,
+    MultiscaleHyperprior: _FIRST_OPTIONS | {"cg_tol": 1e-2, "decorrelate": True},
+    DeepHyperprior: {"decorrelate": True},
+}
+# The classes that a file can name, and the attributes that are their constructors' arguments.
+_ARGUMENTS: dict[type, tuple[str, ...]] = {
+    LocalDifference: ("ndim", "p", "spacing"),
+    ConcentrationEdge: ("ndim", "p", "zeta"),
+    ResidualTransform: ("ndim", "p", "zeta"),
+    MixedDifference: ("ndim",),
+    SparseValues: ("ndim",),
+    ValuesAndSlopes: ("ndim",),
+    FilterBank: ("channels",),
+    AdaptiveHyperprior: (),
+    OrderHyperprior: (),
+    GammaHyperprior: ("beta", "rate", "learnable"),
+    GeneralizedGammaHyperprior: ("r", "beta", "scale"),
+    LearnedHyperprior: ("channels", "width"),
+    MultiscaleHyperprior: ("widths",),
+    DeepHyperprior: ("widths", "blocks", "steps"),
+}
+_FORMAT, _VERSIONS = "torchprior-weights", ("1", "2", "3")
+_HUB = "hf://"
 
 
-def layer_options(hyperprior: Hyperprior) -> dict[str, Any]:
-    """The keyword arguments of the layer that `hyperprior` was trained in."""
-    if isinstance(hyperprior, DeepHyperprior):
-        return {"decorrelate": True}
-    return _MULTISCALE_OPTIONS if isinstance(hyperprior, MultiscaleHyperprior) else LAYER_OPTIONS
+class Loaded(NamedTuple):
+    """Both modules, frozen, and the keyword arguments of their layer."""
+
+    prior: LinearOperator
+    hyperprior: Hyperprior
+    options: dict[str, Any]
 
 
-def encode(prior: nn.Module, hyperprior: nn.Module) -> bytes:
-    """The content of a weights file."""
-    from safetensors.torch import save
+def encode(
+    prior: nn.Module,
+    hyperprior: nn.Module,
+    options: dict[str, Any] | None = None,
+    dtype: torch.dtype = torch.float32,
+) -> bytes:
+    """The content of a weights file. By default the `options` are those of a network's training."""
+    from safetensors.torch import save as to_bytes
 
+    architecture = {
+        "prior": _described(prior),
+        "hyperprior": _described(hyperprior),
+        "options": _OPTIONS.get(type(hyperprior), {}) if options is None else options,
+    }
+    about = {"format": _FORMAT, "format_version": "3", "architecture": json.dumps(architecture)}
     state = _together(prior, hyperprior).state_dict()
-    about = {"format": _FORMAT, "format_version": "1"}
-    dtype = torch.float32
-    if isinstance(hyperprior, MultiscaleHyperprior):
-        about["format_version"] = "2"
-    if isinstance(hyperprior, DeepHyperprior):
-        about |= {"format_version": "3", "architecture": json.dumps(hyperprior.architecture())}
-        dtype = torch.float16
-    return save({name: value.to("cpu", dtype).contiguous() for name, value in state.items()}, about)
+    return to_bytes({name: v.to("cpu", dtype).contiguous() for name, v in state.items()}, about)
+
+
+def save(
+    path: str | os.PathLike[str], prior: nn.Module, hyperprior: nn.Module, options: dict[str, Any]
+) -> None:
+    """Write that to a `.safetensors` file, or into a folder."""
+    content, path = encode(prior, hyperprior, options), Path(path)
+    if path.suffix != ".safetensors":
+        path = path / IN_A_FOLDER
+    path.parent.mkdir(parents=True, exist_ok=True)
+    unfinished = path.with_suffix(".part")  # so that a full disk does not cost an earlier file
+    unfinished.write_bytes(content)
+    unfinished.replace(path)
 
 
 def locate(path: str | os.PathLike[str] | None) -> Path:
-    """The file that a name or a path stands for. `None` is `"v1"`."""
+    """The file that a name, a path or a repository stands for. `None` is `"v1"`."""
     if path is None:
         return shipped()
     # A file of that name was opened before these were names, and still is.
-    is_name = isinstance(path, str) and path in SHIPPED and not Path(path).is_file()
-    return shipped(str(path)) if is_name else Path(path)
+    if isinstance(path, str) and path in SHIPPED and not Path(path).is_file():
+        return shipped(path)
+    if isinstance(path, str) and path.startswith(_HUB):
+        return _downloaded(path.removeprefix(_HUB))
+    return Path(path, IN_A_FOLDER) if Path(path).is_dir() else Path(path)
 
 
-def load(path: str | os.PathLike[str] | None, ndim: int = 2) -> tuple[LinearOperator, Hyperprior]:
-    """Both modules, frozen, for signals of `ndim` axes."""
+def load(path: str | os.PathLike[str] | None, ndim: int | None = None) -> Loaded:
+    """For signals of `ndim` axes; by default, of as many as it was saved with."""
     path = locate(path)
     about, state = _read(path)
-    version = about["format_version"]
-    if ndim not in ((2,) if version == "1" else (2, 3)):
-        raise ValueError(
-            f'The prior "v1" is for images, and the others for volumes too; got ndim={ndim!r}.'
-        )
     try:
+        architecture = _architecture(about, state)
+        _set_ndim(architecture, ndim)
         with torch.random.fork_rng([]):  # loading must not disturb a user's seed
-            prior, hyperprior = _build(about, state, ndim)
+            prior, hyperprior = (
+                _built(architecture[name], name, state) for name in ("prior", "hyperprior")
+            )
         _together(prior, hyperprior).requires_grad_(False).load_state_dict(state)
-    except (KeyError, RuntimeError, TypeError, ValueError) as error:
+        options = {name: v for name, v in architecture["options"].items() if name in SAVED_OPTIONS}
+    except (KeyError, RuntimeError, TypeError, json.JSONDecodeError) as error:
         raise ValueError(f"{path} lacks a tensor, or has one of a wrong shape: {error}") from error
     if not all(value.isfinite().all() for value in state.values()):
         raise ValueError(f"The weights in {path} hold NaN or infinity.")
-    return prior, hyperprior
+    return Loaded(prior, hyperprior, options)
 
 
 def shipped(name: str = "v1") -> Path:
     """A wheel has the folder inside the package, and a checkout has it beside the package."""
     package, file = Path(__file__).parents[1], Path("checkpoints", SHIPPED[name])
     return (package if (package / file).exists() else package.parent) / file
+
+
+def _downloaded(address: str) -> Path:
+    """From `owner/name`, with a `@revision` and a `/file` if those are not the usual ones."""
+    try:
+        from huggingface_hub import hf_hub_download
+    except ImportError as error:
+        raise ImportError('Weights on Hugging Face need: pip install "torchprior[hub]"') from error
+    parts = address.split("/", 2)
+    repository, _, revision = "/".join(parts[:2]).partition("@")
+    name = parts[2] if len(parts) > 2 else IN_A_FOLDER
+    return Path(hf_hub_download(repository, name, revision=revision or None))
 
 
 def _read(path: Path) -> tuple[dict[str, str], dict[str, Tensor]]:
@@ -107,17 +171,59 @@ def _read(path: Path) -> tuple[dict[str, str], dict[str, Tensor]]:
         raise ValueError(f"{path} is damaged, or is not a safetensors file: {error}") from error
 
 
-def _build(
-    about: dict[str, str], state: dict[str, Tensor], ndim: int
-) -> tuple[LinearOperator, Hyperprior]:
+def _architecture(about: dict[str, str], state: dict[str, Tensor]) -> dict[str, Any]:
+    """The first two versions each stand for one design, whose sizes are those of the tensors."""
     if about["format_version"] == "3":
-        return LocalDifference(ndim), DeepHyperprior(**json.loads(about["architecture"]))
+        return json.loads(about["architecture"])
     if about["format_version"] == "1":
         channels = len(state["prior.weight"]) // 4
         width = len(state["hyperprior.stages.0.enter.bias"])
-        return FilterBank(channels), LearnedHyperprior(channels, width)
+        return {
+            "prior": {"class": "FilterBank", "channels": channels},
+            "hyperprior": {"class": "LearnedHyperprior", "channels": channels, "width": width},
+            "options": _OPTIONS[LearnedHyperprior],
+        }
     widths = [len(state[f"hyperprior.network.enter.{level}.weight"]) for level in range(3)]
-    return ValuesAndSlopes(ndim), MultiscaleHyperprior(widths)
+    return {
+        "prior": {"class": "ValuesAndSlopes", "ndim": 2},
+        "hyperprior": {"class": "MultiscaleHyperprior", "widths": widths},
+        "options": _OPTIONS[MultiscaleHyperprior],
+    }
+
+
+def _set_ndim(architecture: dict[str, Any], ndim: int | None) -> None:
+    prior, name = architecture["prior"], architecture["hyperprior"]["class"]
+    if ndim in (None, prior.get("ndim", 2)):
+        return
+    is_network = name in (kind.__name__ for kind in _OPTIONS)
+    if "ndim" not in prior or (is_network and ndim not in (2, 3)):
+        raise ValueError(
+            f'The prior "v1" is for images, and the others for volumes too; got ndim={ndim!r}.'
+        )
+    prior["ndim"] = ndim
+
+
+def _described(module: nn.Module) -> dict[str, Any]:
+    kind = type(module)
+    if kind not in _ARGUMENTS or (isinstance(module, LinearOperator) and is_uneven(module)):
+        raise TypeError(
+            f"A weights file cannot describe this {kind.__name__}. Save the layer's state_dict, "
+            "and load that into a layer which you build."
+        )
+    description: dict[str, Any] = {"class": kind.__name__}
+    for name in _ARGUMENTS[kind]:
+        value = getattr(module, name)
+        description[name] = float(value.detach()) if isinstance(value, Tensor) else value
+    return description
+
+
+def _built(description: dict[str, Any], part: str, state: dict[str, Tensor]) -> Any:
+    arguments, kinds = dict(description), {kind.__name__: kind for kind in _ARGUMENTS}
+    kind = kinds[arguments.pop("class")]
+    for name in arguments:
+        if f"{part}.{name}" in state:
+            arguments[name] = nn.Parameter(state[f"{part}.{name}"].float())
+    return kind(**arguments)
 
 
 def _together(prior: nn.Module, hyperprior: nn.Module) -> nn.Module:

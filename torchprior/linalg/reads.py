@@ -34,11 +34,26 @@ def reading(own: Reader, device: torch.device) -> Iterator[None]:
     before = _local.reader
     _local.reader = own
     try:
-        with without_autocast(device):
+        with without_autocast(device), _without_inference_mode():
             yield
             own.settle()
     finally:
         _local.reader = before
+
+
+def is_inference() -> bool:
+    """Whether `torch.inference_mode` is on, whose tensors autograd refuses."""
+    return not torch.compiler.is_compiling() and torch.is_inference_mode_enabled()
+
+
+@contextmanager
+def _without_inference_mode() -> Iterator[None]:
+    """Operators may use autograd, for their adjoint or to fit themselves."""
+    if not is_inference():
+        yield
+        return
+    with torch.inference_mode(False), torch.no_grad():
+        yield
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:

@@ -139,6 +139,10 @@ class NoiseModel(nn.Module):
         """The least that a clean value can be, broadcasting against `y`, if there is a limit."""
         return None
 
+    def possible(self, values: Tensor, y: Tensor) -> Tensor:
+        """`values`, which are `y` with more noise, within the range that such data can have."""
+        return values
+
     def averaged(self, count: int) -> "NoiseModel | None":
         """The model for the mean of `count` independent frames, if it has a simple form."""
         return None

@@ -84,6 +84,9 @@ class SpeckleNoise(NoiseModel):
     def lowest(self, y: Tensor) -> Tensor:
         return against(0.0, y, "lowest")
 
+    def possible(self, values: Tensor, y: Tensor) -> Tensor:
+        return torch.maximum(values, y / 4)
+
     def stabilizer(self, y: Tensor) -> Stabilizer:
         looks, exponent = against(self.looks, y, "looks"), self._exponent(y)
         std, bias = torch.polygamma(1, looks).sqrt(), torch.digamma(looks) - looks.log()

@@ -94,7 +94,7 @@ class Call:
                 copies[id(value)] = map_value(value, lambda _, tensor: change(tensor), is_set_up)
             return copies[id(value)]
 
-        names = ("prior", "hyperprior", "series", "denoiser")
+        names = ("prior", "hyperprior", "series", "denoiser", "calibration")
         options = replace(self.options, **{v: changed(getattr(self.options, v)) for v in names})
         return Call([Entry(*map(changed, entry)) for entry in self.entries], options)
 

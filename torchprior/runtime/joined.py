@@ -34,7 +34,7 @@ from torchprior.uncertainty.whole import scatter
 Progress = Callable[[int, int], None]
 # From a piece's call, whether its deviation is wanted, and who is to hear of its progress.
 Solve = Callable[[Call, bool, Progress | None], Source]
-Take = Callable[[Source], Sequence[Tensor]]
+Take = Callable[[Source, int], Sequence[Tensor]]
 _AT_ONCE = 4  # draws that are held, for each time that the pieces are solved
 
 
@@ -79,7 +79,7 @@ class Joined:
 
         with_std = with_std and not partition.is_kept
         self.mean, self.centre, *rest = self._blended(
-            lambda part: [part.mean, part.centre, *([part.std(None, None)] if with_std else [])],
+            lambda part, _: [part.mean, part.centre, *([part.std(None, None)] if with_std else [])],
             with_std=with_std,
         )
         self._std = rest[0] if rest else None
@@ -121,12 +121,14 @@ class Joined:
         return Joiner(self._partition).tensor([each.weights for each in self._found.values()])
 
     def theta(self) -> Tensor:
-        return self._blended(lambda part: [part.theta().log()])[0].exp()
+        return self._blended(lambda part, _: [part.theta().log()])[0].exp()
 
     def theta_time(self) -> Tensor:
         axis = -self.form.ndim - 1
         padding = (0, 0) * self.form.ndim + (0, 1)  # the last frame has no step after it
-        (logs,) = self._blended(lambda v: [torch.nn.functional.pad(v.theta_time().log(), padding)])
+        (logs,) = self._blended(
+            lambda v, _: [torch.nn.functional.pad(v.theta_time().log(), padding)]
+        )
         return logs.narrow(axis, 0, logs.shape[axis] - 1).exp()
 
     def noise_std(self) -> Any:
@@ -145,7 +147,7 @@ class Joined:
             joiner = Joiner(self._partition)
             return joiner.by_entry(joiner.tensor, parts)
         if lone_blur(entry.operator) is not None:  # it sees the scene outside each tile
-            return self._blended(lambda part: [torch.as_tensor(part.residual())])[0]
+            return self._blended(lambda part, _: [torch.as_tensor(part.residual())])[0]
         is_unseen = self._image(self.mean.new_ones(()).expand_as(self.mean)) == 0
         return (entry.y - self._image()).masked_fill_(is_unseen, 0)
 
@@ -161,12 +163,16 @@ class Joined:
     def draws(self, count: int, generator: torch.Generator | None) -> Tensor:
         axis = -self.form.ndim - 1  # between the leading axes and those of space
 
-        def deviations(part: Source) -> list[Tensor]:
-            return [(part.draws(count, generator) - part.mean).movedim(0, axis)]
+        device = None if generator is None else generator.device
+        seed = int(torch.randint(2**62, (), generator=generator, device=device))
+
+        def deviations(part: Source, number: int) -> list[Tensor]:
+            # A seed of its own lets the backward pass draw the same again.
+            own = torch.Generator(device or self.mean.device).manual_seed(seed + number)
+            return [(part.draws(count, own) - part.mean).movedim(0, axis)]
 
         # The pieces' draws are independent, so the roots of their shares keep the variance.
-        with torch.set_grad_enabled(torch.is_grad_enabled() and self._partition.is_kept):
-            (scattered,) = self._blended(deviations, power=0.5)
+        (scattered,) = self._blended(deviations, power=0.5)
         draws = self.mean + scattered.movedim(axis, 0)
         return draws if self._pilot is None else self._pilot.link.bounded(draws)
 
@@ -174,7 +180,7 @@ class Joined:
         if count is None and self._std is not None:
             return self._std.clone()
         with_std = count is None
-        return self._blended(lambda part: [part.std(count, generator)], with_std=with_std)[0]
+        return self._blended(lambda part, _: [part.std(count, generator)], with_std=with_std)[0]
 
     def default_count(self) -> int:
         return min(each.default_count for each in self._found.values())
@@ -202,12 +208,12 @@ class Joined:
 
     def difference(self, i: int, j: int, size: float) -> list[Tensor]:
         if not self._is_along_frames:
-            return self._blended(lambda part: part.difference(i, j, size))
+            return self._blended(lambda part, _: part.difference(i, j, size))
         frames, part = self._around(i, j)
         return part.difference(frames.index(i), frames.index(j), size)
 
     def disc_std(self, size: float) -> Tensor:
-        return self._blended(lambda part: [part.disc_std(size)])[0]
+        return self._blended(lambda part, _: [part.disc_std(size)])[0]
 
     def predict(
         self, operator: LinearOperator, count: int, generator: torch.Generator, signal: int | None
@@ -280,7 +286,7 @@ class Joined:
                 self._kept[number] = part
             if number not in self._found:
                 self._found[number] = Remains.of(part, own, self._pilot is None)
-            return take(part)
+            return take(part, number)
 
         if self._partition.is_kept:
             return forward(call.tensors())

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 
 from torchprior.core.measurement import Measurement
+from torchprior.hyperpriors.base import is_users
 from torchprior.linalg.reads import any_true, is_transformed
 from torchprior.operators.blur import lone_blur
 from torchprior.operators.coils import has_coil_maps
@@ -185,7 +186,8 @@ def _into_tiles(call: Call, cost: float, memory: float | None, is_over: bool) ->
     ndim, y = call.options.ndim, call.entries[0].y
     shape = call.signal().shape[-ndim:]
     most, size = _CPU.get(ndim, _DEVICE) if y.device.type == "cpu" else _DEVICE
-    if not is_over and shape.numel() <= most:
+    # A hyperprior of the user's may hold something of the whole's size, such as a guide image.
+    if not is_over and (shape.numel() <= most or is_users(call.options.hyperprior)):
         return None
     margins = tiles.margins_of(call)
     least = "the smallest tile" if call.options.series is None else "the smallest tile of a window"

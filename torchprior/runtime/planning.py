@@ -15,6 +15,7 @@ from torchprior.operators.algebra import factors, map_factors
 from torchprior.operators.base import LinearOperator, learns
 from torchprior.runtime.call import Call
 from torchprior.runtime.replay import Replay, planned, posterior_of
+from torchprior.runtime.run import CallOrigin
 from torchprior.stages.decide import corrected
 from torchprior.stages.order import STAGES
 from torchprior.stages.solve import solve
@@ -102,7 +103,7 @@ class Follower:
         replay = self.replay(call, with_std)
         if replay.records and replay.is_ready(call := call.on_its_device()):
             return posterior_of(replay(call), replay.outline, call, self.plan)
-        return Posterior(planned(call, self.plan), PlanReader(self.plan))
+        return Posterior(planned(call, self.plan), PlanReader(self.plan), None, CallOrigin(call))
 
     def replay(self, call: Call, with_std: bool) -> Replay:
         """That for the form of `call`."""

@@ -11,7 +11,7 @@ from torchprior.linalg.readers import LiveReader
 from torchprior.operators.base import learns
 from torchprior.runtime.call import Call
 from torchprior.runtime.replay import Replay, posterior_of
-from torchprior.runtime.run import run_uncut
+from torchprior.runtime.run import CallOrigin, run_uncut
 from torchprior.uncertainty.posterior import Posterior
 from torchprior.uncertainty.whole import Whole
 
@@ -78,7 +78,7 @@ class History:
         source = run_uncut(call, reader)
         if isinstance(source, Whole):
             self._last = reader
-        return Posterior(source, reader)
+        return Posterior(source, reader, origin=CallOrigin(call))
 
     def _learn(self, plan: Plan, call: Call) -> None:
         if self._plan is not None and self._plan.decisions == plan.decisions:

@@ -2,8 +2,8 @@
 
 import logging
 from collections.abc import Callable, Hashable, Sequence
-from functools import cached_property, partial
-from typing import Any, NamedTuple, cast
+from functools import partial
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -15,11 +15,12 @@ from torchprior.linalg.reads import reading
 from torchprior.runtime.call import Call
 from torchprior.runtime.graphs import Graph
 from torchprior.runtime.recompute import Function, gradients, recomputed
+from torchprior.runtime.run import CallOrigin
 from torchprior.runtime.trace import UntraceableError
 from torchprior.stages.solve import solve
 from torchprior.uncertainty.posterior import Posterior
 from torchprior.uncertainty.report import Info
-from torchprior.uncertainty.source import Form, Source
+from torchprior.uncertainty.source import Deferred, Form, Source
 from torchprior.uncertainty.whole import Whole
 
 _log = logging.getLogger("torchprior")
@@ -138,33 +139,13 @@ def posterior_of(
     mean, *std = results[: -len(Info._fields)]
     info = Info(*[field.detach() for field in results[-len(Info._fields) :]])
     entries = [entry._replace(y=entry.y.clone()) for entry in call.entries]  # a loader reuses them
-    again = partial(_solved, Call(entries, call.options), plan, torch.is_grad_enabled(), on_solve)
-    source = cast(Source, _Replayed(mean, info, outline, again))
-    return Posterior(source, PlanReader(plan), *std)
+    call = Call(entries, call.options)
+    again = partial(_solved, call, plan, torch.is_grad_enabled(), on_solve)
+    source = cast(Source, Deferred(mean, info, *outline, again))
+    return Posterior(source, PlanReader(plan), std[0] if std else None, CallOrigin(call))
 
 
 def _solved(call: Call, plan: Plan, is_tracked: bool, on_solve: Callable[[], None]) -> Whole:
     on_solve()
     with torch.set_grad_enabled(is_tracked):
         return planned(call, plan)
-
-
-class _Replayed:
-    """A `Source` that has only a replay's results at hand."""
-
-    def __init__(
-        self, mean: Tensor, info: Info, outline: Outline, solved: Callable[[], Whole]
-    ) -> None:
-        self.mean = mean
-        self.info = info
-        self.form, self.is_plain = outline
-        self._solved = solved
-
-    @cached_property
-    def _whole(self) -> Whole:
-        return self._solved()
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        return getattr(self._whole, name)

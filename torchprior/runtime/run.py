@@ -1,8 +1,12 @@
 """A call from start to end, in as many pieces as it needs."""
 
+import warnings
+from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from torchprior.kernels.dispatch import is_capturing
 from torchprior.linalg.readers import Reader
@@ -30,6 +34,21 @@ def run(
         partition = cut.partition()
         inner = partial(run, memory=cut.memory, team=team) if partition.pilot is None else _uncut
         return Joined(partition, inner, with_std, progress, team, trims=memory is not None)
+
+
+class CallOrigin(NamedTuple):
+    """An `Origin`: a `call`, and the `memory` that it may take."""
+
+    call: Call
+    memory: float | None = None
+
+    def moved(self, change: Callable[[Tensor], Tensor]) -> "CallOrigin":
+        # Copies, since a loader reuses its tensors and an optimiser writes to its own.
+        return self._replace(call=self.call.mapped(lambda tensor: change(tensor).clone()))
+
+    def solved(self) -> Source:
+        with warnings.catch_warnings(action="ignore"):  # they have been raised
+            return run(self.call, False, None, self.memory, None)
 
 
 def run_uncut(call: Call, reader: Reader | None = None) -> Source:

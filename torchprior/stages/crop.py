@@ -87,6 +87,7 @@ def _wrapped(m: Measurement, cropped: Tensor, options: Options) -> Measurement:
         fused=False,
         series=None,
         nonnegative=False,
+        autocast=None,
         max_iter=_PILOT_STEPS,
         solver=replace(options.solver, max_iter=_PILOT_CG_STEPS),
     )

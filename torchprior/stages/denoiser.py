@@ -38,10 +38,11 @@ def refined(solution: Solution, denoiser: Denoiser) -> Solution:
             tol=0,
             solver=solution.options.solver.relaxed(1e-3),
             series=None,
+            autocast=None,
         )
         x = loop.run(problem.with_prior(options, terms), start=solution.x).x
     change = x - solution.x
-    variance = smooth(abs2(change.detach()), layout.ndim, 1) / (1 + x.is_complex())
+    variance = smooth(abs2(change), layout.ndim, 1) / (1 + x.is_complex())
     problem.sources[0].log.repair(
         "denoiser",
         True,
@@ -89,6 +90,7 @@ class _InItsUnits:
 
     def __init__(self, denoiser: Callable[[Tensor, float], Tensor], solution: Solution) -> None:
         self._denoiser, self._layout = denoiser, solution.problem.layout
+        self._options = solution.options
         self._offset = solution.problem.coordinates.offset
         values = self._items(solution.x + self._offset).detach().flatten(1)
         self._low = values.amin(1)
@@ -114,7 +116,8 @@ class _InItsUnits:
 
     def _called(self, x: Tensor, sigma: float) -> Tensor:
         own = next(self._denoiser.parameters(), x) if hasattr(self._denoiser, "parameters") else x
-        result = self._denoiser(x.to(real_dtype(own)), sigma)
+        with self._options.as_the_caller(x.device):
+            result = self._denoiser(x.to(real_dtype(own)), sigma)
         if not isinstance(result, Tensor) or result.shape != x.shape:
             got = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
             raise ValueError(f"The denoiser was given shape {tuple(x.shape)}, and returned {got}.")

@@ -29,30 +29,42 @@ def with_gradient_of_masks(solution: Solution) -> Solution:
     The mask enters the x-step squared, so its true gradient at zero is zero. In its place stands
     the change that measuring the sample would make: what the mean gets wrong of it.
     """
-    problem, layout = solution.problem, solution.problem.layout
-    coordinates = problem.coordinates
-    is_trained = any(opened_mask(m.entry.operator) for m in problem.sources)
-    if not torch.is_grad_enabled() or not is_trained or not coordinates.link.is_linear:
+    coordinates = solution.problem.coordinates
+    if not has_trained_masks(solution):
         return solution
-    signals = layout.split(coordinates.restore(solution.x.detach()))
-    parts: list[Tensor | None] = []
-    for group, x in zip(layout.group(problem.sources), signals, strict=True):
-        changes = [change for m in group if (change := _if_measured(m, x)) is not None]
-        parts.append(total(changes) if changes else None)
-    if (change := layout.join_known(parts, 0)) is None:
-        return solution
+    change = if_measured(solution, coordinates.restore(solution.x.detach()), of_data=True)
     if coordinates.basis is not None:
-        change = mix(coordinates.basis.matrix, change, layout.ndim)
-    return solution.at(solution.x + change / layout.per_sample(coordinates.scale))
+        change = mix(coordinates.basis.matrix, change, solution.problem.layout.ndim)
+    return solution.at(solution.x + change / solution.problem.layout.per_sample(coordinates.scale))
 
 
-def _if_measured(m: Measurement, x: Tensor) -> Tensor | None:
+def has_trained_masks(solution: Solution) -> bool:
+    """Whether the dropped samples of a mask need a gradient."""
+    problem = solution.problem
+    is_trained = any(opened_mask(m.entry.operator) for m in problem.sources)
+    return torch.is_grad_enabled() and is_trained and problem.coordinates.link.is_linear
+
+
+def if_measured(solution: Solution, x: Tensor, of_data: bool) -> Tensor:
+    """Zeros, whose gradient is how measuring a dropped sample would move the signals `x`.
+
+    They move towards the data; or, for a deviation from the mean, towards zero.
+    """
+    layout = solution.problem.layout
+    parts = []
+    for group, part in zip(layout.group(solution.problem.sources), layout.split(x), strict=True):
+        changes = [_if_measured(m, part, of_data) for m in group]
+        parts.append(total([torch.zeros_like(part), *(v for v in changes if v is not None)]))
+    return layout.join(parts)
+
+
+def _if_measured(m: Measurement, x: Tensor, of_data: bool) -> Tensor | None:
     opened = opened_mask(m.entry.operator)
     if opened is None or m.window is not None or m.entry.y.shape != m.data.shape:
         return None
     mask, whole = opened[0].to(real_part(x)), m.with_operator(opened[1])
     y = m.entry.y.to(m.data.dtype)
-    y = y.where(y.isfinite(), 0)
+    y = y.where(y.isfinite(), 0) if of_data else torch.zeros_like(y)
     # The caller's own y = mask · data has the gradient of the data that were dropped.
     left = (mask - mask.detach()) * (y - whole.forward(x)).detach() + (y - y.detach()) * (y == 0)
     probe = probes.white(x.shape[-m.ndim :], 0, x).expand_as(x).contiguous()

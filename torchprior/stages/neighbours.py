@@ -29,7 +29,9 @@ _WEAK = 0.3  # of the prior in space, which behind an operator cannot be left ou
 
 def with_default_prior(options: Options) -> Options:
     """For a run that says what a network cannot: how the mean depends on the data."""
-    options = replace(options, prior=LocalDifference(options.ndim), hyperprior=AdaptiveHyperprior())
+    options = replace(
+        options, prior=LocalDifference(options.ndim), hyperprior=AdaptiveHyperprior(), autocast=None
+    )
     if options.is_fixed:
         return options
     return replace(options, max_iter=_STEPS, tol=_TOL, solver=_SOLVER)

@@ -52,7 +52,7 @@ def _refined(solution: Solution) -> Solution:
     solution = replace(solution, alternative=(_unshrunk(found), chosen.all(-1)))
     change = select(chosen, x - solution.x, torch.zeros_like(x))
     # The two priors place a source's light differently, and that is how unsure the place is.
-    return solution.shifted(change).with_variance(SOURCES.name, (change.detach() / 2).square())
+    return solution.shifted(change).with_variance(SOURCES.name, (change / 2).square())
 
 
 def _unshrunk(solution: Solution) -> Solution:

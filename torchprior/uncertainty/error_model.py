@@ -13,6 +13,7 @@ from torchprior.core.step import is_volume_scan
 from torchprior.hyperpriors.calibration import measure_risks, missing_wedge
 from torchprior.linalg.tensors import (
     abs2,
+    match,
     nonzero_or_one,
     safe_sqrt,
     select,
@@ -72,6 +73,11 @@ class ErrorModel:
             scale = scale * self._coupled()
         factor = self.solution.options.hyperprior.std_factor(self.solution.view())
         return scale if factor is None else scale * factor
+
+    def calibration(self) -> Tensor | float:
+        """The factor on all deviations that `calibrate` has fitted."""
+        factor = self.solution.options.calibration
+        return 1.0 if factor is None else match(factor, self._unit)
 
     def predicted(self) -> Tensor | None:
         """The hyperprior's own standard deviations, which replace the Gaussian's, if it has any."""
@@ -157,20 +163,20 @@ class ErrorModel:
         response = (-(constants.texture**2) / 2 * grid.laplacian()).exp()
         claimed = 1 / nonzero_or_one(data.spectrum + prior.spectrum)
         share = grid.mean((response * claimed).square() * data.spectrum) / grid.mean(claimed)
-        missing = measure_risks(grid, data, prior, view.x).hidden.sqrt()
+        missing = safe_sqrt(measure_risks(grid, data, prior, view.x).hidden)
         filled = 2 * (1 / data.sampled - 1) * prior.freedom  # under heavy noise it is more a mean
         missing = torch.maximum(missing, view.per_sample(filled).clamp_max(1))
         share = (constants.coherent * missing * share).clamp(1e-12, constants.most_coherent)
-        return share.detach(), response * grid.mean(response.square()).rsqrt()
+        return share, response * grid.mean(response.square()).rsqrt()
 
     def changing(self) -> Tensor:
         """For each sample of a series, from 0 to 1: how far it changes, against its error if alone.
 
         Motion is never followed exactly, and the Gaussian takes it as known.
         """
-        ndim, x = self._layout.ndim, self.solution.x.detach()
+        ndim, x = self._layout.ndim, self.solution.x
         energy = total(on_both_sides(smooth(abs2(x.diff(dim=-ndim - 1)), ndim, 1), ndim)) / 2
-        alone = self.solution.gaussian.typical_variance().detach()
+        alone = self.solution.gaussian.typical_variance()
         return energy / (energy + self.constants.changed * alone)
 
     def _typical(self, scale: Tensor) -> Tensor:
@@ -182,7 +188,7 @@ class ErrorModel:
         options, view = self.solution.options, self.solution.view()
         constants, data = options.constants, view.data()
         hidden = measure_risks(self._grid, data, view.prior(), view.x).hidden
-        missing = torch.maximum(hidden, view.per_sample(data.folded)).sqrt().detach()
+        missing = safe_sqrt(torch.maximum(hidden, view.per_sample(data.folded)))
         changes: Tensor | float = 0.0 if options.series is None else self.changing()
         direct = constants.std_factor * (1 + constants.at_changes * changes)
         factor = direct + (constants.with_gaps - direct) * (1.25 * missing).clamp_max(1)

@@ -19,6 +19,7 @@ from torchprior.linalg.tensors import (
     nonzero_or_one,
     real_dtype,
     real_part,
+    safe_sqrt,
     standard_normal,
     unit_of,
 )
@@ -42,10 +43,9 @@ class Discs:
         if not (isinstance(size, int | float) and 1 <= size < math.inf):
             raise ValueError(f"size is a diameter in samples, 1 or more; got {size!r}.")
         self._refit, self._size, self._ndim = refit, size, refit.layout.ndim
-        with torch.no_grad():
-            known = refit.layout.join([self._information(q) for q in refit.gaussian.parts])
-            self._k = 1 / torch.maximum(known, refit.least_precision)
-            self._unseen = (1 - self._k * known).relu() * self._k
+        known = refit.layout.join([self._information(q) for q in refit.gaussian.parts])
+        self._k = 1 / torch.maximum(known, refit.least_precision)
+        self._unseen = (1 - self._k * known).relu() * self._k
 
     def difference(self, solution: Solution, i: int, j: int) -> Estimate:
         """Signal `j` less signal `i` of that run's mean, with what the residual holds of it."""
@@ -55,21 +55,17 @@ class Discs:
         values = values + slope * refit.unit * lost
         signals = append_axes(torch.arange(values.shape[axis], device=x.device), self._ndim)
         signs = (signals == j).int() - (signals == i).int()
-        std = self._std(
-            signs * (slope * noise).detach(), lambda each: each.sum(axis, True), lambda d: d
-        )
+        std = self._std(signs * slope * noise, lambda each: each.sum(axis, True), lambda d: d)
         if (independent := solution.added_variance(is_correlated=False)) is not None:
             added = (signs * slope).square() * refit.in_channels(independent)
-            std = torch.hypot(std, refit.unit * added.detach().sum(axis, True).sqrt())
+            std = torch.hypot(std, refit.unit * safe_sqrt(added.sum(axis, True)))
         return Estimate(values.select(axis, j) - values.select(axis, i), std.squeeze(axis))
 
-    @torch.no_grad()
     def std(self) -> Tensor:
         """That of the disc's mean, for each signal."""
         _, slope, noise, _ = self._refit.about(self._refit.solution.x)
         return self._std(slope * noise, lambda each: each, lambda d: self._mean(d, self._size))
 
-    @torch.no_grad()
     def _std(
         self, gains: Tensor, combine: Callable[[Tensor], Tensor], near: Callable[[Tensor], Tensor]
     ) -> Tensor:

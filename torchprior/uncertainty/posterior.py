@@ -5,14 +5,15 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from functools import cached_property
 from statistics import NormalDist
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution, Independent, Normal
 
-from torchprior.linalg.readers import Reader
+from torchprior.linalg.readers import LiveReader, Reader
 from torchprior.linalg.reads import reading
-from torchprior.linalg.tensors import last_axes
+from torchprior.linalg.tensors import last_axes, match, real_dtype
 from torchprior.noise.base import NoiseModel
 from torchprior.operators.adapters import as_operator
 from torchprior.operators.base import LinearOperator
@@ -21,7 +22,8 @@ from torchprior.operators.records import Log, Record
 from torchprior.uncertainty import report
 from torchprior.uncertainty.error_model import along_the_magnitude
 from torchprior.uncertainty.estimate import Estimate, reach_of
-from torchprior.uncertainty.source import Source
+from torchprior.uncertainty.source import Deferred, Origin, Source
+from torchprior.uncertainty.taken import Taken, TakenOrigin
 from torchprior.uncertainty.weights import Weights, from_array, from_labels
 
 
@@ -37,7 +39,14 @@ class Posterior:
         info: `iterations`, `converged`, `cg_iterations` and `cg_residual` for each item.
     """
 
-    def __init__(self, source: Source, reader: Reader, std: Tensor | None = None) -> None:
+    def __init__(
+        self,
+        source: Source,
+        reader: Reader,
+        std: Tensor | None = None,
+        origin: Origin | None = None,
+    ) -> None:
+        self._origin = origin
         self._source, self._reader, self._form = source, reader, source.form
         self._std = None if std is None else source.form.shown(std)
         self.mean, self.info = source.form.shown(source.mean), source.info
@@ -123,6 +132,56 @@ class Posterior:
     def __repr__(self) -> str:
         return f"Posterior(shape={tuple(self.mean.shape)}, dtype={self.mean.dtype})"
 
+    def __getitem__(self, index: Any) -> "Posterior":
+        """The posterior of some items. `index` picks along the first axis, as a tensor's does.
+
+        Draws and regions are still worked out for the whole batch.
+        """
+        if not self._batch:
+            raise IndexError("This posterior has no axis of items. Index its mean or its std().")
+        rows = torch.arange(self._batch[0], device=self.mean.device)[index]
+        if rows.ndim > 1:
+            raise IndexError(f"A posterior takes an index along its first axis alone: {index!r}.")
+        source, std, origin = Taken(self._source, rows), self._std, self._origin
+
+        std = None if std is None else std[rows].reshape(source.mean.shape)
+        return Posterior(source, self._reader, std, origin and TakenOrigin(origin, rows.cpu()))
+
+    def to(self, *arguments: Any, **keywords: Any) -> "Posterior":
+        """On another device or in another precision, as `Tensor.to` takes them.
+
+        It holds the mean, `std()` and the data, and lets go of the solve. Anything else, such as a
+        draw, solves again there.
+        """
+        target = self.mean.real.new_zeros(()).to(*arguments, **keywords)
+        if self._origin is None or not target.is_floating_point():
+            raise TypeError("to takes a device or a real floating type, for a layer's posterior.")
+        is_cast = target.dtype != real_dtype(self.mean)
+
+        def change(tensor: Tensor) -> Tensor:
+            is_inexact = tensor.is_floating_point() or tensor.is_complex()
+            return match(tensor, target) if is_cast and is_inexact else tensor.to(target.device)
+
+        source, origin = self._source, self._origin.moved(change)
+        form = self._form._replace(dtype=target.dtype)
+        info = report.Info(*map(change, self.info))
+        moved = Deferred(change(source.mean), info, form, source.is_plain, origin.solved)
+        std = change(self.std()).reshape(source.mean.shape)
+        return Posterior(cast(Source, moved), LiveReader(), std, origin)
+
+    def marginal(self) -> Distribution:
+        """Each sample's posterior as a `Normal`, whose batch has the shape of `mean`.
+
+        `-marginal().log_prob(truth).mean()` trains the mean and the error bars together. For a
+        complex signal an event is the two parts, as `torch.view_as_real` gives them. Under photon
+        noise or speckle it has the right mean and deviation, but lacks the skew of `interval`.
+        """
+        mean, std = self.mean, self.std()
+        if not mean.is_complex():
+            return Normal(mean, std, validate_args=False)
+        parts = Normal(torch.view_as_real(mean), std.unsqueeze(-1), validate_args=False)
+        return Independent(parts, 1, validate_args=False)
+
     def rsample(
         self, sample_shape: Sequence[int] | int = (), generator: torch.Generator | None = None
     ) -> Tensor:
@@ -153,7 +212,7 @@ class Posterior:
             num_samples: Estimate it from this many draws; `std_error` says how well. By default
                 it is exact for signals of up to 1024 real values, and takes 64 draws beyond.
                 From 4096 pixels or voxels on it is fitted to four draws, which is about as good.
-                The second pretrained prior predicts it, and needs no draws.
+                The pretrained "v2" and "v3" predict it, and need no draws.
             generator: The source of those draws. Without one they are fixed, so the result is
                 repeatable. Either way an item's result does not depend on its batch.
         """

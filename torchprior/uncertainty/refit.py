@@ -35,15 +35,14 @@ class Refit:
         self.solution, self.gaussian, problem = solution, solution.gaussian, solution.problem
         self.layout, self.coordinates = layout, coordinates = problem.layout, problem.coordinates
         self.unit = layout.per_sample(coordinates.scale)
-        with torch.no_grad():
-            self.least_precision = layout.per_sample(1 / (_BROAD * self.gaussian.signal_variance()))
-            errors = ErrorModel(solution)
-            self.prior_factor = errors.constants.region_factor(*errors.region_features())
-            rows = problem.transform.forward(solution.x).flatten(len(layout.batch) + 1)
-            self.detail = rows = rows / nonzero_or_one(rows.norm(dim=-1, keepdim=True))
-            eye = torch.eye(layout.count, dtype=rows.dtype, device=rows.device)
-            # A coupling has that in its own covariance.
-            self.likeness = eye + (1 - eye) * (rows @ rows.mH) * (self.gaussian.coupling is None)
+        self.least_precision = layout.per_sample(1 / (_BROAD * self.gaussian.signal_variance()))
+        errors = ErrorModel(solution)
+        self.prior_factor = errors.constants.region_factor(*errors.region_features())
+        rows = problem.transform.forward(solution.x).flatten(len(layout.batch) + 1)
+        self.detail = rows = rows / nonzero_or_one(rows.norm(dim=-1, keepdim=True))
+        eye = torch.eye(layout.count, dtype=rows.dtype, device=rows.device)
+        # A coupling has that in its own covariance.
+        self.likeness = eye + (1 - eye) * (rows @ rows.mH) * (self.gaussian.coupling is None)
 
     def about(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The problem made linear about the loop's signals `x`, in the caller's channels.
@@ -89,11 +88,10 @@ def refit_of(solution: Solution) -> Refit:
     A network's is not: its Gaussian does not say what it loses. The default prior then describes
     the scene round a feature, on the same data, operator and noise.
     """
-    if ErrorModel(solution).predicted() is None:
+    if solution.std is not None or ErrorModel(solution).predicted() is None:
         return Refit(solution)
     draft = replace(solution.problem.draft, options=with_default_prior(solution.options))
-    with torch.no_grad():
-        other = loop.run(posed(draft))
+    other = loop.run(posed(draft))
     # The same data give the same coordinates.
     added = {name: part for name, part in solution.added.items() if part.is_correlated}
     return Refit(replace(other, added=added))
@@ -111,5 +109,5 @@ def _unstabilized(
     ratio = torch.ones_like(slope) if ratio is None else ratio
     usable = samples.usable if samples.clipped is None else samples.usable & ~samples.clipped
     left = torch.where(usable, (m.data / ratio - values) / slope, data - z)
-    noise = real_part(working.standard_deviation(values.detach()) / (ratio * slope * std))
-    return left, noise.where(usable & noise.isfinite(), 1).detach()
+    noise = real_part(working.standard_deviation(values) / (ratio * slope * std))
+    return left, noise.where(usable & noise.isfinite(), 1)

@@ -19,6 +19,7 @@ from torchprior.linalg.tensors import (
     nonzero_or_one,
     real_dtype,
     real_part,
+    safe_sqrt,
     smooth,
     unit_of,
 )
@@ -52,7 +53,7 @@ class Sums(NamedTuple):
 
 def phase_of(mean: Tensor, ndim: int) -> Tensor:
     """That of a signal. A smooth one is averaged, or its noise would raise the magnitude."""
-    mean, axes = mean.detach(), last_axes(ndim)
+    axes = last_axes(ndim)
     if mean.is_complex():
         mean = mean / unit_of(mean, axes)
         pairs = mean.conj() * mean.roll(1, -1)
@@ -128,38 +129,37 @@ class Meter:
         refit, layout, solution = self._refit, self._refit.layout, self._refit.solution
         axes = last_axes(layout.ndim + 1)
         weights = refit.coordinates.pad(weights).expand(len(weights), *self._values.shape)
-        with torch.no_grad():
-            scaled = weights.conj() * self._slope
-            peak = layout.link(scaled.abs().flatten(axes[0]).amax(-1, keepdim=True))
-            size = layout.per_sample(nonzero_or_one(peak))
-            scaled = scaled / size
-            noise = (abs2(scaled) * self._noise.square()).sum(axes)
-            noise = noise / nonzero_or_one(abs2(scaled).sum(axes))
-            if (basis := refit.coordinates.basis) is not None:
-                scaled = mix(basis.inverse.mH, scaled, layout.ndim)
-            solver = solution.options.solver.inexact(_REDUCTION)
-            split, join = refit.gaussian.split, refit.gaussian.join
-            columns = map(split, (scaled.to(solution.x.dtype), refit.least_precision))
-            pairs = zip(refit.gaussian.systems, zip(*columns, strict=True), strict=True)
-            parts = [_solve(q, own, least, solver) for q, (own, least) in pairs]
-            step, _, own, is_unseen = zip(*parts, strict=True)
-            rows = join([each.rows for each in parts], 1) * refit.prior_factor.flatten(-layout.ndim)
-            variance = real_part(rows.conj() * mix(refit.likeness, rows, 1)).sum((-2, -1)).relu()
-            errors = _projected(rows)
-            errors = (
-                errors
-                * (variance / nonzero_or_one(abs2(errors).sum((-2, -1)))).sqrt()[..., None, None]
-            )
-            variance = variance + noise * join(own).sum(axes)
-            if (correlated := solution.added_variance(is_correlated=True)) is not None:
-                variance = variance + (scaled.abs() * correlated.sqrt()).sum(axes).square()
-            errors = errors * append_axes(nonzero_or_one(variance).rsqrt(), 2)
-            sketch = torch.stack([errors, self._scene.expand_as(errors)], -2)
-            size = (size * refit.unit).flatten(axes[0])[..., 0]
+        scaled = weights.conj() * self._slope
+        peak = layout.link(scaled.detach().abs().flatten(axes[0]).amax(-1, keepdim=True))
+        size = layout.per_sample(nonzero_or_one(peak))
+        scaled = scaled / size
+        noise = (abs2(scaled) * self._noise.square()).sum(axes)
+        noise = noise / nonzero_or_one(abs2(scaled).sum(axes))
+        if (basis := refit.coordinates.basis) is not None:
+            scaled = mix(basis.inverse.mH, scaled, layout.ndim)
+        solver = solution.options.solver.inexact(_REDUCTION)
+        split, join = refit.gaussian.split, refit.gaussian.join
+        columns = map(split, (scaled.to(solution.x.dtype), refit.least_precision))
+        pairs = zip(refit.gaussian.systems, zip(*columns, strict=True), strict=True)
+        parts = [_solve(q, own, least, solver) for q, (own, least) in pairs]
+        step, _, own, is_unseen = zip(*parts, strict=True)
+        rows = join([each.rows for each in parts], 1) * refit.prior_factor.flatten(-layout.ndim)
+        variance = real_part(rows.conj() * mix(refit.likeness, rows, 1)).sum((-2, -1)).relu()
+        errors = _projected(rows)
+        errors = (
+            errors
+            * safe_sqrt(variance / nonzero_or_one(abs2(errors).sum((-2, -1))))[..., None, None]
+        )
+        variance = variance + noise * join(own).sum(axes)
+        if (correlated := solution.added_variance(is_correlated=True)) is not None:
+            variance = variance + (scaled.abs() * safe_sqrt(correlated)).sum(axes).square()
+        errors = errors * append_axes(nonzero_or_one(variance).rsqrt(), 2)
+        sketch = torch.stack([errors, self._scene.expand_as(errors)], -2)
+        size = (size * refit.unit).flatten(axes[0])[..., 0]
         lost = (join(step).conj() * self._gradient).sum(axes)
         value = (weights * self._values).sum(axes) + size * lost
         unseen = join(is_unseen).flatten(axes[0]).any(-1)
-        std = size * variance.sqrt()
+        std = size * safe_sqrt(variance)
         if (components := refit.coordinates.components) is not None:
             rest, noise = components.beyond(weights, layout.ndim)
             value, std, sketch = value + rest, torch.hypot(std, noise), 0 * sketch
@@ -202,7 +202,9 @@ def _solve(q: System, weights: Tensor, least: Tensor, solver: Solver) -> _Measur
         return reduced(e) - image * (dot(image, e) / curvature)
 
     rest = rhs - image * (dot(c, rhs) / curvature)
-    result = solver.solve(Equations(apply, rest, data.system_ndim, q.preconditioner(False)), None)
+    result = solver.solve(
+        Equations(apply, rest, data.system_ndim, q.preconditioner(False, solver.tol == 0)), None
+    )
     is_solved = result.iterations < solver.max_iter
     warn_if_missed(is_solved, result.residual, solver.tol, "The solve for a region")
     e = result.solution + c * (dot(c, rhs) - dot(image, result.solution)) / curvature

@@ -1,6 +1,8 @@
 """What a `Posterior` asks of whatever solved for it."""
 
-from typing import NamedTuple, Protocol
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -72,3 +74,35 @@ class Source(Protocol):
     def predict(
         self, operator: LinearOperator, count: int, generator: torch.Generator, signal: int | None
     ) -> Estimate: ...
+
+
+class Origin(Protocol):
+    """The call that a posterior came from."""
+
+    def moved(self, change: Callable[[Tensor], Tensor]) -> "Origin":
+        """With copies of its tensors under this `change`."""
+
+    def solved(self) -> Source:
+        """Solve it again."""
+
+
+class Deferred:
+    """A `Source` that has only these results at hand, and is `solved` for any other."""
+
+    def __init__(
+        self, mean: Tensor, info: Info, form: Form, is_plain: bool, solved: Callable[[], Source]
+    ) -> None:
+        self.mean = mean
+        self.info = info
+        self.form = form
+        self.is_plain = is_plain
+        self._solved = solved
+
+    @cached_property
+    def _whole(self) -> Source:
+        return self._solved()
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self._whole, name)

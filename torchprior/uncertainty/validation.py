@@ -12,14 +12,16 @@ from torchprior.core.measurement import Measurement
 from torchprior.core.options import Options
 from torchprior.linalg.reads import all_true
 from torchprior.linalg.tensors import abs2, append_axes, nonzero_or_one, real_part, smooth, unit_of
+from torchprior.operators.base import LinearOperator
 from torchprior.operators.pointwise import Mask
 from torchprior.operators.records import ModelWarning
 from torchprior.stages.decide import corrected, drafted
 from torchprior.stages.solve import solve
-from torchprior.uncertainty.estimate import reach_of
+from torchprior.uncertainty.estimate import Estimate, reach_of
+from torchprior.uncertainty.source import Source
 from torchprior.uncertainty.whole import Whole
 
-_PARTS = 10  # into which the data are dealt; a fold holds out one of them
+PARTS = 10  # into which the data are dealt; a fold holds out one of them
 _LOW = 0.04  # cycles a sample, within which Fourier samples always stay in the fit
 _DRAWS, _LEVEL = 8, 0.9
 
@@ -43,13 +45,13 @@ class Validation(NamedTuple):
 @torch.no_grad()
 def validate(entries: list[Entry], options: Options, folds: int, seed: int) -> Validation:
     """Fit `folds` times, each without another tenth of the pixels, lines, views or shots."""
-    if not isinstance(folds, int) or not 1 <= folds <= _PARTS:
-        raise ValueError(f"folds must be a whole number from 1 to {_PARTS}, got {folds!r}.")
+    if not isinstance(folds, int) or not 1 <= folds <= PARTS:
+        raise ValueError(f"folds must be a whole number from 1 to {PARTS}, got {folds!r}.")
     draft = drafted(corrected(entries, options), options)
     measurements = draft.sources
     options = replace(options, complex_signal=measurements[0].signal.is_complex())
     batch, generator = draft.layout.batch, torch.Generator().manual_seed(seed)
-    parts = [_deal(m, generator) for m in measurements]
+    parts = [deal(m, generator) for m in measurements]
     sums = torch.zeros(())
     for fold in range(folds):
         held = [each == fold for each in parts]
@@ -58,10 +60,10 @@ def validate(entries: list[Entry], options: Options, folds: int, seed: int) -> V
         with warnings.catch_warnings(action="ignore", category=ModelWarning):
             whole = Whole(solve(rest, options))
         for index, (m, out) in enumerate(pairs):
-            signal = index if options.is_list and not options.fused else None
-            fit, std = whole.predict(m.entry.operator, _DRAWS, generator, signal)
-            if options.has_axis and fit.ndim < m.data.ndim:
-                fit, std = (each.unsqueeze(len(batch)) for each in (fit, std))
+            operator = m.entry.operator
+            fit, std = predicted(
+                whole, options, operator, index, m.data, len(batch), _DRAWS, generator
+            )
             rows = _errors(m, out, fit, std)
             rows = rows.flatten(1 + min(len(batch), m.data_axes[0])).sum(-1)
             sums = sums + append_axes(rows, 1 + len(batch) - rows.ndim)
@@ -71,7 +73,25 @@ def validate(entries: list[Entry], options: Options, folds: int, seed: int) -> V
     return Validation(10 * (variation / error).log10(), inside / count, count.round().long())
 
 
-def _deal(m: Measurement, generator: torch.Generator) -> Tensor:
+def predicted(
+    source: Source,
+    options: Options,
+    operator: LinearOperator,
+    index: int,
+    y: Tensor,
+    batch_axes: int,
+    draws: int,
+    generator: torch.Generator,
+) -> Estimate:
+    """What `operator` would give for measurement `index`, with the axes of its data `y`."""
+    signal = index if options.is_list and not options.fused else None
+    fit, std = source.predict(operator, draws, generator, signal)
+    if options.has_axis and fit.ndim < y.ndim:
+        return Estimate(fit.unsqueeze(batch_axes), std.unsqueeze(batch_axes))
+    return Estimate(fit, std)
+
+
+def deal(m: Measurement, generator: torch.Generator) -> Tensor:
     """The part that each sample belongs to, alike in all items; -1 for those that always stay."""
     output, shape = m.structure.output, m.data.shape[m.data_axes[0] :]
     observed = m.observed.reshape(-1, *shape).any(0).cpu()
@@ -91,7 +111,7 @@ def _deal(m: Measurement, generator: torch.Generator) -> Tensor:
             radius = torch.maximum(append_axes(radius, 1), cycles.abs())
         observed = observed & (radius > _LOW)
     # Each run of neighbours gives one unit to every part, so that no part leaves a wide gap.
-    runs = torch.rand(-(-int(observed.sum()) // _PARTS), _PARTS, generator=generator).argsort(-1)
+    runs = torch.rand(-(-int(observed.sum()) // PARTS), PARTS, generator=generator).argsort(-1)
     return torch.full(observed.shape, -1).masked_scatter(observed, runs).to(m.data.device)
 
 
@@ -109,11 +129,11 @@ def _errors(m: Measurement, held: Tensor, fit: Tensor, std: Tensor) -> Tensor:
     level = (samples.flat.conj() * m.data).sum(m.data_axes, True)
     level = level / nonzero_or_one(abs2(samples.flat).sum(m.data_axes, True))
     unit = unit_of(m.data, m.data_axes)
-    squares = [_by_density(m, each * used / unit) for each in (left, m.data - level * samples.flat)]
+    squares = [by_density(m, each * used / unit) for each in (left, m.data - level * samples.flat)]
     return torch.stack([*squares, inside * used, used.to(limit.dtype)])
 
 
-def _by_density(m: Measurement, values: Tensor) -> Tensor:
+def by_density(m: Measurement, values: Tensor) -> Tensor:
     """Squares, over how densely their frequencies are sampled. Plain ones would favour low ones."""
     structure = m.structure
     if structure.output == "sinogram":

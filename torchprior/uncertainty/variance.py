@@ -16,7 +16,16 @@ from torchprior.linalg import probes
 from torchprior.linalg.cg import warn_if_missed
 from torchprior.linalg.implicit import Solver
 from torchprior.linalg.reads import require
-from torchprior.linalg.tensors import abs2, append_axes, mix, real_dtype, standard_normal
+from torchprior.linalg.tensors import (
+    abs2,
+    append_axes,
+    mix,
+    real_dtype,
+    real_part,
+    safe_sqrt,
+    standard_normal,
+)
+from torchprior.stages import masks
 from torchprior.uncertainty.error_model import ErrorModel
 from torchprior.uncertainty.smoothing import smoothed
 
@@ -67,7 +76,7 @@ def smooth_draws(errors: ErrorModel, count: int, generator: torch.Generator | No
     ):
         if correlated is not None:
             noise = standard_normal(deviations.shape, deviations, generator)
-            deviations = deviations + correlated.sqrt() * noise
+            deviations = deviations + safe_sqrt(correlated) * noise
         yield chunk, solution.problem.coordinates.unmix(factor * deviations)
 
 
@@ -87,6 +96,15 @@ def std(errors: ErrorModel, count: int | None, generator: torch.Generator | None
         return result
     unit, shares = layout.per_sample(coordinates.scale), abs2(coordinates.basis.inverse)
     return unit * mix(shares, (result / unit).square(), layout.ndim).sqrt()  # they are independent
+
+
+def if_measured(errors: ErrorModel) -> Tensor:
+    """Zeros, whose gradient is half of how measuring a dropped sample would change the variance."""
+    with torch.no_grad():
+        chunks = draws(errors, _FEW_SAMPLES, torch.Generator().manual_seed(0), is_loose=True)
+        deviations = torch.cat([part for _, part in chunks])
+    changes = torch.stack([masks.if_measured(errors.solution, d, False) for d in deviations])
+    return real_part(deviations.conj() * changes).mean(0) / (1 + deviations.is_complex())
 
 
 def default_count(solution: Solution) -> int:

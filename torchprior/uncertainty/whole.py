@@ -11,7 +11,16 @@ from torchprior.core.entries import result_dtype
 from torchprior.core.measurement import Measurement
 from torchprior.core.state import Solution
 from torchprior.linalg.cg import Map
-from torchprior.linalg.tensors import abs2, append_axes, last_axes, standard_normal, total, unit_of
+from torchprior.linalg.tensors import (
+    abs2,
+    append_axes,
+    last_axes,
+    nonzero_or_one,
+    safe_sqrt,
+    standard_normal,
+    total,
+    unit_of,
+)
 from torchprior.noise.base import NoiseModel
 from torchprior.operators.base import LinearOperator, describe
 from torchprior.operators.blur import lone_blur
@@ -20,6 +29,7 @@ from torchprior.operators.estimation import crop
 from torchprior.operators.radon import scanner_of
 from torchprior.operators.records import Record
 from torchprior.operators.region import stand_in
+from torchprior.stages import masks
 from torchprior.stages.noise import note_noise
 from torchprior.uncertainty import objective, regions, report, variance
 from torchprior.uncertainty.error_model import ErrorModel
@@ -42,6 +52,7 @@ class Whole:
         self.solution, self._measurements = solution, problem.sources
         self._layout, self._coordinates = problem.layout, problem.coordinates
         self._errors, self._link = ErrorModel(solution), problem.coordinates.link
+        self._calibration = self._errors.calibration()
         self._scene = self._coordinates.restore(solution.x)
         self.centre = self._coordinates.crop(self._scene)
         self._values = self._link.mean(self.centre)
@@ -114,10 +125,13 @@ class Whole:
         return draws
 
     def std(self, count: int | None, generator: torch.Generator | None) -> Tensor:
-        std = self._coordinates.crop(variance.std(self._errors, count, generator))
+        std = variance.std(self._errors, count, generator)
+        if masks.has_trained_masks(self.solution):
+            std = std + variance.if_measured(self._errors) / nonzero_or_one(std.detach())
+        std = self._coordinates.crop(std)
         if (remaining := self._errors.remaining_noise()) is not None:
             std = torch.hypot(std, remaining)
-        return std * self._link.slope(self.centre)
+        return self._calibration * std * self._link.slope(self.centre)
 
     def default_count(self) -> int:
         return variance.default_count(self.solution) if self._errors.predicted() is None else 0
@@ -163,15 +177,18 @@ class Whole:
         is_sum = is_sum and describe(operator, as_seen(mean.detach())).output in _SUMS
 
         def images() -> Iterator[Tensor]:
+            if count == 0:
+                return
             if is_sum:
                 chunks = variance.smooth_draws(self._errors, count, generator)
             else:
                 chunks = variance.draws(self._errors, count, generator, is_loose=True)
             for _, deviations in chunks:
+                calibrated = self._calibration * deviations
                 if on_the_scene is not None:
-                    yield from map(image, mean + shown(deviations))
+                    yield from map(image, mean + shown(calibrated))
                 elif is_sum:
-                    yield from map(image, mean + shown(self._coordinates.crop(deviations)))
+                    yield from map(image, mean + shown(self._coordinates.crop(calibrated)))
                 else:
                     yield from map(image, shown(self._drawn(deviations, generator)))
 
@@ -195,7 +212,7 @@ class Whole:
         if (remaining := self._errors.remaining_noise()) is not None:
             noise = standard_normal(deviations.shape, deviations, generator)
             deviations = deviations + remaining * noise
-        return self._link.phased(self._link.values(self.centre + deviations))
+        return self._link.phased(self._link.values(self.centre + self._calibration * deviations))
 
     def _on_the_scene(self, operator: LinearOperator, m: Measurement) -> Map | None:
         """`operator` on all that was solved for, if it sees more than `mean` shows."""
@@ -223,8 +240,9 @@ class Whole:
 def scatter(value: Tensor, draws: Iterator[Tensor]) -> Estimate:
     """`value`, with the root mean square of the `draws` about it."""
     unit = unit_of(value, last_axes(value.ndim))
-    with torch.no_grad():
-        squares = [abs2((draw - value) / unit) for draw in draws]
+    squares = [abs2((draw - value) / unit) for draw in draws]
+    if not squares:
+        return Estimate(value, torch.zeros_like(unit))
     return Estimate(
-        value, unit * (total(squares) / (len(squares) * (1 + value.is_complex()))).sqrt()
+        value, unit * safe_sqrt(total(squares) / (len(squares) * (1 + value.is_complex())))
     )

@@ -1,0 +1,1 @@
+"""What data that a model has not seen say of it: its loss, and the size of its error bars."""
