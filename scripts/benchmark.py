@@ -14,6 +14,7 @@ BENCHMARKS = (
     "volumes",
     "priors",
     "regions",
+    "learning",
     "sweep",
     "speed",
     "releases",

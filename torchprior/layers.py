@@ -274,7 +274,7 @@ class Layer(nn.Module):
 
         The data are split in two with independent noise: by repeated frames, or else as `y + α ω`
         and `y - ω / α` for a draw `ω` of the noise. Where the operator leaves gaps, a fifth of the
-        pixels, lines, views or shots is held out of the first too. The model reconstructs `x` from
+        samples, views or shots is held out of the first too. The model reconstructs `x` from
         the first, and the loss is `log Σ w |F x - y₂|²`, in the mean over the items. It differs
         from the error of `F x` by a constant. No loss can see what the operator always hides.
 

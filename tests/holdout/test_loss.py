@@ -46,13 +46,19 @@ def test_copies_and_other_scenes_are_no_repeats():
         split_of(y, repeats=True)
 
 
-def test_whole_lines_are_held_out_of_all_coils():
+def test_a_frame_that_was_saved_twice_counts_once():
+    frames = noisy(X.expand(3, -1, -1), 0.1)[[0, 0, 1, 2]]
+    split = split_of(frames, None, 0.1)
+    assert 0.93 < (split.target - X).square().mean() / split.variance.mean() < 1.07
+
+
+def test_samples_are_held_out_of_all_coils():
     lines = keep(96) | (torch.fft.fftfreq(96).abs() < 0.05)
     operator = tp.PartialFourier(lines, 2) @ tp.Diagonal(coil_maps(3, 96, 96))
     layer = tp.FusedGSBL(T, complex_signal=True)
     split = split_of(noisy(operator(X + 0j), 0.01), operator, 0.01, layer=layer)
-    assert split.held.shape == (1, 1, 96)
-    assert 0.1 < split.held.sum() / lines.sum() < 0.25
+    assert split.held.shape == (1, 96, 96)
+    assert 0.1 < split.held.sum() / lines.sum() / 96 < 0.25
     assert not (split.entry.operator(X + 0j) * split.held).any()
 
 

@@ -115,7 +115,7 @@ def test_weights_come_back_whole_and_leave_the_seed_alone(tmp_path):
     ("change", "about", "message"),
     [
         ({}, None, "not torchprior's"),
-        ({}, ABOUT | {"format_version": "3"}, "Upgrade"),
+        ({}, ABOUT | {"format_version": "4"}, "Upgrade"),
         ({"hyperprior.power": torch.zeros(3)}, ABOUT, "wrong shape"),
         ({"hyperprior.power": torch.full((2, 64), torch.nan)}, ABOUT, "NaN"),
     ],

@@ -85,7 +85,7 @@ def on_held_out(calls: Iterable[Call], repeats: bool | None, seed: int) -> Calib
     generator, rows = torch.Generator().manual_seed(seed), []
     for call in calls:
         studies = study(call, repeats)
-        splits = [own.split(generator) for own in studies]
+        splits = [own.split(generator, own.fifth(generator, in_lines=True)) for own in studies]
         given = call_on(call, studies, splits)
         is_direct = len(studies) == 1 and studies[0].m.working.pointwise
         operators = [own.m.entry.operator for own in studies]

@@ -16,7 +16,6 @@ from torchprior.linalg.tensors import (
     append_axes,
     mix,
     nonzero_or_one,
-    real_dtype,
     real_part,
     smooth,
     standard_normal,
@@ -72,16 +71,26 @@ class Study:
         if repeats is not False and items > 1:
             self._partners = self._repeats(bool(repeats))
 
+    def fifth(self, generator: torch.Generator, in_lines: bool) -> Tensor | None:
+        """Data to hold out, if the operator leaves gaps.
+
+        Whole lines of k-space show how well gaps are filled. Single samples teach far more in a
+        step, since each is a problem of its own.
+        """
+        if not self.has_gaps:
+            return None
+        parts = deal(self.m, generator, in_lines)
+        return (parts >= 0) & (parts < HELD)
+
     def split(self, generator: torch.Generator, held: Tensor | None = None) -> Split:
-        """Where the operator leaves gaps, these data are `held` out; by default a fifth.
+        """The model does not get the data that are `held` out; by default a `fifth`.
 
         The noise is set apart by an item's repeats, or else by re-corruption: with `ω` like the
         noise, that of `y + α ω` is uncorrelated with that of `y - ω / α` (Pang et al., CVPR 2021).
         """
         m = self.m
-        if held is None and self.has_gaps:
-            parts = deal(m, generator)
-            held = (parts >= 0) & (parts < HELD)
+        if held is None:
+            held = self.fifth(generator, in_lines=False)
         noise = self._noise(generator)
         share = self._std.new_ones((1,) * m.data.ndim)  # of the re-corruption
         target, variance = m.data, self._std.square()
@@ -126,14 +135,16 @@ class Study:
 
     def _repeats(self, is_said: bool) -> Tensor:
         """`(items, items)`: 1 for two that differ by their noise alone."""
-        m, count = self.m, len(self.m.data)
-        others = 1 - torch.eye(count, dtype=real_dtype(m.data), device=m.data.device)
-        if is_said:
-            return others
+        m = self.m
         unit = unit_of(m.data, tuple(range(m.data.ndim)))
         rows = _real_rows(m.data / unit)
-        variance = (self._std / unit).square().flatten(1).sum(1) * (1 + m.data.is_complex())
         distance = torch.cdist(rows, rows, compute_mode="donot_use_mm_for_euclid_dist").square()
+        # A frame that was saved twice has the same noise twice, and counts once.
+        is_copy = (distance == 0).tril(-1).any(1)
+        others = ((distance > 0) & ~is_copy).to(distance.dtype)
+        if is_said:
+            return others
+        variance = (self._std / unit).square().flatten(1).sum(1) * (1 + m.data.is_complex())
         distance = distance / nonzero_or_one(variance + variance[:, None])
         # Faint scenes differ by little more than noise, so their outlines have to agree too.
         passes = 16 if m.structure.output == "grid" else 0

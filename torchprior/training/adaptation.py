@@ -239,7 +239,8 @@ def _grouped(m: Measurement, generator: torch.Generator) -> Tensor:
     if m.structure.output != "grid":
         parts = deal(m, generator)
         is_held = (parts >= 0) & (parts < HELD)
-        groups = torch.randint(_GROUPS, parts.shape, generator=generator).to(parts.device)
+        shape = torch.broadcast_shapes(parts.shape, (len(m.data), *[1] * (m.data.ndim - 1)))
+        groups = torch.randint(_GROUPS, shape, generator=generator).to(parts.device)
         return torch.where(is_held, groups, -1)
     shape = m.data.shape[-m.ndim :]
     sides = [max(1, min(_BLOCK, size // 8)) for size in shape]

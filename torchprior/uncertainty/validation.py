@@ -91,7 +91,7 @@ def predicted(
     return Estimate(fit, std)
 
 
-def deal(m: Measurement, generator: torch.Generator) -> Tensor:
+def deal(m: Measurement, generator: torch.Generator, in_lines: bool = True) -> Tensor:
     """The part that each sample belongs to, alike in all items; -1 for those that always stay."""
     output, shape = m.structure.output, m.data.shape[m.data_axes[0] :]
     observed = m.observed.reshape(-1, *shape).any(0).cpu()
@@ -100,7 +100,8 @@ def deal(m: Measurement, generator: torch.Generator) -> Tensor:
         axes = [axis for axis in (-3, -2, -1) if axis != m.structure.views] if is_volume else [-1]
         observed = observed.any(axes, keepdim=True)  # whole views, shots or pulses
     elif output in ("fourier", "centered"):
-        for axis in range(len(shape)):  # whole lines, if that is how they were measured
+        # All coils, and whole lines if that is how they were measured.
+        for axis in range(len(shape) if in_lines else len(shape) - m.ndim):
             first = observed.narrow(axis, 0, 1)
             if len(shape) > 1 and (observed == first).all() and first.numel() > 1:
                 observed = first
