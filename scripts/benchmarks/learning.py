@@ -73,7 +73,7 @@ def _error(x: Tensor, truth: Tensor) -> Tensor:
 def _scans(train: list[Path], test: list[Path], seconds: float) -> None:
     """The same network, optimiser and time for each loss."""
     known, unseen = (modl.simulate(_halved(paths), 256, 48) for paths in (train, test))
-    losses = {
+    losses: dict[str, Callable[[MoDL], Callable[[Scans], Tensor]]] = {
         "with the truth": _supervised,
         "`model.loss`": _held_out,
         **{f"deepinv's splitting, {kept}": partial(_splitting, kept) for kept in (0.6, 0.8, 0.9)},
@@ -98,8 +98,9 @@ def _halved(paths: list[Path]) -> list[Tensor]:
 
 
 def _train(network: MoDL, loss: Callable[[Scans], Tensor], scans: Scans, seconds: float) -> int:
-    groups = [{"params": network.network.parameters()}, {"params": [network.log_weight]}]
-    optimiser, start, steps = torch.optim.Adam(groups), time.perf_counter(), 0
+    optimiser = torch.optim.Adam(network.network.parameters())
+    optimiser.add_param_group({"params": [network.log_weight]})
+    start, steps = time.perf_counter(), 0
     while (left := 1 - (time.perf_counter() - start) / seconds) > 0:
         for group, rate in zip(optimiser.param_groups, (3e-3, 3e-2), strict=True):
             group["lr"] = rate * left

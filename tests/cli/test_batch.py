@@ -5,6 +5,7 @@ import os
 import shlex
 import subprocess
 import sys
+from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ from tests.helpers import distance, noisy, scene
 from tests.stages.problems import X
 from torchprior.cli import parser
 from torchprior.cli.batch import claims, outputs
+from torchprior.cli.batch.settings import Acquisition
 from torchprior.cli.main import main
 from torchprior.io.content import MAX_PIXELS
 from torchprior.operators.blur import BOUNDARIES
@@ -94,7 +96,8 @@ def test_help_does_not_load_pytorch():
     code = "import sys; from torchprior.cli.parser import build_parser; import torchprior.cli.main"
     code += "; build_parser().format_help(); assert 'torch' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True)
-    assert (MAX_PIXELS, tuple(BOUNDARIES)) == (parser.MAX_PIXELS, parser.BOUNDARIES)
+    choices = {each.name: each.metadata["choices"] for each in fields(Acquisition)}
+    assert (MAX_PIXELS, tuple(BOUNDARIES)) == (parser.MAX_PIXELS, choices["boundary"])
 
 
 @pytest.mark.parametrize("shape", [(300,), (48, 48)])

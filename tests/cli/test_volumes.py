@@ -9,11 +9,10 @@ import numpy as np
 import pytest
 import tifffile
 import torch
-import zarr
 
 import torchprior as tp
 from tests.cli.helpers import TORCHRUN, report, result, run
-from tests.helpers import close, distance, noisy
+from tests.helpers import close, distance
 from tests.operators.test_cone_beam import balls, chords, turn
 from torchprior.cli.batch import stream
 from torchprior.runtime import slabs
@@ -100,22 +99,54 @@ def test_two_ranks_share_the_slabs():
         close(slices(f"two/a_slices/{name}"), slices(f"out/a_slices/{name}"), 0.02)
 
 
-@pytest.mark.usefixtures("_small_slabs")
-@pytest.mark.parametrize("name", ["a.zarr", "a.tif"])
-def test_a_stack_streams_as_it_is_solved_whole(name):
-    y = noisy(TRUTH, 0.01).numpy()
-    zarr.save_array(name, y) if name == "a.zarr" else tifffile.imwrite(name, y)
-    assert run(name, "--stream=tiff", "--no-preview", "--no-uncertainty") == 0
-    assert run(name, "--no-preview", "--no-uncertainty", out="whole") == 0
-    close(slices("out/a_slices/mean"), result("a", out="whole").squeeze(), 1e-3)
-    assert run(name, "--stream=tiff", "--validate", out="no") == 1
-
-
 def test_the_optics_give_the_kernel():
     kernel = tp.microscope_psf((15, 15), (0.08, 0.08), aperture=1.2, wavelength=0.52, index=1.33)
     truth = 1000 * TRUTH[10].repeat(2, 2) + 5
     y = torch.poisson(20 * tp.Blur(kernel)(truth)) / 20
     about = {"axes": "YX", "PhysicalSizeX": 0.08, "PhysicalSizeY": 0.08}
     tifffile.imwrite("a.ome.tif", y.numpy(), metadata=about)
-    assert run("a.ome.tif", "--optics=1.2,0.52,1.33", "--spacing=0.08,0.08", "--no-preview") == 0
+    assert run("a.ome.tif", "--optics=1.2,0.52,1.33", "--no-preview") == 0
     assert distance(result("a.ome").squeeze(), truth) < 0.7 * distance(y, truth)
+    assert Path("out/a.ome_recon.ome.tif").read_bytes() == Path("out/a.ome_recon.tif").read_bytes()
+
+
+def test_the_optics_blur_a_stack_along_z_too():
+    about = {"axes": "ZYX", "spacing": 200, "unit": "nm"}
+    y = torch.poisson(50 + 1000 * TRUTH[6:14]).numpy()
+    tifffile.imwrite("a.tif", y, imagej=True, resolution=(0.01, 0.01), metadata=about)
+    options = ["a.tif", "--optics=1.2,0.52,1.33", "--max-iter=2", "--no-uncertainty"]
+    assert (
+        run(*options) == run(*options, "--stack=volume", "--spacing=0.2,0.1,0.1", out="told") == 0
+    )
+    close(result("a"), result("a", out="told"), 1e-4)
+
+
+LOGS = {
+    "bone.xtekct": "[XTekCT]\nName=bone\nSrcToObject=60\nSrcToDetector=100\nInitialAngle=0\n"
+    "AngularStep=22.5\nDetectorPixelSizeX=1.5\nWhiteLevel=30000\n",
+    "bone_.log": "[System]\nScanner=1172\n[Acquisition]\nFilename Prefix=bone_\n"
+    "Object to Source (mm)=60\nCamera to Source (mm)=100\nImage Pixel Size (um)=  900,0\n"
+    "Rotation Step (deg)=22.5\nOptical Axis (line)= 12.5\nReference Intensity=30000\n",
+}
+
+
+@pytest.mark.parametrize("log", LOGS)
+def test_a_laboratory_scanners_folder_needs_no_options(log):
+    Path("scan").mkdir()
+    Path("scan", log).write_text(LOGS[log])
+    counts = torch.poisson(3e4 * (-chords(torch.arange(16).double() * torch.pi / 8)).exp())
+    for index, picture in enumerate(counts.numpy().astype("u2"), 1):
+        tifffile.imwrite(f"scan/bone_{index:04}.tif", picture)
+    tifffile.imwrite("scan/bone_arc.tif", picture)
+    assert run(".", "--no-uncertainty", "--no-preview") == 0
+    assert distance(tp.io.load("out/scan_recon.tif")[3:-3, 3:-3, 3:-3], TRUTH) < 0.12
+    with tifffile.TiffFile("out/scan_recon.tif") as file:
+        assert file.pages[0].resolution == pytest.approx((10 / 0.9,) * 2)
+
+
+def test_the_size_of_a_parallel_beams_bins_sets_the_unit():
+    save_scan()
+    options = ["a.h5", "--max-iter=2", "--no-preview"]
+    assert run(*options) == run(*options, "--bin-size=0.25", out="quarter") == 0
+    for name in ("mean", "std", "upper"):
+        close(result("a", name, "quarter"), 4 * result("a", name), 1e-5)

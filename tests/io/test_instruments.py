@@ -3,6 +3,7 @@
 import struct
 import sys
 from pathlib import Path
+from unittest.mock import MagicMock, Mock
 
 import h5py
 import numpy as np
@@ -55,13 +56,46 @@ def test_czi():
     assert (content.spacing, content.names) == (pytest.approx((0.5, 0.1, 0.1)), list("abc"))
 
 
-def test_lif():
+def test_what_no_czi_tile_covers_is_missing():
+    with czi.create_czi("a.czi") as file:
+        file.write(STACK[0, 0, 0, ..., None], plane={"Z": 0})
+        file.write(STACK[0, 0, 1, ..., None], (8, 0), {"Z": 1})
+    with pytest.warns(UserWarning, match="96 samples never taken"):
+        values = load("a.czi").numpy()
+    same([values[0, :, :8], values[1, :, 8:]], STACK[0, 0, :2])
+    assert np.isnan([values[0, :, 8:], values[1, :, :8]]).all()
+
+
+def test_a_stopped_nd2_series_keeps_what_was_taken(monkeypatch):
+    planned, file = STACK[0].copy(), MagicMock()  # three stacks of four planes
+    planned[1, 2:] = planned[2] = 0
+    file.configure_mock(shape=planned.shape, sizes=dict(zip("TZYX", planned.shape, strict=True)))
+    file.loop_indices = [{"T": t, "Z": z} for t, z in np.ndindex(3, 4)]
+    file.attributes.sequenceCount, file.asarray.return_value = 6, planned
+    file.events.return_value = [{"Index": k, "Time [s]": 1 + k / 2} for k in range(6)]
+    file.metadata.channels = [Mock(**{"volume.axesCalibrated": (False, False, True)})]
+    file.voxel_size.return_value, file.__enter__.return_value = (1, 1, 0.3), file
+    monkeypatch.setattr("nd2.ND2File", lambda _: file)
+    Path("a.nd2").write_bytes(b"0")
+    content = read(Path("a.nd2"), Request())
+    same(content.values, planned[:2])
+    same(content.missing.all((2, 3)), [[0, 0, 0, 0], [0, 0, 1, 1]])
+    same(content.series.times, [1, 3])
+    assert content.spacing is None
+
+
+@pytest.mark.parametrize(
+    ("kinds", "spacing", "channels"),
+    [((3, 2, 1), (0.5, 0.1, 0.1), None), ((4, 3, 1), (0.1, 0.1), None), ((5, 2, 1), (0.1, 0.1), 0)],
+    ids=["stack", "sections", "bands"],
+)
+def test_lif(kinds, spacing, channels):
     stack = STACK[0, 0]
     axes = "".join(
         f'<DimensionDescription DimID="{k}" NumberOfElements="{n}" Origin="0" Unit="m" '
         f'Length="{size * (n - 1)}" BitInc="0" BytesInc="{stride}"/>'
         for k, n, size, stride in zip(
-            (3, 2, 1), stack.shape, (5e-7, 1e-7, 1e-7), stack.strides, strict=True
+            kinds, stack.shape, (5e-7, 1e-7, 1e-7), stack.strides, strict=True
         )
     )
     xml = (
@@ -77,7 +111,7 @@ def test_lif():
     Path("a.lif").write_bytes(head + block + stack.tobytes())
     content = read(Path("a.lif"), Request())
     same(content.values, stack)
-    assert content.spacing == pytest.approx((0.5, 0.1, 0.1))
+    assert (content.spacing, content.channel_axis) == (pytest.approx(spacing), channels)
 
 
 def test_a_cameras_raw_file_loses_its_black_level_and_keeps_its_mosaic():
@@ -88,6 +122,7 @@ def test_a_cameras_raw_file_loses_its_black_level_and_keeps_its_mosaic():
     content = read(Path("a.dng"), Request())
     same(content.values, counts - 64.0)
     assert content.mosaic == "GRBG"
+    same(load("a.dng", by_site=True)[1], content.values[::2, 1::2])
 
 
 @pytest.mark.parametrize(
@@ -139,3 +174,43 @@ def test_nxtomo_is_sorted_by_its_keys():
     ):
         same(found, frames[keys == key].swapaxes(0, 1))
     np.testing.assert_allclose(content.geometry["angles"], np.deg2rad(10.0 * np.arange(3, 10)))
+
+
+def save_nexus(more, detector="camera"):
+    fields = {
+        f"instrument/{detector}/data": (STACK[0, 0], {}),
+        f"instrument/{detector}/image_key": ([1, 0, 0, 0], {}),
+        f"instrument/{detector}/x_pixel_size": (11, {"units": "um"}),
+        f"{detector}/stage_theta": ([0, 0, 60, 120], {}),
+    }
+    with h5py.File("a.nxs", "w") as file:
+        for name, (value, attributes) in (fields | more).items():
+            file[f"scan/{name}"] = value
+            for key, attribute in attributes.items():
+                file[f"scan/{name}"].attrs[key] = attribute
+        if not more.keys() & fields.keys():  # a hard link, which hides the other name from a visit
+            file["scan/data"] = file[f"scan/instrument/{detector}/data"]
+    return read(Path("a.nxs"), Request())
+
+
+def test_nexus_with_other_names_optics_a_flip_and_a_wavering_stage():
+    turn = {"transformation_type": "rotation", "units": "deg"}
+    content = save_nexus(
+        {
+            "sample/x_pixel_size": (1100, {"units": "nm"}),
+            "sample/y_translation": ([9, 2, 2.00001, 2], {"units": "mm"}),
+            "instrument/camera/transformations/a": (180, turn),
+        }
+    )
+    np.testing.assert_allclose(content.geometry["angles"], np.deg2rad([0, 60, 120]))
+    assert "flipped" in content.notes[0]
+    with open("b.h5", "w+b") as file:
+        content.write(file, STACK[0, 0])
+    assert read(Path("b.h5"), Request()).spacing == pytest.approx((1.1,) * 3)
+
+
+def test_nexus_that_cannot_be_used_says_why():
+    with pytest.raises(ValueError, match="y_translation changes"):
+        save_nexus({"sample/y_translation": ([2, 2, 2.01, 2], {"units": "mm"})})
+    with pytest.raises(ValueError, match=r"gone\.h5"):
+        save_nexus({"instrument/camera/data": (h5py.ExternalLink("gone.h5", "data"), {})})

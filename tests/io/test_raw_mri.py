@@ -3,6 +3,7 @@
 import struct
 from pathlib import Path
 
+import h5py
 import ismrmrd
 import numpy as np
 import pytest
@@ -94,18 +95,41 @@ def test_multiband_is_refused_by_name():
         through_a_file([line(KSPACE[:, 0], 0)], f"<parallelImaging>{more}</parallelImaging>")
 
 
-def test_a_siemens_file():
+def siemens(kspace, more=""):
     settings = (
         "### ASCCONV BEGIN ###\nsKSpace.lBaseResolution = 10\nsKSpace.lPhaseEncodingLines = 8\n"
-        "sSliceArray.asSlice[0].dThickness = 5\n### ASCCONV END ###\n"
+        f"sSliceArray.asSlice[0].dThickness = 5\n{more}### ASCCONV END ###\n"
     )
     blocks = b"".join(
         name + b"\0" + struct.pack("<I", len(text)) + text.encode()
         for name, text in ((b"Config", " " * 9), (b"MeasYaps", settings))
     )
     header = (struct.pack("<II", 1024, 2) + blocks).ljust(1024, b"\0")
-    lines = [twixtools.mdb.Mdb_local(each) for each in wider(KSPACE).astype("c8").swapaxes(0, 1)]
+    lines = [twixtools.mdb.Mdb_local(each) for each in wider(kspace).astype("c8").swapaxes(0, 1)]
     for index, each in enumerate(lines):
         each.mdh.Counter.Lin, each.mdh.CenterLin, each.mdh.CenterCol = index, 4, 10
+    Path("a.dat").unlink(missing_ok=True)
     twixtools.write_twix([{"hdr_str": np.frombuffer(header, "S1").copy(), "mdb": lines}], "a.dat")
-    near(read(Path("a.dat"), Request(to_solve=True)).values, KSPACE)
+    return read(Path("a.dat"), Request(to_solve=True))
+
+
+def test_a_siemens_file():
+    near(siemens(KSPACE).values, KSPACE)
+
+
+def test_pulseq_readouts_that_only_count_up_are_named():
+    name = 'tSequenceFileName = "pulseq_v1"\n'
+    assert "Pulseq" in siemens(KSPACE, name).notes[0]
+    with pytest.raises(ValueError, match=r"\.seq file"):
+        siemens(KSPACE.repeat(3, 1), name)
+
+
+def test_fastmri_loses_its_oversampling_when_it_is_solved():
+    space = "<{0}><matrixSize><x>{1}</x></matrixSize>"
+    space += "<fieldOfView_mm><x>{1}</x></fieldOfView_mm></{0}>"
+    spaces = space.format("encodedSpace", 20) + space.format("reconSpace", 10)
+    with h5py.File("a.h5", "w") as file:
+        file["kspace"] = wider(KSPACE).swapaxes(1, 2)[None]
+        file["ismrmrd_header"] = f"<ismrmrdHeader><encoding>{spaces}</encoding></ismrmrdHeader>"
+    assert read(Path("a.h5"), Request()).values.shape[-2:] == (20, 8)
+    near(read(Path("a.h5"), Request(to_solve=True)).values[0], KSPACE.swapaxes(1, 2))

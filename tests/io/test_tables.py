@@ -92,3 +92,12 @@ def test_columns_can_be_chosen_and_the_others_are_written_back(tmp_path):
 def test_ambiguity_is_named(tmp_path, text, message):
     with pytest.raises(ValueError, match=message):
         load(table(tmp_path, text))
+
+
+@pytest.mark.parametrize(
+    ("names", "encoding"),
+    [("電圧,温度", "shift_jis"), ("Température,Durée (µs)", "cp1252"), ("Ток,Давление", "cp1251")],
+)
+def test_names_survive_the_code_pages_of_windows(tmp_path, names, encoding):
+    path = table(tmp_path, names + "\n1.5,2\n0.5,3" * 200, encoding)
+    assert load(path, names.split(",")[1])[0, :2].tolist() == [2, 3]

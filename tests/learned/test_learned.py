@@ -132,3 +132,17 @@ def test_a_cut_or_missing_file_is_named(tmp_path):
         tp.GSBL.pretrained(tmp_path / "cut")
     with pytest.raises(FileNotFoundError, match="none"):
         tp.GSBL.pretrained(tmp_path / "none")
+
+
+def test_weights_come_from_a_repository(tmp_path, monkeypatch):
+    model, asked = tp.GSBL(tp.MixedDifference(1), max_iter=3, tol=0), []
+    model.save_pretrained(tmp_path)
+
+    def download(repository, file, revision):
+        asked.append((repository, revision))
+        return tmp_path / file
+
+    monkeypatch.setattr("huggingface_hub.hf_hub_download", download)
+    y = torch.randn(30).cumsum(0)
+    assert torch.equal(tp.GSBL.pretrained("hf://lab/prior@first")(y), model(y))
+    assert asked == [("lab/prior", "first")]

@@ -1,6 +1,7 @@
 """The cone beam against the line integrals of balls."""
 
 import math
+import warnings
 
 import pytest
 import torch
@@ -128,3 +129,16 @@ def test_slices_gain_by_sharing_a_prior():
 def test_a_bad_geometry_is_named(options, cause):
     with pytest.raises(ValueError, match=cause):
         cone(turn(4), **options)
+
+
+def test_degenerate_cones_are_solved_or_refused_for_their_units():
+    def cone(views, size=None):
+        lengths = {"source_origin": 60, "source_detector": 100, "bin_size": 1.5}
+        return tp.ConeBeam(turn(16)[:views], (20, 28, 28), (26, 34), voxel_size=size, **lengths)
+
+    y, layer = chords(turn(16)).float(), tp.GSBL(tp.LocalDifference(3), max_iter=2)
+    with warnings.catch_warnings(action="ignore"):
+        assert layer(y[:1], cone(1), 0.01).isfinite().all()
+    for size in (0.1, 1e-3):
+        with pytest.raises(ValueError, match="same units"):
+            layer(y, cone(16, size))

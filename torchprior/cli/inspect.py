@@ -4,15 +4,15 @@ import argparse
 import shlex
 import warnings
 from collections.abc import Iterator
-from dataclasses import fields
 from pathlib import Path
 
 import torch
 
 from torchprior.cli.batch.inputs import find_inputs
 from torchprior.cli.batch.noise import findings, in_words
-from torchprior.cli.batch.sensor import Sensor, read_sensor
-from torchprior.cli.batch.settings import Acquisition, Method, read_scene
+from torchprior.cli.batch.scenes import read_scene
+from torchprior.cli.batch.sensor import Sensor, lengths_in_words, read_sensor
+from torchprior.cli.batch.settings import Acquisition, settings_of
 from torchprior.cli.batch.solve import BatchSolver, Case
 from torchprior.cli.say import remark, say
 from torchprior.io.files import parts_of
@@ -23,8 +23,7 @@ from torchprior.stages.decide import corrected, drafted
 
 def run(arguments: argparse.Namespace) -> int:
     """Describe each input. The status is 1 if any of them cannot be read."""
-    how = Acquisition(**{f.name: getattr(arguments, f.name) for f in fields(Acquisition)})
-    method = Method(**{f.name: getattr(arguments, f.name) for f in fields(Method)})
+    how, method = settings_of(arguments)
     solver, status = BatchSolver(method, torch.device("cpu"), None), 0
     for found in find_inputs(arguments.inputs, Path("results"), how)[0]:
         try:
@@ -66,10 +65,10 @@ def _facts(path: Path, sensor: Sensor, solver: BatchSolver) -> Iterator[tuple[st
         "values",
         f"{known.min():.4g} to {known.max():.4g}, in {units}; {len(sizes) - len(known)} missing",
     )
-    if spacing := sensor.spacing or content.spacing:
-        yield "voxel", " x ".join(f"{each:.4g}" for each in spacing)
+    if spacing := sensor.how.voxel or content.spacing:
+        yield "voxel", lengths_in_words(spacing, None if sensor.how.voxel else content.unit)
     if axes.series is not None and axes.series.times is not None:
-        yield "times", f"{axes.series.times[0]:g} to {axes.series.times[-1]:g}"
+        yield "times", f"{axes.series.times[0]:g} to {axes.series.times[-1]:g} s"
 
     case = Case([sensor], False)
     with warnings.catch_warnings(action="ignore"), torch.no_grad():

@@ -1,7 +1,7 @@
 """The processes that `torchrun` starts, or the one that runs without it."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import timedelta
@@ -28,6 +28,20 @@ class Ranks:
         values: list[Any] = [None] * self.count
         dist.all_gather_object(values, value)
         return values
+
+    def agreed(self, work: Callable[[], Any]) -> list[Any]:
+        """What `work` gives on each rank. If it fails on one, it fails on all, so none waits."""
+        own: tuple[Any, str | None]
+        try:
+            own = work(), None
+        except Exception as error:
+            if self.count == 1:
+                raise
+            own = None, str(error) or repr(error)
+        results, failures = zip(*self.gather(own), strict=True)
+        if any(failures):
+            raise ValueError(next(filter(None, failures)))
+        return list(results)
 
     def add_up(self, tensor: torch.Tensor) -> torch.Tensor:
         """Replace `tensor` by its sum over the ranks."""

@@ -6,13 +6,13 @@ import signal
 import time
 from collections import Counter
 from contextlib import suppress
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 from torchprior import __version__
 from torchprior.cli import ranks
 from torchprior.cli.batch import claims
+from torchprior.cli.batch.adaptation import adapt_on
 from torchprior.cli.batch.inputs import find_inputs
 from torchprior.cli.batch.jobs import Job, plan
 from torchprior.cli.batch.regions import write_table
@@ -24,7 +24,7 @@ from torchprior.cli.batch.results import (
     report_path,
 )
 from torchprior.cli.batch.runner import NoRoomError, Runner, entry_of
-from torchprior.cli.batch.settings import Acquisition, Method, as_json, check_positive
+from torchprior.cli.batch.settings import Acquisition, Method, as_json, check_positive, settings_of
 from torchprior.cli.batch.solve import BatchSolver
 from torchprior.cli.say import remark, say
 from torchprior.io.writing import atomic, handling, prepare_folder
@@ -41,8 +41,7 @@ def _terminate(number: int, frame: Any) -> None:
 def run(arguments: argparse.Namespace) -> int:
     """Reconstruct every input. The status is 1 if any of them failed."""
     started, out = time.time(), arguments.out
-    how = Acquisition(**{f.name: getattr(arguments, f.name) for f in fields(Acquisition)})
-    method = Method(**{f.name: getattr(arguments, f.name) for f in fields(Method)})
+    how, method = settings_of(arguments)
     check_positive("batch_size", arguments.batch_size)
     for path in how.files:
         if not path.exists():
@@ -75,6 +74,8 @@ def _run_jobs(
         names = ", ".join(map(str, passed_over[:5])) + more
         remark(f"note: passed over {len(passed_over)} of other types: {names}")
     solver = BatchSolver(method, team.device, arguments.batch_size, arguments.max_memory)
+    if method.adapt:
+        adapt_on(jobs, solver, arguments.max_pixels, team)
     runner = Runner(solver, arguments.max_pixels, team)
     about = {"settings": as_json(how) | as_json(method), "skipped": list(map(str, passed_over))}
     try:

@@ -21,7 +21,7 @@ _DRIFT = 0.03  # a line integral through air, which no flat that is right leaves
 
 
 def sinogram_from_counts(
-    counts: Tensor, flat: Tensor, dark: Tensor | None = None
+    counts: Tensor, flat: Tensor | None = None, dark: Tensor | None = None
 ) -> tuple[Tensor, GaussianNoise]:
     """The line integrals `-log((counts - dark) / (flat - dark))`, and their noise.
 
@@ -32,7 +32,8 @@ def sinogram_from_counts(
 
     Args:
         counts: `(*batch, A, bins)`.
-        flat: The open beam: `(bins,)`, or several frames `(*batch, frames, bins)`.
+        flat: The open beam: `(bins,)`, or several frames `(*batch, frames, bins)`. By default
+            it is 1, for `counts` that are a transmission.
         dark: Likewise with the beam off; zero by default.
 
     Returns:
@@ -41,6 +42,7 @@ def sinogram_from_counts(
     counts = inexact(as_tensor(counts))
     if counts.ndim < 2 or counts.shape[-1] < 3 or counts.is_complex():
         raise ValueError(f"counts must be real and (*batch, A, bins), got {tuple(counts.shape)}.")
+    flat = counts.new_ones(counts.shape[-1]) if flat is None else flat
     floor = 0.0 if dark is None else _mean_frame(dark, "dark", counts)
     beam, passed = _mean_frame(flat, "flat", counts) - floor, counts - floor
     usual = beam.nanmedian(-1, keepdim=True).values

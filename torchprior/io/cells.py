@@ -1,6 +1,5 @@
 """From a table's bytes to cells, and from cells to numbers."""
 
-import codecs
 import csv
 import io
 import math
@@ -8,17 +7,14 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
+import chardet
+
 _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none"}
 _SPACES = " \u00a0\u202f\u2009'’"  # all in use between groups of thousands
 # Invisible marks go, and full-width digits and signs become ASCII.
 _PLAIN = str.maketrans("０１２３４５６７８９．－＋", "0123456789.-+", "\ufeff\u200b")
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
+_ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+_ENCODINGS += ["cp1252", "cp1251", "cp932", "gb18030"]  # of Windows
 
 
 class Row(NamedTuple):
@@ -30,19 +26,9 @@ class Row(NamedTuple):
 
 def decode(raw: bytes) -> tuple[str, str]:
     """The text, and its encoding."""
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
-    # Without a mark, UTF-16 shows by a zero in most pairs of bytes, always on the same side.
-    zeros = sorted(raw[start:256:2].count(0) for start in (0, 1))
-    if encoding == "utf-8" and zeros[1] > len(raw[:256]) / 4 and zeros[0] < zeros[1] / 2:
-        encoding = "utf-16-be" if raw[:256:2].count(0) > raw[1:256:2].count(0) else "utf-16-le"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        if encoding != "utf-8":
-            raise
-        # Numbers are the same in every legacy code page, and Latin-1 writes the rest back as it is.
-        text, encoding = raw.decode("latin-1"), "latin-1"
-    return text.translate(_PLAIN).rstrip("\x1a\x00"), encoding
+    words = re.sub(rb"[\d.,;\s]{8,}", b"\n", raw)  # numbers would drown the few that tell
+    encoding = chardet.detect(words, include_encodings=_ENCODINGS)["encoding"] or "utf-8"
+    return raw.decode(encoding, "replace").translate(_PLAIN).rstrip("\x1a\x00"), encoding
 
 
 def split(text: str, delimiter: str | None, decimal: str | None) -> tuple[list[Row], str]:

@@ -4,12 +4,14 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from importlib import import_module
+from textwrap import shorten
 from types import ModuleType
 from typing import Any, BinaryIO, Literal
 
 import numpy as np
 
 MAX_PIXELS = 2**28  # 16384 x 16384
+_LISTED = 1000  # characters of names in a message
 _RAW = ("ksp", "k_space", "raw", "counts", "sino", "proj", "phase_history")
 Writer = Callable[[BinaryIO, np.ndarray], None]
 
@@ -91,7 +93,8 @@ class Request:
         if self.key is None and len(left) == 1:
             return left[0]
         cause = "several arrays" if self.key is None else f"no array {self.key!r}"
-        raise ValueError(f"it holds {cause}. Set key (--key) to one of: {', '.join(names)}.")
+        listed = shorten(", ".join(names), _LISTED, placeholder=" and more")
+        raise ValueError(f"it holds {cause}. Set key (--key) to one of: {listed}.")
 
 
 @dataclass(frozen=True)
@@ -125,7 +128,8 @@ class Content:
         ndim: How many trailing axes of an array are one signal, if the file says.
         channel_axis: Where such an array has its channels or coils, if it has any.
         series: Its axis of time or contrast, if the file names one.
-        spacing: The size of a voxel along the last three axes, if the file says.
+        spacing: The size of a sample along the last two or three axes, if the file says.
+        unit: Its unit, if the file names one.
         names: Those of the channels.
         is_colour: Whether the channels are red, green and blue.
         scan: The kind of raw data that the file declares: "mri" or "ct".
@@ -147,6 +151,7 @@ class Content:
     ndim: int | None = None
     channel_axis: int | None = None
     spacing: tuple[float, ...] | None = None
+    unit: str | None = None
     names: list[str] | None = None
     is_colour: bool = False
     scan: str | None = None

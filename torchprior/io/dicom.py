@@ -123,6 +123,7 @@ def _read_folder(folder: Path, request: Request) -> Content:
         )
     if len(gaps) and headers[0].get("PixelSpacing") and "ImagePositionPatient" in headers[0]:
         content.spacing = (float(np.median(gaps)), *map(float, headers[0].PixelSpacing))
+        content.unit = "mm"
     if len(order) > 1:
         content.notes.append(f"each position has {len(order)} images, read as that many volumes.")
     return content

@@ -21,6 +21,7 @@ from torchprior.io import (
     frames,
     hdf5,
     jpeg2000,
+    laboratory,
     matlab,
     microscopes,
     mrc,
@@ -56,7 +57,7 @@ READERS: dict[str, Callable[[Path, Request], Content]] = {
     ".nd2": microscopes.read_nd2,
     ".lif": microscopes.read_lif,
     **dict.fromkeys(cameras.SUFFIXES, cameras.read),
-    **dict.fromkeys([".fits", ".fit", ".fts", ".fits.gz"], fits.read),
+    **dict.fromkeys([".fits", ".fit", ".fts", ".fits.gz", ".fits.fz"], fits.read),
 }
 
 
@@ -67,6 +68,7 @@ def load(
     delimiter: str | None = None,
     decimal: str | None = None,
     max_pixels: int = MAX_PIXELS,
+    by_site: bool = False,
 ) -> Tensor:
     """Read a file as a float or complex tensor, channels first, in the file's true units.
 
@@ -80,19 +82,24 @@ def load(
     was left out or assumed raises a warning.
 
     Args:
-        path: The file, or a folder of DICOM slices.
+        path: The file, or a folder of DICOM slices or of a Nikon or SkyScan CT scan.
         key: The array to read in a file with several; in a table, the columns, by name or by
             number from 1, with commas between them.
         delimiter: What separates a table's columns, if that is ambiguous.
         decimal: A table's decimal mark, "." or ",", if that is ambiguous.
         max_pixels: Larger files are refused from their header.
+        by_site: Give a Bayer mosaic as `(4, H / 2, W / 2)`, which `MMVGSBL` can denoise.
 
     Raises:
         ValueError: If the file is broken or ambiguous. The message names it and the cause.
         OSError: If it cannot be opened.
     """
     content = read(Path(path), Request(key, delimiter, decimal, max_pixels))
-    for note in content.notes:
+    notes = content.notes
+    if by_site and content.mosaic is None:
+        raise ValueError(f"{path}: it names no Bayer mosaic, so it has no sites.")
+    content = cameras.by_site(content) if by_site else content
+    for note in notes:
         warnings.warn(f"{path}: {note}", stacklevel=2)
     return with_gaps(content)
 
@@ -112,8 +119,9 @@ def read(path: Path, request: Request) -> Content:
     if path.stat().st_size == 0 and not path.is_dir():
         raise ValueError(f"{path}: the file is empty.")
     reader = reader_of(path)
-    if reader is None and path.is_dir() and (request.frames or request.scan == "ct"):
-        reader = _read_projections if request.scan == "ct" else _read_frames
+    if reader is None and path.is_dir():
+        is_scan = request.scan == "ct" or laboratory.log_in(path)
+        reader = _read_projections if is_scan else _read_frames if request.frames else None
     if reader is None and not path.is_dir() and not dicom.is_dicom(path):
         raise ValueError(f"{path}: unknown file type. These can be read: {' '.join(READERS)}.")
     try:
@@ -168,7 +176,12 @@ def parts_of(path: Path) -> list[Path]:
         slices = [each for each in sorted(path.iterdir()) if dicom.is_dicom(each)]
         own = slices or frames_in(path)
         pictures = [each for group in tomography.sorted_pictures(path).values() for each in group]
-        return own + [each for each in pictures if each.parent != path]
+        log = laboratory.log_in(path)
+        return (
+            own + [each for each in pictures if each.parent != path] + ([log.path] if log else [])
+        )
+    if reader is tiff.read:
+        return [path, *tiff.set_of(path)]
     if reader is bart.read or (reader is nifti.read and result_suffix(path) != suffix(path)):
         return [
             each for each in (bart if reader is bart.read else nifti).pair(path) if each.exists()

@@ -48,6 +48,7 @@ def read(
     content.ndim = first.ndim or min(3, first.values.ndim - has_channels)
     content.channel_axis, content.series = None if channels is None else channels + 1, Series(0)
     content.limits, content.spacing, content.losses = first.limits, first.spacing, first.losses
+    content.unit = first.unit
     content.notes = list(dict.fromkeys(note for each in frames for note in each.notes))
     if any(each.missing is not None for each in frames):
         gaps = [False if each.missing is None else each.missing for each in frames]

@@ -5,6 +5,7 @@ from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 from typing import Any, BinaryIO
+from xml.etree import ElementTree
 
 import h5py
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from torchprior.io import ismrmrd, tomography
 from torchprior.io.content import Content, Request, Series, Writer, floating, rescaled
 from torchprior.io.links import Links
+from torchprior.io.readouts import narrower
 
 _SMALL = 2**16  # entries of the other datasets that a result keeps
 _STALE = ("scale_factor", "add_offset", "DIMENSION_LIST", "REFERENCE_LIST")
@@ -25,10 +27,12 @@ def read(path: Path, request: Request) -> Content:
     with suppress(ImportError):  # it registers detectors' compressions
         import_module("hdf5plugin")
     with h5py.File(path, "r") as file:
-        links = Links(file, path)
-        found = datasets(file) | links.followed
+        links = Links(file, path, found := datasets(file))
+        found = found | links.followed
         scans = [name for name, each in found.items() if ismrmrd.is_raw(each)]
         turns = [] if request.insist else tomography.nxtomo_frames(found)
+        readable = [name for name in turns if name in found and found[name].ndim == 3]
+        turns = readable or [name for name in turns if name in links.refused]
         numeric = [name for name, each in found.items() if is_numeric(each)]
         if request.key is None and not request.insist and (scans or turns):
             name = replace(request, prefer=("dataset/data",)).choose(scans or turns)
@@ -36,6 +40,8 @@ def read(path: Path, request: Request) -> Content:
             known = () if request.insist else ("exchange/data", "kspace", *_default(file))
             wanted = replace(request, prefer=(*request.prefer, *known))
             name = links.choose(wanted, [*numeric, *scans])
+        if name not in found:
+            raise ValueError(links.refusal(name))
         _check_filters(found[name])
         if name in scans:
             content = ismrmrd.read(found, name, request)
@@ -52,8 +58,21 @@ def read(path: Path, request: Request) -> Content:
                 content.scan, content.ndim = "mri", 2
                 content.channel_axis = 1 if content.values.ndim == 4 else None
                 content.write = _beside(path, name, "reconstruction")
+                if "ismrmrd_header" in found and request.to_solve:
+                    _crop_readouts(content, found["ismrmrd_header"], request)
         content.notes += links.notes(name)
         return content
+
+
+def _crop_readouts(content: Content, header: h5py.Dataset, request: Request) -> None:
+    """fastMRI's readouts run along its rows' axis."""
+    with suppress(ElementTree.ParseError, ValueError):  # the image is then merely taller
+        encoding = ismrmrd.encoding_of(np.ravel(header[()])[0])
+        if encoding.encoded[2] == content.values.shape[-2]:
+            lines = narrower(
+                content.values.swapaxes(-1, -2), encoding.oversampling, request, content.notes
+            )
+            content.values = lines.swapaxes(-1, -2)
 
 
 def linked_files(path: Path) -> list[Path]:
@@ -132,7 +151,8 @@ def _plain(path: Path, name: str, dataset: h5py.Dataset, request: Request) -> Co
         content.channel_axis = labels.index("c") if "c" in labels else None
         content.series = Series(labels.index("t")) if "t" in labels else None
     sizes = np.ravel(attributes.get("element_size_um", []))
-    content.spacing = tuple(map(float, sizes)) if len(sizes) == 3 else None
+    if len(sizes) == 3:
+        content.spacing, content.unit = tuple(map(float, sizes)), "µm"
     return content
 
 

@@ -25,7 +25,7 @@ def read(found: dict[str, h5py.Dataset], name: str, request: Request) -> Content
     header = found.get(name.removesuffix("data") + "xml")
     if header is None:
         raise ValueError("its ISMRMRD header, the dataset xml, is missing.")
-    encoding = _encoding(np.ravel(header[()])[0])
+    encoding = encoding_of(np.ravel(header[()])[0])
     request.check_size((*found[name].shape, 100))  # that of the heads
     heads = found[name].fields("head")[()]
     request.check_size(
@@ -58,7 +58,8 @@ def _readout(row: np.void) -> Readout:
     )
 
 
-def _encoding(text: bytes) -> Encoding:
+def encoding_of(text: bytes) -> Encoding:
+    """What a header says of its first encoding."""
     first = ElementTree.fromstring(text).find("{*}encoding")
     if first is None:
         raise ValueError("its ISMRMRD header describes no encoding.")

@@ -4,6 +4,7 @@ A file may lead only to files in its own folder or below. Any other could be any
 """
 
 import os
+from collections.abc import Container
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,18 +17,20 @@ _DEEPEST = 8  # links in a row
 
 
 class Links:
-    """Those of the open `file`.
+    """Those of the open `file`, beside the datasets that are `known` by their first names.
 
     Attributes:
         followed: The datasets that can be read, by the name that leads to them.
+        refused: Why each of the others cannot.
         files: The other files that those lie in.
     """
 
-    def __init__(self, file: h5py.File, path: Path) -> None:
+    def __init__(self, file: h5py.File, path: Path, known: Container[str] = ()) -> None:
+        self._known = known
         self._folder = Path(os.path.realpath(path.parent))
         self.followed: dict[str, h5py.Dataset] = {}
         self.files: set[Path] = set()
-        self._refused: dict[str, str] = {}
+        self.refused: dict[str, str] = {}
         self._foreign: set[str] = set()
         self._walk(file, "", 0, False)
 
@@ -35,16 +38,16 @@ class Links:
         """Like `Request.choose`. Only a name can pick a link that merely repeats a dataset."""
         own = [each for each in names if each not in self.followed or each in self._foreign]
         named = replace(request, insist=True)
-        for candidates in (own, names, list(self._refused)):
+        for candidates in (own, names, list(self.refused)):
             try:
                 name = named.choose(candidates)
             except ValueError:
                 continue
-            if name in self._refused:
-                raise ValueError(self._refusal(name))
+            if name in self.refused:
+                raise ValueError(self.refusal(name))
             return name
-        if not request.insist and self._refused and not own:
-            raise ValueError(self._refusal(next(iter(self._refused))))
+        if not request.insist and self.refused and not own:
+            raise ValueError(self.refusal(next(iter(self.refused))))
         try:
             return request.choose(own)
         except AbsentError:
@@ -58,10 +61,11 @@ class Links:
     def notes(self, name: str) -> list[str]:
         """What to say if the dataset `name` was read."""
         notes = [f"{name} was read from another file, through a link."] * (name in self._foreign)
-        return notes + [self._refusal(each) for each in list(self._refused)[:3]]
+        return notes + [self.refusal(each) for each in list(self.refused)[:3]]
 
-    def _refusal(self, name: str) -> str:
-        return f"{name} was not read: it {self._refused[name]}."
+    def refusal(self, name: str) -> str:
+        """Of a name that is among the `refused`."""
+        return f"{name} was not read: it {self.refused[name]}."
 
     def _walk(
         self,
@@ -79,11 +83,11 @@ class Links:
                 if isinstance(item, h5py.Dataset):
                     is_far |= self._has_sources(item, _DEEPEST)
             except LookupError as error:
-                self._refused[name] = str(error.args[0])
+                self.refused[name] = str(error.args[0])
                 continue
             if isinstance(item, h5py.Group) and item not in (group, *above) and count <= 2:
                 self._walk(item, f"{name}/", count, is_foreign or is_far, (group, *above))
-            elif isinstance(item, h5py.Dataset) and (count or item.is_virtual):
+            elif isinstance(item, h5py.Dataset) and name not in self._known:
                 self.followed[name] = item
                 if is_foreign or is_far or item.is_virtual:
                     self._foreign.add(name)

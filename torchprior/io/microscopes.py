@@ -1,19 +1,21 @@
 """OME-Zarr, and the files of Zeiss's, Nikon's and Leica's microscopes. Results are OME-TIFF."""
 
-import itertools
+import math
 from collections.abc import Sequence
+from itertools import compress, product
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 import tifffile
 
+from torchprior.io import units
 from torchprior.io.content import Content, Request, Series, library
 from torchprior.io.tiff import write_plain
+from torchprior.io.tiff_metadata import listed
 
 _ORDER = "PTCZYX"  # P stands for all other axes, such as positions
-MICRONS = {"angstrom": 1e-4, "nanometer": 1e-3, "micrometer": 1.0, "millimeter": 1e3, "meter": 1e6}
-_SECONDS = {"microsecond": 1e-6, "millisecond": 1e-3, "second": 1.0, "minute": 60.0, "hour": 3600.0}
+_CHANNELS = "SλΛ"  # colours, and bands of emission and of excitation
 
 
 def is_zarr(path: Path) -> bool:
@@ -49,34 +51,48 @@ def read_zarr(path: Path, request: Request) -> Content:
         *scales.get("coordinateTransformations", ()),
     ):
         steps *= each.get("scale", 1)
-    units = [(MICRONS | _SECONDS).get(each.get("unit", "")) for each in axes]
-    sizes = {
-        k: float(step * unit) for k, step, unit in zip(letters, steps, units, strict=True) if unit
-    }
+    sizes: dict[str, float] = {}
+    for letter, step, axis in zip(letters, steps, axes, strict=True):
+        scale = (units.seconds if letter == "T" else units.microns)(axis.get("unit"))
+        sizes[letter] = step * (scale or 0)
     names = [each.get("label") for each in about[name].get("omero", {}).get("channels", ())]
-    if request.rows is None:
-        return _content(request.take(array), letters, sizes, names)
-    longer = [axis for axis, size in enumerate(array.shape) if size > 1]
-    if len(longer) != 3:
-        raise ValueError(
-            f"only one stack can be streamed, and its axes {letters} are {array.shape}."
-        )
-    values = request.take(array, longer[request.axis])
-    values = values.reshape([values.shape[axis] for axis in longer])
-    content = Content(values, "array", write_plain, whole=tuple(array.shape[k] for k in longer))
-    content.spacing = tuple(sizes[k] for k in "ZYX") if set("ZYX") <= set(sizes) else None
-    return content
+    # A stream counts the axes that are kept, in their new order.
+    order = np.argsort([_ORDER.index(role) for role in _roles(letters)], kind="stable")
+    kept = [axis for axis in order if array.shape[axis] > 1] or order
+    return _content(request.take(array, kept[request.axis]), letters, sizes, names, array.shape)
 
 
 def read_nd2(path: Path, request: Request) -> Content:
     """Nikon's format, through nd2."""
     with library("nd2", "nd2", "nd2").ND2File(path) as file:
         request.check_size(file.shape)
-        sizes = dict(zip("XYZ", file.voxel_size(), strict=True))
+        channels = getattr(file.metadata, "channels", None) or ()
+        is_known = channels[0].volume.axesCalibrated if channels else (True,) * 3
+        sizes = dict(zip("XYZ", np.multiply(file.voxel_size(), is_known), strict=True))
+        places = file.loop_indices[: file.attributes.sequenceCount]
+        # The library makes up zeros for the frames of a run that was stopped.
+        is_taken = np.zeros([n if k in places[0] else 1 for k, n in file.sizes.items()], bool)
+        starts: dict[int, float] = {}
+        stamps = {each.get("Index"): each.get("Time [s]") for each in file.events()}
+        for index, place in enumerate(places):
+            is_taken[tuple(place.get(letter, 0) for letter in file.sizes)] = True
+            starts.setdefault(place.get("T", 0), stamps.get(index) or 0)
+        values, letters = np.array(file.asarray()), list(file.sizes)
         for loop in [each for each in file.experiment if each.type == "TimeLoop"]:
             sizes["T"] = loop.parameters.periodMs / 1000
-        names = [each.channel.name for each in getattr(file.metadata, "channels", None) or ()]
-        return _content(np.array(file.asarray()), list(file.sizes), sizes, names)
+    if len(starts) < (frames := values.shape[letters.index("T")] if "T" in letters else 1):
+        values, is_taken = (v.take(list(starts), letters.index("T")) for v in (values, is_taken))
+    times = np.array(list(starts.values()))
+    has_stamps = len(times) > 1 and bool((np.diff(times) > 0).all())
+    if has_stamps:
+        sizes["T"] = np.median(np.diff(times))
+    names = [each.channel.name for each in channels]
+    content = _content(values, letters, sizes, names, is_taken=is_taken)
+    if has_stamps and content.series is not None:
+        content.series = Series(content.series.axis, times=times)
+    if len(starts) < frames:
+        content.notes.append(f"it was stopped after {len(starts)} of {frames} frames.")
+    return content
 
 
 def read_lif(path: Path, request: Request) -> Content:
@@ -101,40 +117,70 @@ def read_czi(path: Path, request: Request) -> Content:
         box = box if scene is None else file.scenes_bounding_rectangle_no_pyramid[scene]
         spans = {k: range(*v) for k, v in file.total_bounding_box.items() if k not in "SYX"}
         request.check_size([*map(len, spans.values()), box.h, box.w])
-        planes = [
-            file.read(box, dict(zip(spans, each, strict=True)), scene)
-            for each in itertools.product(*spans.values())
-        ]
+        planes = [dict(zip(spans, at, strict=True)) for at in product(*spans.values())]
+        values = np.stack([file.read(box, plane, scene) for plane in planes])[..., ::-1]
+        is_taken = np.stack([_covered(file, box, plane, scene) for plane in planes])
         about = file.metadata["ImageDocument"]["Metadata"]
-    values = np.stack(planes).reshape(*map(len, spans.values()), *planes[0].shape)[..., ::-1]
-    distances = _listed(about, "Scaling", "Items", "Distance")
+    shape = (*map(len, spans.values()), box.h, box.w, -1)
+    distances = listed(about, "Scaling", "Items", "Distance")
     sizes = {each["@Id"]: 1e6 * float(each.get("Value") or 0) for each in distances}
-    channels = _listed(about, "Information", "Image", "Dimensions", "Channels", "Channel")
-    return _content(values, [*spans, *"YXS"], sizes, [each.get("@Name") for each in channels])
+    channels = listed(about, "Information", "Image", "Dimensions", "Channels", "Channel")
+    names, letters = [each.get("@Name") for each in channels], [*spans, *"YXS"]
+    return _content(values.reshape(shape), letters, sizes, names, is_taken=is_taken.reshape(shape))
 
 
-def _listed(tree: Any, *path: str) -> list[Any]:
-    for key in path:
-        tree = (tree or {}).get(key)
-    return tree if isinstance(tree, list) else [tree] * bool(tree)
+def _covered(file: Any, box: Any, plane: dict[str, int], scene: int | None) -> np.ndarray:
+    """Where a tile of this plane lies in `box`. The library makes up zeros for the rest."""
+    covered = np.zeros((box.h, box.w), bool)
+
+    def cover(_: int, block: Any) -> bool:
+        tile = block.logicalRect
+        top, left = tile.y - box.y, tile.x - box.x
+        if block.coordinate.to_dict().get("S", scene) == scene or scene is None:
+            covered[max(top, 0) : top + tile.h, max(left, 0) : left + tile.w] = True
+        return True
+
+    file.enumerate_subblocks_subset(cover, plane, box, only_layer0=True)
+    return covered
+
+
+def _roles(letters: Sequence[str]) -> list[str]:
+    """The letter of `_ORDER` for each axis. In a section along Z and X, the rows are along Z."""
+    roles = ["C" if each in _CHANNELS else each if each in _ORDER else "P" for each in letters]
+    if absent := [each for each in "YX" if each not in roles]:
+        if len(absent) > 1 or "Z" not in roles:
+            raise ValueError(f"its axes are {' '.join(letters)}, which make no image.")
+        roles[roles.index("Z")] = absent[0]
+    return roles
 
 
 def _content(
-    values: np.ndarray, letters: Sequence[str], sizes: dict[str, float], names: list[Any]
+    stored: np.ndarray,
+    letters: Sequence[str],
+    sizes: dict[str, float],
+    names: list[Any],
+    shape: Sequence[int] | None = None,
+    is_taken: np.ndarray | None = None,
 ) -> Content:
-    """As `(positions, T, C, Z, Y, X)`, less the axes of length 1. Sizes are in µm and seconds."""
-    roles = ["C" if each == "S" else each if each in _ORDER else "P" for each in letters]
-    if not {"Y", "X"} <= set(roles):
-        raise ValueError(f"its axes are {' '.join(letters)}, which make no image.")
-    lengths = dict(zip(letters, values.shape, strict=True))
-    whole = [
-        int(np.prod([n for k, n in zip(roles, values.shape, strict=True) if k == v]))
-        for v in _ORDER
-    ]
-    values = values.transpose(np.argsort([_ORDER.index(each) for each in roles], kind="stable"))
-    kept = "".join(k for k, size in zip(_ORDER, whole, strict=True) if size > 1 or k in "YX")
-    values = values.reshape([whole[_ORDER.index(each)] for each in kept])
+    """As `(positions, T, C, Z, Y, X)`, less the axes of length 1. Sizes are in µm and seconds.
+
+    `stored` may be part of an array of this `shape`, and `is_taken` broadcasts against it.
+    """
+    roles, lengths = _roles(letters), dict(zip(letters, shape or stored.shape, strict=True))
+
+    def merged(shape: Sequence[int]) -> list[int]:
+        return [math.prod(compress(shape, [own == role for own in roles])) for role in _ORDER]
+
+    def arranged(array: np.ndarray) -> np.ndarray:
+        array = array.transpose(np.argsort([_ORDER.index(each) for each in roles], kind="stable"))
+        return array.reshape(list(compress(merged(stored.shape), is_kept)))
+
+    whole = merged(shape or stored.shape)
+    is_kept = [size > 1 or role in "YX" for role, size in zip(_ORDER, whole, strict=True)]
+    kept, values = "".join(compress(_ORDER, is_kept)), arranged(stored)
     sizes = {key: float(size) for key, size in sizes.items() if size > 0}
+    if "Z" in letters and "Z" in sizes:
+        sizes[roles[letters.index("Z")]] = sizes.pop("Z")
     names = [str(each) for each in names] if all(names) and len(names) == whole[2] else []
 
     def write(output: BinaryIO, new: np.ndarray) -> None:
@@ -152,8 +198,11 @@ def _content(
     content = Content(values, "array", write, ndim=2 + ("Z" in kept), names=names or None)
     content.channel_axis = kept.index("C") if "C" in kept else None
     content.is_colour = lengths.get("S") == whole[2] == 3
-    if "Z" in kept and set("ZYX") <= set(sizes):
-        content.spacing = tuple(sizes[axis] for axis in "ZYX")
+    content.whole = tuple(compress(whole, is_kept)) if shape else None
+    if set(space := kept[-2 - ("Z" in kept) :]) <= set(sizes):
+        content.spacing, content.unit = tuple(sizes[axis] for axis in space), "µm"
+    if is_taken is not None and not is_taken.all():
+        content.mark(arranged(np.broadcast_to(~is_taken, stored.shape)), "samples never taken")
     if "T" in kept:
         times = sizes["T"] * np.arange(whole[1]) if "T" in sizes else None
         content.series = Series(kept.index("T"), times=times)

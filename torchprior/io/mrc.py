@@ -73,4 +73,5 @@ def read(path: Path, request: Request) -> Content:
                 shutil.copyfileobj(written, output)
 
     spacing = tuple(sizes[::-1]) if is_volume and min(sizes) > 0 else None
-    return Content(values, "array", write, notes, ndim=3 if is_volume else 2, spacing=spacing)
+    ndim = 3 if is_volume else 2
+    return Content(values, "array", write, notes, ndim=ndim, spacing=spacing, unit="Å")

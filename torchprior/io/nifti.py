@@ -6,9 +6,8 @@ from typing import BinaryIO
 
 import numpy as np
 
+from torchprior.io import units
 from torchprior.io.content import Content, Request, Series, floating, library, refinement
-
-_SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}  # any other fourth axis holds contrasts
 
 
 def pair(path: Path) -> tuple[Path, Path]:
@@ -49,10 +48,12 @@ def read(path: Path, request: Request) -> Content:
 
     ndim = 2 if is_flat or (values.ndim > 3 and values.shape[-3] == 1) else min(values.ndim, 3)
     spacing = tuple(float(each) for each in image.header.get_zooms()[2::-1]) if ndim == 3 else None
+    has_units = isinstance(image.header, nibabel.Nifti1Header)
+    length, time = image.header.get_xyzt_units() if has_units else ("mm", None)
     content = Content(values, "array", write, ndim=ndim, spacing=spacing)
+    content.unit = length if units.microns(length) else None
     if values.ndim > 3 and values.shape[-4] > 1:
-        has_units = isinstance(image.header, nibabel.Nifti1Header)
-        seconds = _SECONDS.get(image.header.get_xyzt_units()[1]) if has_units else None
+        seconds = units.seconds(time)  # any other fourth axis holds contrasts
         step = float(image.header.get_zooms()[3]) * (seconds or 0)
         times = step * np.arange(values.shape[-4]) if step > 0 else None
         content.series = Series(values.ndim - 4, seconds is not None, times)

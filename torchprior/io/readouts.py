@@ -89,7 +89,8 @@ def assemble(readouts: list[Readout], encoding: Encoding, request: Request) -> C
         content = _gridded(readouts, place, items, encoding, request, notes)
     else:
         content = _scattered(images, place, items, encoding)
-    content.notes, content.scan, content.channel_axis = notes + content.notes, "mri", len(items)
+    content.notes = list(dict.fromkeys(notes + content.notes))
+    content.scan, content.channel_axis = "mri", len(items)
     for label in [each for each in ("contrast", "repetition", "phase") if each in used]:
         content.series = Series(used.index(label), label != "contrast")
     points = content.geometry.get("trajectory")
@@ -227,25 +228,16 @@ def _gridded(
         moved = shift if np.abs(middle + shift - shape // 2).max() <= 2 else shape // 2 - middle
         arrays.append(filled(extra, moved))
         notes.append("its separate reference scan serves the coil maps alone.")
-    kept = round(width / encoding.oversampling)
-    if kept < width and request.to_solve:
-        arrays, field = (
-            [_narrower(each, kept) for each in arrays],
-            (*field[:2], field[2] * kept / width),
-        )
-        notes.append(f"its readouts are oversampled, so the image was cut to {kept} columns.")
-    elif kept < width:
-        notes.append(f"its readouts are oversampled: the image is the middle {kept} columns.")
+    arrays = [narrower(each, encoding.oversampling, request, notes) for each in arrays]
+    field = (*field[:2], field[2] * arrays[0].shape[-1] / width)
     if shape[1] > 1.05 * encoding.shown[1] > 1.05:
         notes.append(
             f"all its {shape[1]} lines were kept, though its image is to have {encoding.shown[1]}."
         )
     content = Content(arrays[0], "array", _writer(encoding, field, ndim), ndim=ndim)
-    content.spacing = (
-        tuple(np.divide(field, arrays[0].shape[-3:]).tolist())
-        if ndim == 3 and min(field) > 0
-        else None
-    )
+    if ndim == 3 and min(field) > 0:
+        content.spacing = tuple(np.divide(field, arrays[0].shape[-3:]).tolist())
+        content.unit = "mm"
     if len(arrays) > 1:  # an image without a reference scan of its own has that of the first
         reference = arrays[1]
         for axis in range(len(items)):
@@ -255,9 +247,19 @@ def _gridded(
     return content
 
 
-def _narrower(kspace: np.ndarray, kept: int) -> np.ndarray:
-    """That of the middle `kept` columns of the image. What was not measured stays zero."""
-    width, first = kspace.shape[-1], kspace.shape[-1] // 2 - kept // 2
+def narrower(
+    kspace: np.ndarray, oversampling: float, request: Request, notes: list[str]
+) -> np.ndarray:
+    """That of the image's middle columns, if it is to be solved. Unmeasured samples stay zero."""
+    width = kspace.shape[-1]
+    kept = round(width / oversampling)
+    if kept == width:
+        return kspace
+    if not request.to_solve:
+        notes.append(f"its readouts are oversampled: the image is the middle {kept} columns.")
+        return kspace
+    notes.append(f"its readouts are oversampled, so the image was cut to {kept} columns.")
+    first = width // 2 - kept // 2
     image = np.fft.fftshift(np.fft.ifft(np.fft.ifftshift(kspace, -1), norm="ortho"), -1)
     image = np.fft.ifftshift(image[..., first : first + kept], -1)
     nearest = np.rint((np.arange(kept) - kept // 2) * width / kept).astype(int) + width // 2

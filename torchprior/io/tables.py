@@ -155,7 +155,7 @@ def _read(text: str, encoding: str, request: Request, middle: Sequence[str] = ()
         csv.writer(output, delimiter=delimiter).writerows(
             [map(cells.as_text, row) for row in table]
         )
-        file.write(output.getvalue().encode(encoding))
+        file.write(output.getvalue().encode(encoding, "replace"))
 
     return Content(values, "table", write, notes, names=names and [names[c] for c in chosen])
 

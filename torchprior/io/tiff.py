@@ -1,9 +1,11 @@
 """TIFF images and stacks."""
 
+import html
 import logging
+import re
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -82,7 +84,7 @@ def read(path: Path, request: Request) -> Content:
 
     layout: Any = "stack" if is_stack else "hyperstack" if stack else "image"
     content = Content(shown(values), layout, write, notes, is_colour=is_colour and len(values) == 1)
-    content.spacing, content.names = metadata.spacing, metadata.names
+    content.spacing, content.unit, content.names = metadata.spacing, metadata.unit, metadata.names
     kept = [
         axis
         for axis, size in zip(
@@ -121,6 +123,7 @@ def _rows(file: tifffile.TiffFile, group: list[Any], request: Request) -> Conten
         not is_plain
         or len(first.shape) > 2
         or group[0].ndim + (len(group) > 1) > 3
+        or "C" in group[0].axes
         or about.no_data is not None
     ):
         return None
@@ -144,7 +147,19 @@ def _rows(file: tifffile.TiffFile, group: list[Any], request: Request) -> Conten
         values = np.stack(
             [np.array(request.take(pixels(page), 0)) for each in group for page in each]
         )
-    return Content(values, "array", write_plain, spacing=about.spacing, whole=(count, *first.shape))
+    content = Content(values, "stack", write_plain, whole=(count, *first.shape))
+    content.spacing, content.unit = about.spacing, about.unit
+    content.series = Series(0) if "T" in group[0].axes else None
+    return content
+
+
+def set_of(path: Path) -> list[Path]:
+    """The other files that an OME-TIFF's planes lie in."""
+    with suppress(OSError, ValueError), tifffile.TiffFile(path) as file:
+        names = re.findall(r'<(?:\w+:)?UUID FileName="([^"/\\]+)"', file.ome_metadata or "")
+        others = {path.with_name(html.unescape(name)) for name in names} - {path}
+        return sorted(other for other in others if other.is_file())
+    return []
 
 
 def _same_size_series(file: tifffile.TiffFile, request: Request) -> list[Any]:

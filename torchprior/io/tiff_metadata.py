@@ -6,6 +6,7 @@ import numpy as np
 import tifffile
 from PIL import Image
 
+from torchprior.io import units
 from torchprior.io.pictures import upright_xmp
 
 GEO_KEYS, _SCALE, _TIE_POINTS, _MATRIX, _NO_DATA, _XMP = 34735, 33550, 33922, 34264, 42113, 700
@@ -16,8 +17,6 @@ _IMAGEJ_OWN = ("ImageJ", "images", "channels", "slices", "frames", "hyperstack",
 _OME_PIXELS = ("PhysicalSize", "TimeIncrement")
 _OME_PLANE = ("PhysicalSizeX", "PhysicalSizeY")
 _OME_CHANNEL = ("Name", "Color", "Fluor", "EmissionWavelength", "ExcitationWavelength")
-_MICRONS = {"nm": 1e-3, "µm": 1.0, "um": 1.0, "mm": 1e3}
-_SECONDS = {"ms": 1e-3, "msec": 1e-3, "µs": 1e-6, "min": 60.0, "h": 3600.0, "hr": 3600.0}
 _POINT = (1025, 0, 1, 2)  # the key that puts a coordinate in a pixel's middle, not at its corner
 
 
@@ -26,7 +25,8 @@ class Metadata:
 
     Attributes:
         no_data: GDAL's value for a missing sample.
-        spacing: The voxel's size along z, y and x.
+        spacing: The size of a sample along y and x, and before those z if there are slices.
+        unit: Its unit, which is µm if the file names any.
         names: Those of the channels.
     """
 
@@ -44,23 +44,20 @@ class Metadata:
         no_data = self._tags.get(_NO_DATA)
         self.no_data = None if no_data is None else float(no_data[1].replace(",", "."))
         self.spacing: tuple[float, ...] | None = None
+        self.unit: str | None = None
         self.names: list[str] | None = None
         self._kind, self._about = "", dict[str, Any]()
         self._images: list[dict[str, Any]] = []  # of each of OME's, such as stage positions
         self._stamps: dict[int, float] = {}
-        is_known = set(file.series[0].axes) <= set("TZCYXS")
-        if file.is_ome and is_known:
-            images = tifffile.xml2dict(str(file.ome_metadata))["OME"]["Image"]
-            for image in images[::-1] if isinstance(images, list) else [images]:
-                self._read_ome(image)
+        axes = file.series[0].axes
+        is_known = set(axes) <= set("RTZCYXS")  # R holds Micro-Manager's positions
+        ome = tifffile.xml2dict(str(file.ome_metadata))["OME"] if file.is_ome else {}
+        if "Image" in ome and is_known:
+            for image in listed(ome, "Image")[::-1]:
+                self._read_ome(image, axes)
                 self._images.insert(0, self._about)
         elif file.is_imagej and is_known and len(file.series) == 1:
-            given = file.imagej_metadata or {}
-            self._kind = "imagej"
-            self._about = {k: v for k, v in given.items() if k not in _IMAGEJ_OWN}
-            if "spacing" in given and self._resolution:
-                pixel = [1 / each for each in self._resolution[::-1]]
-                self.spacing = (abs(float(given["spacing"])), *pixel)
+            self._read_imagej(file.imagej_metadata or {}, axes)
         is_plain = not (file.is_ome or file.is_imagej or file.is_shaped)
         self._description = page.description if is_plain else ""
         self._has_exif = any(code in page.tags for code in _DIRECTORIES)
@@ -72,7 +69,7 @@ class Metadata:
             return np.array([self._stamps[each] for each in sorted(self._stamps)])
         step = self._about.get("finterval" if self._kind == "imagej" else "TimeIncrement", 0)
         unit = self._about.get("tunit" if self._kind == "imagej" else "TimeIncrementUnit")
-        return np.arange(count) * float(step) * _SECONDS.get(str(unit), 1.0) if step else None
+        return np.arange(count) * float(step) * (units.seconds(unit) or 1) if step else None
 
     def losses(self, dtype: np.dtype, layout: str) -> list[str]:
         """What `write` cannot keep."""
@@ -126,8 +123,9 @@ class Metadata:
         ]
         is_bare = is_geo and not self._kind and len(axes.replace("S", "")) < 4
         images = [(values, self._about)]
-        if self._kind == "ome" and axes[0] == "I":
-            axes, is_listed = axes[1:], len(self._images) == len(values)
+        if self._kind == "ome" and (apart := next((k for k in axes if k in "IR"), None)):
+            values, axes = np.moveaxis(values, axes.index(apart), 0), axes.replace(apart, "")
+            is_listed = len(self._images) == len(values)
             images = [(v, self._images[k * is_listed]) for k, v in enumerate(values)]
         with tifffile.TiffWriter(
             output,
@@ -146,10 +144,23 @@ class Metadata:
                     **options,
                 )
 
-    def _read_ome(self, image: Any) -> None:
+    def _read_imagej(self, given: dict[str, Any], axes: str) -> None:
+        self._kind = "imagej"
+        self._about = {k: v for k, v in given.items() if k not in _IMAGEJ_OWN}
+        scale = units.microns(given.get("unit"))
+        if not self._resolution or (scale is None and "spacing" not in given):
+            return
+        steps = {"z": abs(float(given.get("spacing", 1)))} if "Z" in axes else {}
+        steps |= {"y": 1 / self._resolution[1], "x": 1 / self._resolution[0]}
+        self.unit = "µm" if scale else None
+        self.spacing = tuple(
+            step * (units.microns(given.get(f"{axis}unit")) or scale or 1)
+            for axis, step in steps.items()
+        )
+
+    def _read_ome(self, image: Any, axes: str) -> None:
         pixels, self._kind = image["Pixels"], "ome"
-        channels = pixels.get("Channel", [])
-        channels = channels if isinstance(channels, list) else [channels]
+        channels, planes = listed(pixels, "Channel"), listed(pixels, "Plane")
         self._about = {k: v for k, v in pixels.items() if k.startswith(_OME_PIXELS)}
         self._about |= {
             k: str(image[k]) for k in ("Name", "AcquisitionDate", "Description") if image.get(k)
@@ -157,10 +168,10 @@ class Metadata:
         self._about["Channel"] = [
             {k: v for k, v in each.items() if k.startswith(_OME_CHANNEL)} for each in channels
         ]
-        planes = pixels.get("Plane", [])
-        planes = planes if isinstance(planes, list) else [planes]
         for each in [plane for plane in planes[::-1] if "DeltaT" in plane]:
-            self._stamps[each["TheT"]] = each["DeltaT"] * _SECONDS.get(each.get("DeltaTUnit"), 1.0)
+            self._stamps[each["TheT"]] = each["DeltaT"] * (
+                units.seconds(each.get("DeltaTUnit")) or 1
+            )
         if len(planes) == pixels["SizeT"] * pixels["SizeZ"] * max(1, len(channels)):
             order = ["The" + axis for axis in pixels["DimensionOrder"][:1:-1]]
             planes = sorted(planes, key=lambda plane: [plane[axis] for axis in order])
@@ -169,12 +180,12 @@ class Metadata:
             ]
         if all("Name" in each for each in channels):
             self.names = [str(each["Name"]) for each in channels]
-        if all(f"PhysicalSize{axis}" in pixels for axis in "ZYX"):
-            self.spacing = tuple(
-                float(pixels[f"PhysicalSize{axis}"])
-                * _MICRONS.get(pixels.get(f"PhysicalSize{axis}Unit"), 1.0)
-                for axis in "ZYX"
-            )
+        keys = [f"PhysicalSize{axis}" for axis in "ZYX" if axis in axes]
+        if all(key in pixels for key in keys):
+            scales = [units.microns(pixels.get(f"{key}Unit", "µm")) for key in keys]
+            self.unit = "µm" if all(scales) else None
+            pairs = zip(keys, scales, strict=True)
+            self.spacing = tuple(float(pixels[key]) * (scale or 1) for key, scale in pairs)
 
     def _refined(self, code: int, value: Any, finer: float) -> Any:
         """A tag's value for a grid that is `finer` times as fine, and upright."""
@@ -192,6 +203,13 @@ class Metadata:
         if code == _MATRIX:
             numbers[:, 3] -= shift * numbers[:, :2].sum(1)
         return numbers.ravel().tolist()
+
+
+def listed(tree: Any, *path: str) -> list[Any]:
+    """The elements at the end of `path`, in XML that was read into dictionaries."""
+    for key in path:
+        tree = (tree or {}).get(key)
+    return tree if isinstance(tree, list) else [tree] * bool(tree)
 
 
 def _counted(value: Any) -> tuple[int, Any]:

@@ -12,14 +12,15 @@ from typing import Any, BinaryIO
 import h5py
 import numpy as np
 
+from torchprior.io import laboratory, units
 from torchprior.io.content import Content, Request, Writer
 from torchprior.io.frames import in_order
 
 Datasets = dict[str, h5py.Dataset]
 PICTURES = (".tif", ".tiff", ".png", ".pgm", ".fits", ".fit")
 _ROLES = {"flat": r"flats?|whites?|bright|ff|io|ob|air", "dark": r"darks?|df|di|dc|offset"}
-_MILLIMETRES = {"m": 1e3, "cm": 10, "mm": 1, "um": 1e-3, "µm": 1e-3, "micron": 1e-3, "nm": 1e-6}
 _MAGNIFIED = 1.05  # from which rays are not taken as parallel
+_AT_REST = 0.1  # pixels by which a stage's reading may waver
 
 
 def is_exchange(found: Datasets, name: str) -> bool:
@@ -53,51 +54,62 @@ def read_exchange(found: Datasets, name: str, request: Request) -> Content:
 
 
 def nxtomo_frames(found: Datasets) -> list[str]:
-    """The datasets that an `image_key` divides into projections, flats and darks."""
-    names = [name for name in found if name.endswith("instrument/detector/data")]
-    return [name for name in names if name.removesuffix("data") + "image_key" in found]
+    """The frames of each detector that has an `image_key`, whether they can be read or not."""
+    matches = (re.fullmatch(r"(.*instrument/[^/]+/)image_key", name) for name in found)
+    return [f"{match[1]}data" for match in matches if match]
 
 
 def read_nxtomo(found: Datasets, name: str, request: Request) -> Content:
-    """NeXus's application definition NXtomo."""
-    entry, data = name.removesuffix("instrument/detector/data"), found[name]
-
-    def field(key: str) -> Any:
-        return found.get(entry + key)
-
+    """NeXus's application definition NXtomo, and files that name its parts otherwise."""
+    detector, data = name.removesuffix("data"), found[name]
+    entry = detector[: detector.rindex("instrument/")]
     # The finer key also marks the projections that are taken again for alignment.
-    finer = field("instrument/detector/image_key_control")
-    keys = np.ravel((field("instrument/detector/image_key") if finer is None else finer)[()])
-    turns = field("sample/rotation_angle")
+    keys = np.ravel(found.get(f"{detector}image_key_control", found[f"{detector}image_key"])[()])
+    turns = found.get(f"{entry}sample/rotation_angle")
+    if turns is None:  # it is then an axis of the plot that shows the frames
+        plot = rf"{re.escape(entry + detector.split('/')[-2])}/\w*(theta|angle|rot)\w*"
+        turns = next((found[key] for key in sorted(found) if re.fullmatch(plot, key)), None)
     if turns is None or data.ndim != 3 or not len(keys) == len(data) == turns.size:
         raise ValueError("it is NXtomo, but lacks a rotation_angle or an image_key for each frame.")
-    for key in [f"sample/{axis}_translation" for axis in "xyz"]:
-        if (
-            field(key) is not None
-            and field(key).size == len(keys)
-            and np.ptp(field(key)[()][keys == 0])
-        ):
-            raise ValueError(f"its {key} changes between projections, which is not modelled.")
+    width, pixel, behind, before = (
+        _millimetres(found.get(key))
+        for key in (
+            f"{detector}x_pixel_size",
+            f"{entry}sample/x_pixel_size",
+            f"{detector}distance",
+            f"{entry}instrument/source/distance",
+        )
+    )
+    for key in [f"{entry}sample/{axis}_translation" for axis in "xyz"]:
+        if key in found and found[key].size == len(keys):
+            travel = np.ptp(found[key][()][keys == 0]) * (_scale(found[key]) or 1)
+            if travel > _AT_REST * (pixel or width):
+                raise ValueError(f"its {key} changes between projections, which is not modelled.")
     frames = request.take(data, 1).swapaxes(0, 1)
-    content = _scan(frames[:, keys == 0], data.shape[1], _as_slices("image"))
+    content = _scan(frames[:, keys == 0], data.shape[1], _as_slices("image", pixel or width))
     content.geometry = {k: frames[:, keys == v] for k, v in (("flat", 1), ("dark", 2)) if v in keys}
     content.geometry["angles"] = _radians(turns, content.notes)[keys == 0]
-    width, behind, before = (
-        _length(field(f"instrument/{key}"))
-        for key in ("detector/x_pixel_size", "detector/distance", "source/distance")
-    )
     if width and behind and before and before + behind > _MAGNIFIED * before:
-        lengths = {"source_origin": before, "source_detector": before + behind, "bin_size": width}
-        content.geometry |= lengths
-        content.notes.append("its distances make a cone beam, so the result is per millimetre.")
-    elif width:
-        content.spacing = (1000 * width,) * 3
-    if any(
-        key.startswith(f"{entry}instrument/detector/") and "flip" in key and np.any(found[key][()])
-        for key in found
-    ):
+        width = pixel * (before + behind) / before or width
+        _as_cone(content, source_origin=before, source_detector=before + behind, bin_size=width)
+        content.write = _as_slices("image", width * before / (before + behind))
+    elif pixel or width:
+        content.spacing, content.unit = (1000 * (pixel or width),) * 3, "µm"
+    if any(key.startswith(detector) and _flips(key, found[key]) for key in found):
         content.notes.append("its detector is flipped, and so is the result.")
     return content
+
+
+def _flips(key: str, given: h5py.Dataset) -> bool:
+    """Whether it is a switch by that name, or half a turn."""
+    if text(given.attrs.get("transformation_type", "")) == "rotation":
+        return bool(np.cos(_radians(given, [])).min() < 0)
+    return "flip" in key and bool(np.any(given[()]))
+
+
+def _as_cone(content: Content, **geometry: Any) -> None:
+    content.geometry, content.unit = geometry | content.geometry, "mm"
+    content.notes.append("its distances make a cone beam, so the result is per millimetre.")
 
 
 def sorted_pictures(folder: Path) -> dict[str, list[Path]]:
@@ -124,15 +136,25 @@ def read_folder(
     folder: Path, request: Request, reader: Callable[[Path, Request], Content]
 ) -> Content:
     """One picture a view, in the order of their names."""
-    paths = sorted_pictures(folder)
-    if not paths["data"]:
+    paths, log = sorted_pictures(folder), laboratory.log_in(folder)
+    if not paths["data"] and not log:
         raise ValueError(f"it holds no projections ({' '.join(PICTURES)}).")
-    values, rows = stacked(paths["data"], request, reader)
+    views = [path for path in paths["data"] if path.stem[-1].isdecimal()]
+    if log:
+        views = list(log.views.values())
+        paths = {role: [path for path in own if path not in views] for role, own in paths.items()}
+    elif 2 * len(views) <= len(paths["data"]):
+        views = paths["data"]
+    values, rows = stacked(views, request, reader)
     content = _scan(values, rows, np.save)
     for role in [each for each in _ROLES if paths[each]]:
         content.geometry[role] = stacked(paths[role], request, reader)[0]
     counts = ", ".join(f"{len(paths[role])} {role}s" for role in _ROLES)
-    content.notes.append(f"it holds {len(paths['data'])} projections, {counts}.")
+    content.notes.append(f"it holds {len(views)} projections, {counts}.")
+    if others := sorted(set(paths["data"]) - set(views)):
+        content.notes.append(f"{len(others)} pictures, such as {others[0].name}, are no views.")
+    if log:
+        _as_cone(content, **log.geometry(values.shape[-1]))
     return content
 
 
@@ -173,15 +195,20 @@ def _radians(given: h5py.Dataset, notes: list[str]) -> np.ndarray:
     return angles if is_radians else np.deg2rad(angles)
 
 
-def _length(given: h5py.Dataset | None) -> float | None:
-    """In millimetres, if it has a unit."""
-    unit = None if given is None else _MILLIMETRES.get(text(given.attrs.get("units", "")).lower())
-    return None if given is None or unit is None else unit * abs(float(np.ravel(given[()])[0]))
+def _scale(given: h5py.Dataset) -> float:
+    """Its unit in millimetres, or zero."""
+    return (units.microns(text(given.attrs.get("units", ""))) or 0) / 1000
 
 
-def _as_slices(name: str) -> Writer:
+def _millimetres(given: h5py.Dataset | None) -> float:
+    return 0.0 if given is None else _scale(given) * abs(float(np.ravel(given[()])[0]))
+
+
+def _as_slices(name: str, millimetres: float = 0) -> Writer:
     def write(output: BinaryIO, new: np.ndarray) -> None:
         with h5py.File(output, "w") as file:
             file.create_dataset(name, data=new).attrs["axes"] = "z:y:x"
+            if millimetres:
+                file[name].attrs["element_size_um"] = [1000 * millimetres] * 3
 
     return write

@@ -63,7 +63,11 @@ def read(path: Path, request: Request) -> Content:
         space["lPhaseEncodingLines"],
     )
     wider = [
-        1 + (float(others.get(each) or 0)) for each in ("sliceOversampling", "phaseOversampling")
+        1
+        + float(
+            space.get(f"d{k.title()}OversamplingForDialog") or others.get(f"{k}Oversampling") or 0
+        )
+        for k in ("slice", "phase")
     ]
     encoding = Encoding(
         kind,
@@ -79,7 +83,20 @@ def read(path: Path, request: Request) -> Content:
         settings.get("sPat", {}).get("ucRefScanMode") == _SEPARATE,
         ramp,
     )
-    return assemble([_readout(*each, normal) for each in blocks], encoding, request)
+    readouts = [_readout(*each, normal) for each in blocks]
+    if "pulseq" in str(settings.get("tSequenceFileName")).lower():
+        encoding.notes = _check_pulseq(readouts)
+    return assemble(readouts, encoding, request)
+
+
+def _check_pulseq(readouts: list[Readout]) -> tuple[str, ...]:
+    """A sequence without labels only counts its readouts. They may still be the lines in order."""
+    if [each.line[1] for each in readouts] != list(range(len(readouts))):
+        return ()
+    cause = "it is from Pulseq, and only its .seq file knows the order of its readouts."
+    if not 1 < len(readouts) <= readouts[0].values.shape[1]:
+        raise ValueError(f"{cause} Sort them with pypulseq, or give the sequence labels.")
+    return (f"{cause} They were taken for one image's lines, from first to last.",)
 
 
 def _role(block: Any) -> str | None:

@@ -1,5 +1,6 @@
 """Files that appear whole or not at all."""
 
+import io
 import os
 import secrets
 import signal
@@ -13,6 +14,13 @@ from typing import Any, BinaryIO
 _ENDING, _ABANDONED = ".partial", 24 * 3600  # seconds
 
 
+class _Checked(io.BufferedRandom):
+    """Given a descriptor, NumPy writes past Python, and can miss that a write fell short."""
+
+    def fileno(self) -> int:
+        raise io.UnsupportedOperation("fileno")
+
+
 class Batch:
     """Files that are written under hidden names, and take their own when `together` ends."""
 
@@ -24,11 +32,11 @@ class Batch:
         """The file that will be `path`. Its hidden name is this run's alone."""
         folder = path.parent if path.parent.is_dir() else path.parent.parent
         self.hidden[path] = folder / f".torchprior-{secrets.token_hex(8)}{_ENDING}"
-        with self.hidden[path].open("w+b") as file:
+        with _Checked(io.FileIO(self.hidden[path], "w+")) as file:
             yield file
             if not file.closed:
                 file.flush()
-                os.fsync(file.fileno())
+                os.fsync(file.raw.fileno())
 
 
 @contextmanager

@@ -22,10 +22,10 @@ _GAPS = ((1, 3), (1,), (2,), (4,), (6, 1))
 
 
 class Group(NamedTuple):
-    """The planes that belong together lie in a row: `depth` slices or frames of `count` signals."""
+    """The planes that belong together lie in a row: `depth` slices or frames of some `signals`."""
 
     depth: int
-    count: int
+    signals: int
 
 
 class Residual(nn.Module):
@@ -70,8 +70,8 @@ class Level(nn.Module):
         features = torch.addcmul(shift, features, 1 + gain)
         for index, block in enumerate(self.blocks):
             features = block(features)
-            if group.count > 1 and index == 0:
-                features = self.across(features, self._from_others(features, group.count))
+            if group.signals > 1 and index == 0:
+                features = self.across(features, self._from_others(features, group.signals))
             if group.depth > 1 and index < len(self.gaps):
                 neighbours = _to_neighbours(features, group, self.gaps[index])
                 features = self.along[index](features, *neighbours)
@@ -165,7 +165,7 @@ def _to_neighbours(planes: Tensor, group: Group, gap: int) -> tuple[Tensor, Tens
     if gap >= group.depth:
         zeros = torch.zeros_like(planes)
         return zeros, zeros
-    stack = planes.reshape(-1, group.depth, group.count * planes[0].numel())
+    stack = planes.reshape(-1, group.depth, group.signals * planes[0].numel())
     rise = stack[:, gap:] - stack[:, :-gap]
     before = functional.pad(-rise, (0, 0, gap, 0))
     after = functional.pad(rise, (0, 0, 0, gap))

@@ -56,7 +56,7 @@ _ARGUMENTS: dict[type, tuple[str, ...]] = {
     DeepHyperprior: ("widths", "blocks", "steps"),
 }
 _FORMAT, _VERSIONS = "torchprior-weights", ("1", "2", "3")
-_HUB = "hf://"
+_HUB = "hf:/"  # as a `Path` leaves it of hf://
 
 
 class Loaded(NamedTuple):
@@ -107,7 +107,7 @@ def locate(path: str | os.PathLike[str] | None) -> Path:
     if isinstance(path, str) and path in SHIPPED and not Path(path).is_file():
         return shipped(path)
     if isinstance(path, str) and path.startswith(_HUB):
-        return _downloaded(path.removeprefix(_HUB))
+        return _downloaded(path.removeprefix(_HUB).lstrip("/"))
     return Path(path, IN_A_FOLDER) if Path(path).is_dir() else Path(path)
 
 

@@ -298,7 +298,7 @@ def _shares(cone: Cone, angles: Tensor) -> Tensor:
 
     def trust(turn: Tensor, u: Tensor) -> Tensor:
         along = (turn - first) % (2 * math.pi)
-        inside = (torch.minimum(along, span - along) / (_TAPER * span)).clamp(0, 1)
+        inside = (torch.minimum(along, span - along) / nonzero_or_one(_TAPER * span)).clamp(0, 1)
         room = torch.minimum(u + cone.column + 0.5, cone.columns - 0.5 - cone.column - u)
         overlap = 2 * max(1, min(cone.column, cone.columns - 1 - cone.column))
         is_offset = abs(2 * cone.column - cone.columns + 1) > _TAPER * cone.columns

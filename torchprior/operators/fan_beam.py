@@ -133,4 +133,9 @@ def check_distances(scanner: Any, name: str, given: float | None, reach: float) 
             f"source_origin={source:g}, must lie outside the image. Are all lengths in the same "
             "units?"
         )
+    if 2 * size * reach * detector / source < width:
+        raise ValueError(
+            f"With {name}={size:g} the whole image falls on less than one bin, of bin_size="
+            f"{width:g}. Are all lengths in the same units?"
+        )
     return size

@@ -136,9 +136,12 @@ def _gradient(
         passes: list[tuple[Tensor, Tensor]] = []  # what the network was given, and what it gave
 
         def note(module: Any, given: tuple[Step], update: Update) -> None:
+            assert update.mean is not None
             passes.append((given[0].x, update.mean))
 
-        with own.options.hyperprior.refiner().register_forward_hook(note):
+        refiner = own.options.hyperprior.refiner()
+        assert refiner is not None
+        with refiner.register_forward_hook(note):
             source = planned(own, plan)
         with reading(PlanReader(plan), call.device):
             std = source.std(None, None).reshape(truth.shape)
@@ -170,7 +173,8 @@ def _error(miss: Tensor, earlier: Tensor) -> Tensor:
 
 def _miscoverage(miss: Tensor, std: Tensor, truth: Tensor) -> Tensor:
     """The quantile loss of the 90 % interval, in logarithms. Edges count more."""
-    steepness = sum(abs2(truth.roll(1, axis) - truth.roll(-1, axis)) for axis in (-2, -1))
+    down, across = (abs2(truth.roll(1, axis) - truth.roll(-1, axis)) for axis in (-2, -1))
+    steepness = down + across
     is_edge = steepness > 2 * per_item(steepness.flatten(1).mean(1), truth)
     if miss.is_complex():
         miss = torch.stack([miss.real, miss.imag])

@@ -53,13 +53,13 @@ def train(
         errors.append(trainer.advance(steps))
         if trainer.step % save_every and trainer.step < steps:
             continue
-        error, elapsed = float(torch.stack(list(errors)).mean()), time.monotonic() - started
+        loss, elapsed = float(torch.stack(list(errors)).mean()), time.monotonic() - started
         if is_first:
             with together() as batch, batch.open(result) as weights, batch.open(state) as rest:
                 weights.write(encode())
                 rest.write(trainer.encode())
             left = elapsed * (steps - trainer.step) / (trainer.step - first)
-            tell(f"step {trainer.step} of {steps}: loss {error:.3f}, {left / 60:.1f} min left")
+            tell(f"step {trainer.step} of {steps}: loss {loss:.3f}, {left / 60:.1f} min left")
         if _largest(elapsed) > seconds:
             break
     return result

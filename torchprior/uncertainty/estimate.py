@@ -1,5 +1,6 @@
 """A quantity that follows from the signal, with its error bar."""
 
+from numbers import Number
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ class Estimate(_Pair):
     """A `value`, and its standard deviation `std`; for complex values, that of each part.
 
     Estimates from data with independent noise can be added and subtracted, and their variances add.
+    A number scales one.
     Two results of `measure` know one exception: if the operators mix the same surroundings into
     both, that error cancels in their difference.
     """
@@ -33,6 +35,18 @@ class Estimate(_Pair):
 
     def __sub__(self, other: "Estimate") -> "Estimate":
         return self._combined(other, -1)
+
+    def __mul__(self, factor: float | Tensor) -> "Estimate":  # type: ignore[override]
+        if not isinstance(factor, Number | Tensor):
+            raise TypeError(f"An Estimate is scaled by a number, not a {type(factor).__name__}.")
+        scaled = Estimate(self.value * factor, self.std * abs(factor))
+        if self._sketch is not None:
+            errors, scenes = self._sketch.unbind(-2)
+            turn = torch.as_tensor(factor, device=errors.device).sgn()[..., None, None]
+            scaled._sketch = torch.stack([errors * turn, scenes], -2)
+        return scaled
+
+    __rmul__ = __mul__  # type: ignore[assignment]
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """Central Gaussian bounds `(lower, upper)`; for complex values, on each part."""

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from functools import cached_property
+from numbers import Integral
 from statistics import NormalDist
 from typing import Any, cast
 
@@ -343,11 +344,11 @@ class Posterior:
                 "difference needs several signals: a list of measurements, or MMVGSBL. For two "
                 "posteriors, subtract what their measure gives."
             )
-        if not all(isinstance(each, int) and -count <= each < count for each in (i, j)):
+        if not all(isinstance(each, Integral) and -count <= each < count for each in (i, j)):
             raise IndexError(f"There are {count} signals, so {i!r} and {j!r} are not both indices.")
         with self._reading():
             return Estimate(
-                *map(self._form.cast, self._source.difference(i % count, j % count, size))
+                *map(self._form.cast, self._source.difference(int(i) % count, int(j) % count, size))
             )
 
     def detection_limit(self, size: float, level: float = 0.95, power: float = 0.9) -> Tensor:

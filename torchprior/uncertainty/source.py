@@ -50,11 +50,12 @@ class Source(Protocol):
 
     form: Form
     mean: Tensor
-    centre: Tensor
     info: Info
     link: Bounds
     is_plain: bool  # whether the mean is the centre itself
 
+    @property
+    def centre(self) -> Tensor: ...
     def noise(self) -> NoiseModel | list[NoiseModel]: ...
     def operator(self) -> LinearOperator | list[LinearOperator]: ...
     def weights(self) -> Tensor: ...

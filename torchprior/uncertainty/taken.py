@@ -34,7 +34,7 @@ class Taken:
         self.link: Bounds = self
 
     @property
-    def centre(self) -> Tensor:  # type: ignore[override]
+    def centre(self) -> Tensor:
         return self._taken(self._whole.centre)
 
     def bounded(self, x: Tensor) -> Tensor:

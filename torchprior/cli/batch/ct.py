@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchprior.cli.batch.helpers import Helpers
 from torchprior.cli.batch.scans import Posed, Scan
+from torchprior.cli.batch.settings import Acquisition
 from torchprior.instruments.tomography import estimate_center, sinogram_from_counts
 from torchprior.io.content import Content
 from torchprior.noise.gaussian import GaussianNoise
@@ -52,7 +53,7 @@ def scanner_of(helpers: Helpers, shape: tuple[int, ...], is_projections: bool) -
         return FanBeam(angles, size, bins, pixel_size=pixel, **known)
     finer = 1 if pixel is None else known["bin_size"] * source / detector / pixel
     size, tilt = how.size or round(bins * finer), math.radians(how.tilt or 0)
-    known |= {"voxel_size": pixel, "center_row": how.center_row, "tilt": tilt}
+    known |= {"voxel_size": pixel, "center_row": helpers.number("center_row"), "tilt": tilt}
     return ConeBeam(angles, (max(1, round(rows * finer)), size, size), (rows, bins), **known)
 
 
@@ -79,7 +80,7 @@ def line_integrals(
         raise ValueError("it is brightest at its edges, as counts are. Give --flat, or a sinogram.")
     if not is_named and 0.7 < ends < 1.3 and data.nanmean() < 1.005 * ends:
         notes.append("it is about 1 in air, so it was taken as a transmission, and its logarithm.")
-        return sinogram_from_counts(data, torch.ones(data.shape[-1]))
+        return sinogram_from_counts(data)
     return data, None
 
 
@@ -113,7 +114,20 @@ def read_scan(
             noise = model.replace(std=own.to(y.device))
         return Posed([y], [scanner if not y.isnan().any() else Mask(~y.isnan()) @ scanner], noise)
 
-    return data, Scan("ct", 2 + is_volume, pose, notes)
+    scale = 1 / (helpers.how.bin_size or 1) if isinstance(scanner, Radon) else 1
+    voxel = voxel_of(scanner, content, helpers.how)
+    return data, Scan("ct", 2 + is_volume, pose, notes, scale, *voxel)
+
+
+def voxel_of(
+    scanner: Projector, content: Content, how: Acquisition
+) -> tuple[tuple[float, ...] | None, str | None]:
+    """The size of the result's, and its unit, if they are known."""
+    if isinstance(scanner, ConeBeam):
+        return (scanner.voxel_size,) * 3, content.unit if how.source_origin is None else None
+    if how.bin_size and isinstance(scanner, Radon):
+        return (how.bin_size,) * 3, None
+    return (how.voxel, None) if how.voxel else (content.spacing, content.unit)
 
 
 def _angles(helpers: Helpers, views: int, bins: int) -> Tensor:

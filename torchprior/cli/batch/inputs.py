@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from torchprior.cli.batch.helpers import Helpers
 from torchprior.cli.batch.settings import Acquisition
-from torchprior.io import bart, dicom, microscopes, nifti, tables, tomography
+from torchprior.io import bart, dicom, laboratory, microscopes, nifti, tables, tiff, tomography
 from torchprior.io.content import MAX_PIXELS
 from torchprior.io.files import READERS, frames_in, reader_of, suffix
 
@@ -34,7 +34,9 @@ def find_inputs(given: list[Path], out: Path, how: Acquisition) -> tuple[list[In
         if path.suffix.lower() == ".img" and nifti.pair(path)[1].exists():
             path = nifti.pair(path)[1]
         name = (path.name or _real(path).name).removesuffix(suffix(path))
-        found.setdefault((_real(path), None), Input(path, how, name))
+        is_scan = path.is_dir() and _may_be_ct(how) and laboratory.log_in(path)
+        own = replace(how, scan="ct") if is_scan else how
+        found.setdefault((_real(path), None), Input(path, own, name))
 
     for top in given:
         if not top.is_dir() or _is_one_input(top, how):
@@ -66,6 +68,9 @@ def find_inputs(given: list[Path], out: Path, how: Acquisition) -> tuple[list[In
             for volume, paths in _volumes(folder, how):
                 found.setdefault((folder.resolve(), volume.how.key), volume)
                 taken.update(paths)
+        for path in [each for each in files if ".ome.tif" in each.name.lower()]:
+            if path not in taken:  # one of a set stands for all
+                taken.update(tiff.set_of(path))
         for path in files:
             if path not in taken:
                 is_index = path.name.upper() == "DICOMDIR"
@@ -96,8 +101,11 @@ def _walk(folder: Path, how: Acquisition) -> Iterator[Path]:
 
 def _is_one_input(folder: Path, how: Acquisition) -> bool:
     """Whether it is a Zarr store, or has a picture for each view of a scan."""
-    if how.scan != "ct" or microscopes.is_zarr(folder):
-        return microscopes.is_zarr(folder)
+    with suppress(PermissionError):
+        if microscopes.is_zarr(folder) or (_may_be_ct(how) and laboratory.log_in(folder)):
+            return True
+    if how.scan != "ct":
+        return False
     count = len(tomography.sorted_pictures(folder)["data"])
     if count < 2 or how.frames or how.arc is not None:
         return count > 1
@@ -105,6 +113,11 @@ def _is_one_input(folder: Path, how: Acquisition) -> bool:
         angles = Helpers(folder, how, MAX_PIXELS).array("angles")
         return angles is not None and (how.angles is None or angles.numel() == count)
     return False
+
+
+def _may_be_ct(how: Acquisition) -> bool:
+    is_image = how.is_blurred or how.downsample > 1 or how.fourier or how.frames
+    return how.scan == "ct" or (how.scan is None and not is_image)
 
 
 def _is_readable(path: Path) -> bool:

@@ -14,9 +14,10 @@ from pathlib import Path
 from torchprior.cli.batch import claims
 from torchprior.cli.batch.inputs import Input
 from torchprior.cli.batch.results import Record, digest, read_record, read_report, summary_of
-from torchprior.cli.batch.settings import Scene, read_scene
+from torchprior.cli.batch.scenes import Scene, read_scene
 from torchprior.io import bart
 from torchprior.io.files import result_suffix
+from torchprior.io.tomography import PICTURES
 
 # These can hold an image that has another shape than their data.
 _ARRAYS = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", ".mrd", ".nxs", ".nx", ".cfl")
@@ -82,11 +83,23 @@ class Job:
         ]
 
     @property
+    def viewable(self) -> list[Path]:
+        """A file more for viewers, if they would not take the reconstruction under its name."""
+        if len(self.scene.measurements) != 1:
+            return []
+        ((path, how),) = self.scene.measurements
+        if how.scan == "ct" and (path.is_dir() or path.suffix.lower() in PICTURES):
+            return [self.out / f"{self.name}_recon.tif"]
+        is_ome = how.scan is None and path.name.lower().endswith((".ome.tif", ".ome.tiff"))
+        return [self.out / f"{self.name}_recon.ome.tif"] * is_ome
+
+    @property
     def outputs(self) -> list[Path]:
         headers = [
             bart.pair(path)[1] for path in self.reconstructions if path.suffix.lower() == ".cfl"
         ]
-        return [self.result, self.preview, *self.reconstructions, *headers, *self.volumes.values()]
+        others = [*self.reconstructions, *self.viewable, *headers, *self.volumes.values()]
+        return [self.result, self.preview, *others]
 
 
 def plan(found: Sequence[Input], out: Path) -> list[Job]:

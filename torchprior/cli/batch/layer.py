@@ -14,6 +14,8 @@ from torchprior.operators.base import LinearOperator
 from torchprior.priors.edges import LocalDifference, ResidualTransform
 from torchprior.priors.mixed import MixedDifference
 from torchprior.priors.values import SparseValues
+from torchprior.stages.kernel import BACKGROUND
+from torchprior.stages.order import choose
 
 _SPECKLE_TOL = 1e-2  # speckle goes on shifting long after the image has stopped changing
 
@@ -32,6 +34,15 @@ def build_layer(
     method: Method, name: str, weights: Path | None, sensors: list[Sensor], fused: bool
 ) -> Layer:
     """The layer for one input, with the prior of that `name`. `weights` are the learned one's."""
+    layer = _plain_layer(method, name, weights, sensors, fused)
+    if any(sensor.how.optics for sensor in sensors):  # a computed kernel has no dark level
+        layer.auto = set(choose(None, layer.hyperprior, True)) - {BACKGROUND.name}
+    return layer
+
+
+def _plain_layer(
+    method: Method, name: str, weights: Path | None, sensors: list[Sensor], fused: bool
+) -> Layer:
     first = sensors[0]
     kind, ndim = first.scan and first.scan.kind, first.ndim
     series = first.axes.series

@@ -14,6 +14,7 @@ from torchprior.cli.batch.sensor import Sensor
 from torchprior.cli.batch.settings import Method
 from torchprior.cli.batch.solve import Case, Solution
 from torchprior.io.files import range_of, to_depth
+from torchprior.io.volumes import write_slices
 from torchprior.io.writing import Batch, together
 
 _STORED = ("mean", "std", "lower", "upper", "magnitude", "magnitude_lower", "magnitude_upper")
@@ -47,6 +48,12 @@ def write_all(job: Job, case: Case, solution: Solution, method: Method, record: 
                 solution.warnings.append(
                     f"{path.name} could not be written: {error} The .npz file has the result."
                 )
+        for path in job.viewable:
+            with batch.open(path) as file:
+                if (scan := sensors[0].scan) is not None:
+                    write_slices(file, lay_out(means[0]).numpy(), scan.spacing, scan.unit)
+                elif (twin := batch.hidden.get(job.reconstructions[0])) is not None:
+                    file.write(twin.read_bytes())
         if method.preview:
             with batch.open(job.preview) as file:
                 draw(file, job, case, solution, method)

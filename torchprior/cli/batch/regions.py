@@ -79,14 +79,17 @@ def write_table(out: Path, entries: Iterable[Record], earlier: Record | None) ->
     rows = [{"input": each["input"], **row} for each in entries for row in each.get("regions", ())]
     if not rows:
         return earlier
-    text = io.StringIO()
-    writer = csv.writer(text)
-    writer.writerow(COLUMNS)
-    writer.writerows([_cell(row[name], name) for name in COLUMNS] for row in rows)
+    cells = [[_cell(row[name], name) for name in COLUMNS] for row in rows]
     number, path = 1, out / "regions.csv"
     while path.is_symlink() or (path.exists() and not _is_as_written(path, earlier)):
         number += 1
         path = out / f"regions-{number}.csv"
+    if path.exists():  # the rows of other runs' inputs stay
+        renewed = {row[0] for row in cells}
+        with path.open(encoding="utf-8-sig", newline="") as table:
+            cells[:0] = [row for row in list(csv.reader(table))[1:] if row[0] not in renewed]
+    text = io.StringIO()
+    csv.writer(text).writerows([COLUMNS, *cells])
     # Excel takes a file for UTF-8 only by its mark, which would puzzle other readers for nothing.
     encoding = "utf-8" if text.getvalue().isascii() else "utf-8-sig"
     with atomic(path) as file:

@@ -10,6 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from torchprior.io.files import parts_of
+from torchprior.io.volumes import own_files
 
 FORMAT_VERSION = 1
 Record = dict[str, Any]
@@ -76,7 +77,7 @@ def input_digest(path: Path) -> str:
 
 def summary_of(folder: Path) -> Record:
     """Enough to tell whether a streamed volume is as it was left, without reading it."""
-    sizes = [each.stat().st_size for each in folder.rglob("*") if each.is_file()]
+    sizes = [each.stat().st_size for each in own_files(folder)]
     return {"name": folder.name, "files": len(sizes), "bytes": sum(sizes)}
 
 

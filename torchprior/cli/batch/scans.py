@@ -34,12 +34,18 @@ class Posed(NamedTuple):
 
 @dataclass(frozen=True)
 class Scan:
-    """`pose` takes an item's index and its data, `(1, channels, *data_shape)`, on their device."""
+    """`pose` takes an item's index and its data, `(1, channels, *data_shape)`, on their device.
+
+    A result is multiplied by `scale`. Its voxels have this `spacing` and `unit`, if known.
+    """
 
     kind: str
     ndim: int  # of the image
     pose: Callable[[int, Tensor], Posed]
     notes: list[str] = field(default_factory=list)
+    scale: float = 1
+    spacing: tuple[float, ...] | None = None
+    unit: str | None = None
 
 
 def mri(

@@ -14,7 +14,7 @@ from torchprior.cli.batch.helpers import NAMES, Helpers
 from torchprior.cli.batch.settings import Acquisition
 from torchprior.instruments.mri import bin_spokes, corner_share
 from torchprior.instruments.optics import microscope_psf
-from torchprior.io import cameras
+from torchprior.io import cameras, units
 from torchprior.io.content import Content, Request, Series
 from torchprior.io.files import read, suffix, with_gaps
 from torchprior.linalg.tensors import as_tensor, broadcasts_to
@@ -124,7 +124,7 @@ def read_sensor(
     content = read_content(path, how, max_pixels, slab and slab.rows, axis, run)
     if not is_alone:  # measurements of one scene are joined frame by frame
         content.series = None
-    helpers = Helpers(path, how, max_pixels, content.geometry, slab)
+    helpers = Helpers(path, with_file(how, content), max_pixels, content.geometry, slab)
     try:
         if how.scan == "ct" and slab is None and ct.has_views_first(content, helpers):
             content = _by_slice(content)
@@ -133,6 +133,12 @@ def read_sensor(
         return _understood(content, helpers, may_share and how.regions is None)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
+
+
+def with_file(how: Acquisition, content: Content) -> Acquisition:
+    """The light of a microscope spreads through the slices of a stack that names its Z."""
+    has_depth = content.ndim is None and len(content.spacing or ()) == 3
+    return replace(how, stack="volume") if has_depth and how.optics and not how.stack else how
 
 
 def _by_slice(content: Content) -> Content:
@@ -171,6 +177,7 @@ def _understood(content: Content, helpers: Helpers, may_share: bool) -> Sensor:
         raise ValueError("it holds a single number.")
     kind = how.scan or (None if how.fourier else content.scan)
     how.check_geometry(kind)
+    notes += how.idle_options()
     points = scans.trajectory(helpers) if kind == "mri" else None
     stored, reading = values.shape, how
     if kind in ("ct", "sar"):
@@ -225,19 +232,26 @@ def _understood(content: Content, helpers: Helpers, may_share: bool) -> Sensor:
 
     if how.fourier:
         notes += _check_centre(torch.where(mask, data.abs(), 0), axes.ndim, how.centered)
-    known = content.spacing
-    is_open = how.voxel is None and how.is_blurred and axes.ndim == 3
-    if is_open and known and max(known) > 1.05 * min(known) > 0:
+    known = content.spacing or ()
+    is_open = how.voxel is None and how.is_blurred and axes.ndim == len(known) == 3
+    if is_open and max(known) > 1.05 * min(known) > 0:
         sensor.spacing = known
-        notes.append(f"its voxels measure {' x '.join(f'{each:.3g}' for each in known)}.")
+        notes.append(f"its voxels measure {lengths_in_words(known, content.unit)}.")
     sensor.kernel = None if how.psf is None or how.is_blind else helpers.kernel(axes.ndim)
     if how.lens is not None:
-        if (sizes := how.voxel or known) is None or axes.ndim < 2:
+        scale = units.microns(content.unit)
+        sizes = how.voxel or [scale * size for size in known if scale]
+        if not 2 <= axes.ndim <= len(sizes):
             raise ValueError("optics needs an image or a volume, and its --spacing in µm.")
         shape = [min(_PSF_SIZE * 2, size - 1) | 1 for size in data.shape[-axes.ndim :]]
         sensor.kernel = microscope_psf(shape, sizes[-axes.ndim :], **how.lens)
     sensor.mask = mask if how.fourier or not mask.all() else None
     return sensor
+
+
+def lengths_in_words(sizes: tuple[float, ...], unit: str | None) -> str:
+    """Such as "0.3 x 0.1 x 0.1 µm"."""
+    return f"{' x '.join(f'{size:.4g}' for size in sizes)} {unit or '(no unit is named)'}"
 
 
 def _with_scan(

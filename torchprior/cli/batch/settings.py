@@ -1,161 +1,128 @@
-"""Everything that decides a result, from the command line and from TOML files."""
+"""Everything that decides a result. Each field is an option, and an acquisition's a TOML key."""
 
 import math
-import tomllib
+from argparse import Namespace
 from contextlib import suppress
-from dataclasses import asdict, dataclass, fields, replace
-from difflib import get_close_matches
+from dataclasses import Field, asdict, dataclass, field, fields
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
-from torchprior.cli.parser import BOUNDARIES, NOISES, SCANS, SPECKLES, STACKS, SWITCHES
-from torchprior.io.cells import decode
-
+NOISES = ("auto", "gaussian", "poisson", "speckle")
+SCANS = ("mri", "ct", "sar")
+_SWITCHES = ("auto", "on", "off")
 # Each parameter of the noise, and the kind that has it.
-_PARAMETERS = {
+NOISE_PARAMETERS = {
     "noise_std": "gaussian",
     **dict.fromkeys(("gain", "read_std", "offset"), "poisson"),
     **dict.fromkeys(("looks", "speckle"), "speckle"),
 }
-# Options that results of version 0.1 do not record. Unless given they stay out of the record, so
-# that those results still count as done.
-_GEOMETRY = {
-    "mri": ("trajectory", "maps", "spokes_per_frame"),
-    "ct": (
-        "angles",
-        "degrees",
-        "flat",
-        "dark",
-        "rotation_center",
-        "source_origin",
-        "source_detector",
-        "bin_size",
-        "arc",
-        "center_row",
-        "tilt",
-    ),
-    "sar": ("frequency", "antenna", "subapertures"),
-}
-HELPERS = (
-    "psf",
-    "mask",
-    "trajectory",
-    "angles",
-    "flat",
-    "dark",
-    "frequency",
-    "antenna",
-    "regions",
-    "maps",
-)
-_LATER = {
-    *(name for names in _GEOMETRY.values() for name in names),
-    *("scan", "size", "pixel_size", "spacing", "channel_axis", "mask_key", "psf_key"),
-    *(
-        "nonnegative",
-        "validate",
-        "recenter",
-        "refine",
-        "regions",
-        "frames",
-        "psf_size",
-        "stream",
-        "optics",
-    ),
-    *("noise", "correlation", "outliers", "clip", "black_level", "saturation", *_PARAMETERS),
-} - {"noise_std"}
+# Version 0.1 recorded these even if they were not given. No other is, so its results stay done.
+_FIRST = {"blur", "psf", "boundary", "mask", "noise_std", "stack", "ndim", "key", "delimiter"}
+_FIRST |= {"decimal", "weights", "rate", "max_iter", "samples"}
+
+
+def _option(
+    group: str,
+    text: str,
+    metavar: str | None = None,
+    *,
+    default: Any = None,
+    choices: tuple[Any, ...] | None = None,
+    positive: bool = False,
+    negatable: bool = False,
+    scans: tuple[str, ...] = (),
+) -> Any:
+    """A field with its line in `--help`. It is refused unless the data are one of any `scans`."""
+    about = {"group": group, "help": text, "metavar": metavar, "choices": choices}
+    rules = {"positive": positive, "negatable": negatable, "scans": scans}
+    return field(default=default, metadata=about | rules)
+
+
+_camera = partial(_option, "cameras and microscopes (in this order; none of them: denoising)")
+_RAW = "raw scans (what is not given is looked for in the input, by the same name)"
+_raw = partial(_option, _RAW, scans=SCANS)
+_mri = partial(_option, "MRI", scans=("mri",))
+_ct = partial(_option, "CT (lengths in any one unit; the result is per that unit)", scans=("ct",))
+_sar = partial(_option, "SAR", scans=("sar",))
+_noise = partial(_option, "noise (in the file's units; what is not given is found)")
+_reading = partial(_option, "reading")
+_method = partial(_option, "method")
+_results = partial(_option, "results")
 
 
 @dataclass(frozen=True)
 class Acquisition:
-    """How one file was measured, and how to read it. Each field is an option and a TOML key."""
+    """How one file was measured, and how to read it."""
 
-    blur: float | None = None
-    psf: Path | None = None
-    boundary: str | None = None
-    downsample: int = 1
-    mask: Path | None = None
-    fourier: bool = False
-    centered: bool = False
-    noise_std: float | None = None
-    stack: str | None = None
-    channels_last: bool = False
-    ndim: int | None = None
-    key: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    recenter: bool | None = None
-    refine: bool | None = None
-    noise: str | None = None
-    gain: float | None = None
-    read_std: float | None = None
-    offset: float | None = None
-    looks: float | None = None
-    speckle: str | None = None
-    correlation: str | None = None
-    outliers: str | None = None
-    clip: str | None = None
-    black_level: float | None = None
-    saturation: float | None = None
-    channel_axis: int | None = None
-    mask_key: str | None = None
-    psf_key: str | None = None
-    spacing: str | None = None
-    scan: str | None = None
-    size: int | None = None
-    pixel_size: float | None = None
-    trajectory: Path | None = None
-    angles: Path | None = None
-    degrees: bool | None = None
-    flat: Path | None = None
-    dark: Path | None = None
-    rotation_center: float | None = None
-    source_origin: float | None = None
-    source_detector: float | None = None
-    bin_size: float | None = None
-    frequency: Path | None = None
-    antenna: Path | None = None
-    subapertures: int | None = None
-    regions: Path | None = None
-    frames: bool | None = None
-    psf_size: int | None = None
-    maps: Path | None = None
-    spokes_per_frame: int | None = None
-    arc: float | None = None
-    center_row: float | None = None
-    tilt: float | None = None
-    optics: str | None = None
+    blur: float | None = _camera("a Gaussian blur, in the result's pixels", "SIGMA", positive=True)
+    psf: Path | None = _camera('a point spread function (PSF), or "unknown" to find it')
+    psf_size: int | None = _camera("pixels that an unknown one spans (default: 31)", positive=True)
+    optics: str | None = _camera("compute the PSF; lengths in µm", "NA,WAVELENGTH,INDEX[,PINHOLE]")
+    boundary: str | None = _camera(
+        "of the blur (default: found from the data)", choices=("periodic", "reflect", "valid")
+    )
+    recenter: bool | None = _camera("move the PSF's weight to its centre")
+    refine: bool | None = _camera(
+        "fit the blur's width, or never (default: if it is clearly too wide)", negatable=True
+    )
+    downsample: int = _camera("the result is N times finer", default=1, positive=True)
+    fourier: bool = _camera("the data are Fourier samples; zeros are missing", default=False)
+    centered: bool = _camera("with the zero frequency in the middle, as in MRI", default=False)
+    mask: Path | None = _camera("zero where a sample is missing; so is any NaN")
+    spacing: str | None = _camera("a voxel's size, if the file is silent; µm for --optics", "Z,Y,X")
+
+    scan: str | None = _option(_RAW, "k-space, projections or a phase history", choices=SCANS)
+    size: int | None = _raw("the image's side, with a trajectory, a fan or SAR", positive=True)
+    pixel_size: float | None = _raw("of a fan or a cone; of SAR, in m", "LENGTH", positive=True)
+    trajectory: Path | None = _mri("the points of a radial or spiral scan")
+    maps: Path | None = _mri("the coils' maps (default: estimated)")
+    spokes_per_frame: int | None = _mri("cut a running scan into frames", positive=True)
+    angles: Path | None = _ct("those of the views, in radians")
+    degrees: bool | None = _ct("the angles are in degrees")
+    arc: float | None = _ct("or the views are spread evenly over this", "DEGREES")
+    flat: Path | None = _ct("the open beam; the data are then counts")
+    dark: Path | None = _ct("the counts with the beam off")
+    rotation_center: float | None = _ct("default: found from the data", "BIN")
+    source_origin: float | None = _ct("from the source to the axis", "LENGTH", positive=True)
+    source_detector: float | None = _ct("and to its flat detector", "LENGTH", positive=True)
+    bin_size: float | None = _ct("the width of the detector's bins", "LENGTH", positive=True)
+    center_row: float | None = _ct("of a cone: that which is level with its source", "ROW")
+    tilt: float | None = _ct("of a cone's detector, in its plane", "DEGREES")
+    frequency: Path | None = _sar("those of each pulse, in hertz")
+    antenna: Path | None = _sar("its place at each pulse, in metres")
+    subapertures: int | None = _sar("recover so many looks jointly", positive=True)
+
+    noise: str | None = _noise("its distribution (default: found for each image)", choices=NOISES)
+    noise_std: float | None = _noise("of Gaussian noise; alone, it is white", "STD", positive=True)
+    gain: float | None = _noise("poisson: what one photon adds", positive=True)
+    read_std: float | None = _noise("poisson: the noise in the dark", "STD")
+    offset: float | None = _noise("poisson: the value in the dark")
+    looks: float | None = _noise("speckle: the number of looks", positive=True)
+    speckle: str | None = _noise("speckle: what the values are", choices=("intensity", "amplitude"))
+    correlation: str | None = _noise("between neighbours and between channels", choices=_SWITCHES)
+    outliers: str | None = _noise("leave out hot pixels and cosmic rays", choices=_SWITCHES)
+    clip: str | None = _noise("values piled up at either end are limits", choices=_SWITCHES)
+    black_level: float | None = _noise("where the sensor clips below", "VALUE")
+    saturation: float | None = _noise("where it clips above", "VALUE")
+
+    stack: str | None = _reading(
+        "what slices are (default: what the file says, or separate)",
+        choices=("channels", "separate", "volume", "series"),
+    )
+    frames: bool | None = _reading("each folder's files are one series")
+    channels_last: bool = _reading("an array's channels are its last axis", default=False)
+    channel_axis: int | None = _reading("or this axis, counted from 0; also of coils")
+    ndim: int | None = _reading("how many of an array's axes are the signal", choices=(1, 2, 3))
+    key: str | None = _reading("the array in a file with several, or a table's columns", "NAME")
+    mask_key: str | None = _reading('likewise in the mask\'s file (default: "mask")', "NAME")
+    psf_key: str | None = _reading('and in the PSF\'s (default: "psf" or "kernel")', "NAME")
+    delimiter: str | None = _reading("between a table's columns (default: detected)", "CHAR")
+    decimal: str | None = _reading("a table's mark (default: detected)", "MARK", choices=(".", ","))
+    regions: Path | None = _results("a label image; regions.csv measures each label")
 
     def __post_init__(self) -> None:
-        for name in (
-            "blur",
-            "downsample",
-            "noise_std",
-            "gain",
-            "looks",
-            "size",
-            "pixel_size",
-            "source_origin",
-            "source_detector",
-            "bin_size",
-            "subapertures",
-            "spokes_per_frame",
-            "psf_size",
-        ):
-            check_positive(name, getattr(self, name))
-        choices = {
-            "boundary": BOUNDARIES,
-            "stack": STACKS,
-            "ndim": (1, 2, 3),
-            "decimal": (".", ","),
-            "noise": NOISES,
-            "scan": SCANS,
-            "speckle": SPECKLES,
-            **dict.fromkeys(("correlation", "outliers", "clip"), SWITCHES),
-        }
-        for name, allowed in choices.items():
-            if getattr(self, name) not in (None, *allowed):
-                raise ValueError(f"{name} must be one of {allowed}, got {getattr(self, name)!r}.")
+        _check_values(self)
         if sum(each is not None for each in (self.blur, self.psf, self.lens)) > 1:
             raise ValueError("Give blur or psf or optics, not both.")
         if self.arc is not None and (self.angles is not None or not 0 < abs(self.arc) < math.inf):
@@ -204,19 +171,29 @@ class Acquisition:
 
     def check_geometry(self, scan: str | None) -> None:
         """Refuse the options that data of this kind would not use."""
-        needs = {name: kind for kind, names in _GEOMETRY.items() for name in names if kind != scan}
-        needs |= dict.fromkeys(("size", "pixel_size"), " or ".join(SCANS)) if scan is None else {}
-        for name, kind in needs.items():
-            if getattr(self, name) is not None:
-                raise ValueError(f"{name} describes raw data, so it needs scan {kind}.")
+        for each in fields(self):
+            kinds = each.metadata["scans"]
+            if kinds and scan not in kinds and getattr(self, each.name) is not None:
+                needed = " or ".join(kinds)
+                raise ValueError(f"{each.name} describes raw data, so it needs scan {needed}.")
         is_changed = self.is_blurred or self.downsample > 1
         if scan is not None and (is_changed or (self.fourier and scan != "mri")):
             raise ValueError(
                 f"scan {scan} has its own operator. Leave out blur, psf, downsample and fourier."
             )
 
+    def idle_options(self) -> list[str]:
+        """A sentence for each that has no effect. Released programs may pass them."""
+        needs = {"mask_key": ("mask", self.mask), "psf_key": ("psf", self.psf)}
+        blurs = dict.fromkeys(("boundary", "recenter", "refine"), ("a blur", self.is_blurred))
+        return [
+            f"{name} has no effect without {needed}."
+            for name, (needed, is_given) in (needs | blurs).items()
+            if getattr(self, name) is not None and not is_given
+        ]
+
     def _check_noise(self) -> None:
-        for name, kind in _PARAMETERS.items():
+        for name, kind in NOISE_PARAMETERS.items():
             is_implied = name == "noise_std" and self.noise is None
             if getattr(self, name) is not None and self.noise != kind and not is_implied:
                 raise ValueError(
@@ -243,8 +220,8 @@ class Acquisition:
     @property
     def helpers(self) -> dict[str, Path]:
         """The same, by the names of their options."""
-        names = [name for name in HELPERS if name != "psf" or not self.is_blind]
-        return {name: path for name in names if (path := getattr(self, name)) is not None}
+        paths = {name: value for name, value in vars(self).items() if isinstance(value, Path)}
+        return {name: path for name, path in paths.items() if name != "psf" or not self.is_blind}
 
     @property
     def is_blind(self) -> bool:
@@ -256,19 +233,25 @@ class Acquisition:
 class Method:
     """How every input is reconstructed."""
 
-    prior: str
-    weights: Path | None
-    rate: float | None
-    real: bool
-    max_iter: int | None
-    uncertainty: bool
-    level: float
-    samples: int | None
-    seed: int
-    preview: bool
-    nonnegative: bool | None = None
-    validate: bool | None = None
-    stream: str | None = None
+    prior: str = _method(
+        "first differences (the default), the residual transform, differences of two orders, "
+        "a pretrained network, or the best of these on held-out data",
+        default="local",
+        choices=("local", "residual", "mixed", "learned", "auto"),
+    )
+    weights: Path | None = _method("for the learned prior: v2 (default), v1, v3 or your own")
+    adapt: bool | None = _method("first tune the learned prior on the inputs, and save it")
+    rate: float | None = _method("use the paper's hyperprior, with this rate", positive=True)
+    real: bool = _method("the signal is real, though the data are complex", default=False)
+    nonnegative: bool | None = _method("no value is below 0 (default: for CT)", negatable=True)
+    max_iter: int | None = _method("the most iterations", positive=True)
+    uncertainty: bool = _results("the mean alone; faster", default=True)
+    level: float = _results("of lower and upper (default: %(default)s)", default=0.95)
+    samples: int | None = _results("draws for std (default: a few, then smoothed)", positive=True)
+    seed: int = _results("of those draws (default: %(default)s)", default=0)
+    validate: bool | None = _results("score them on held-out data; four more solves")
+    stream: str | None = _results("work in slabs, and write them so", choices=("zarr", "tiff"))
+    preview: bool = _results("draw no figures", default=True)
 
     @property
     def shares_slices(self) -> bool:
@@ -276,27 +259,17 @@ class Method:
         return self.prior in ("local", "auto") and self.rate is None
 
     def __post_init__(self) -> None:
-        for name in ("rate", "max_iter", "samples"):
-            check_positive(name, getattr(self, name))
+        _check_values(self)
         if not 0 < self.level < 1:
             raise ValueError(f"level is a probability between 0 and 1, got {self.level}.")
         if self.weights is not None and self.prior not in ("learned", "auto"):
             raise ValueError("--weights belongs to the learned prior. Add --prior learned.")
+        if self.adapt and (self.prior != "learned" or self.stream):
+            raise ValueError(
+                "--adapt tunes the learned prior. Add --prior learned, and no --stream."
+            )
         if self.rate is not None and self.prior not in ("local", "residual"):
             raise ValueError(f"The {self.prior} prior has its own hyperprior. Leave out --rate.")
-
-
-@dataclass(frozen=True)
-class Scene:
-    """The measurements behind one result."""
-
-    measurements: tuple[tuple[Path, Acquisition], ...]
-    fused: bool = False
-
-    @property
-    def files(self) -> list[Path]:
-        """Every file that the result depends on."""
-        return [each for path, how in self.measurements for each in (path, *how.files)]
 
 
 def check_positive(name: str, value: float | None) -> None:
@@ -305,65 +278,28 @@ def check_positive(name: str, value: float | None) -> None:
         raise ValueError(f"{name} must be positive, got {value}.")
 
 
+def _check_values(settings: Acquisition | Method) -> None:
+    for each in fields(settings):
+        value, choices = getattr(settings, each.name), each.metadata["choices"]
+        if each.metadata["positive"]:
+            check_positive(each.name, value)
+        if choices and value not in (None, *choices):
+            raise ValueError(f"{each.name} must be one of {choices}, got {value!r}.")
+
+
+def type_of(setting: Field[Any]) -> Any:
+    """That of its value, when it has one."""
+    return next(iter(get_args(setting.type)), setting.type)
+
+
+def settings_of(arguments: Namespace) -> tuple[Acquisition, Method]:
+    """Those of a command line."""
+    given = vars(arguments)
+    how = Acquisition(**{each.name: given[each.name] for each in fields(Acquisition)})
+    return how, Method(**{each.name: given[each.name] for each in fields(Method)})
+
+
 def as_json(settings: Acquisition | Method) -> dict[str, Any]:
     """The fields, with paths as text."""
-    given = {k: v for k, v in asdict(settings).items() if v is not None or k not in _LATER}
+    given = {k: v for k, v in asdict(settings).items() if v is not None or k in _FIRST}
     return {k: str(v) if isinstance(v, Path) else v for k, v in given.items()}
-
-
-def read_scene(path: Path, defaults: Acquisition) -> Scene:
-    """The scene of an input: one measurement, or those that a TOML file lists."""
-    if path.suffix.lower() != ".toml":
-        return Scene(((path, defaults),))
-    try:
-        text = decode(path.read_bytes())[0].replace("\r\n", "\n").replace("\r", "\n")
-        document = tomllib.loads(text)
-        _check_keys(document, ["mode", "measurement"])
-        mode, tables = document.get("mode", "joint"), document.get("measurement")
-        if mode not in ("joint", "fused"):
-            raise ValueError(f'mode must be "joint" or "fused", got {mode!r}.')
-        if not isinstance(tables, list) or not tables or not all(type(t) is dict for t in tables):
-            raise ValueError("it needs a [[measurement]] table for each measurement.")
-        return Scene(tuple(_measurement(t, path.parent, defaults) for t in tables), mode == "fused")
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from error
-
-
-def _check_keys(table: dict[str, Any], known: list[str]) -> None:
-    for key in table:
-        if key not in known:
-            near = get_close_matches(key.lower(), known, 1) or known
-            raise ValueError(f"unknown key {key!r}. Did you mean {' or '.join(near)}?")
-
-
-def _measurement(
-    table: dict[str, Any], folder: Path, defaults: Acquisition
-) -> tuple[Path, Acquisition]:
-    types: dict[str, Any] = {"file": Path} | {f.name: f.type for f in fields(Acquisition)}
-    _check_keys(table, list(types))
-    values = {}
-    for key, value in table.items():
-        if key == "noise" and type(value) in (int, float):
-            raise ValueError(f"noise is one of {NOISES}, not a number. Did you mean noise_std?")
-        if key in ("correlation", "outliers", "clip") and isinstance(value, bool):
-            value = "on" if value else "off"
-        if key in ("spacing", "optics") and isinstance(value, list):
-            value = ",".join(map(str, value))
-        if isinstance(value, str) and issubclass(Path, types[key]):
-            value = folder / value
-        elif type(value) is int and issubclass(float, types[key]):
-            value = float(value)
-        is_switch = types[key] in (bool, bool | None)
-        if not isinstance(value, types[key]) or isinstance(value, bool) != is_switch:
-            own = next(t for t in (bool, int, float, str, Path) if issubclass(t, types[key]))
-            wanted = {bool: "true or false", int: "a whole number", float: "a number"}
-            raise ValueError(f"{key} must be {wanted.get(own, 'text in quotes')}, got {value!r}.")
-        values[key] = value
-    if "file" not in values:
-        raise ValueError("each [[measurement]] needs a file.")
-    path = values.pop("file")
-    kind = values.get("noise", "gaussian" if "noise_std" in values else None)
-    if kind is not None and kind != (defaults.noise or "gaussian"):
-        # This measurement has other noise than the command line describes.
-        values = {"noise": None} | dict.fromkeys(_PARAMETERS) | values
-    return path, replace(defaults, **values)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -112,13 +113,18 @@ class BatchSolver:
             self.budget = min(self.budget, torch.cuda.mem_get_info(device)[0] // _BYTES)
         self._fits: dict[Hashable, int] = {}
         # Bad weights should stop the run now, not fail each input in turn.
-        self._weights, self.weights_digest = None, None
+        self._weights: Path | None = None
+        self.weights_digest: str | None = None
         if method.prior in ("learned", "auto"):
-            self._weights = weights.locate(str(method.weights or "v2"))
-            weights.load(self._weights)
-            # Results of the first prior's own weights have never recorded them.
-            is_first = self._weights == weights.shipped("v1") and str(method.weights) == "v1"
-            self.weights_digest = None if is_first else digest(self._weights)
+            self.use_weights(str(method.weights or "v2"))
+
+    def use_weights(self, name: str) -> None:
+        """Take these for the learned prior."""
+        self._weights = weights.locate(name)
+        weights.load(self._weights)
+        # Results of the first prior's own weights have never recorded them.
+        is_first = self._weights == weights.shipped("v1") and name == "v1"
+        self.weights_digest = None if is_first else digest(self._weights)
 
     def capacity(self, case: Case) -> int:
         """How many items like those of `case` make a batch."""
@@ -296,6 +302,8 @@ class BatchSolver:
             arrays |= found_operator.arrays_of(
                 post.operator, len(items), sensor.kernel, sensor.data.shape[2:-2]
             )
+        if sensor.scan is not None and sensor.scan.scale != 1:
+            arrays, measured = (_scaled(each, sensor.scan.scale) for each in (arrays, measured))
         columns = [findings(each, y, ndim) for each, y in zip(found, ys, strict=True)]
         arrays |= measured | {
             "noise_std": torch.cat(noise, 1),
@@ -320,6 +328,11 @@ def thinned(signals: Tensor, ndim: int) -> Tensor:
     signals = signals.narrow(-3, signals.shape[-3] // 2, 1) if ndim == 3 else signals
     step = -(-max(signals.shape[-2:]) // _PREVIEW_PIXELS)
     return signals[..., ::step, ::step]
+
+
+def _scaled(arrays: dict[str, Tensor], scale: float) -> dict[str, Tensor]:
+    names = ("mean", "std", "lower", "upper", "region_mean", "region_std")
+    return arrays | {name: scale * arrays[name] for name in names if name in arrays}
 
 
 def _of_item(records: list[Record], place: int, index: int) -> list[Record]:

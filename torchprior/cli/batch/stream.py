@@ -4,21 +4,23 @@ import json
 import math
 import shutil
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from importlib.util import find_spec
-from typing import Any
 
+import filelock
 import torch
 
 from torchprior.cli.batch import ct, outputs
+from torchprior.cli.batch.axes import find_axes
 from torchprior.cli.batch.helpers import Helpers
 from torchprior.cli.batch.jobs import Job
 from torchprior.cli.batch.results import Record, digest, summary_of, write_result
-from torchprior.cli.batch.sensor import read_content, read_sensor
+from torchprior.cli.batch.sensor import read_content, read_sensor, with_file
 from torchprior.cli.batch.settings import Acquisition, Method
 from torchprior.cli.batch.solve import LIBRARIES, BatchSolver, Case
 from torchprior.cli.ranks import Ranks
+from torchprior.io.content import Content
 from torchprior.io.files import suffix, with_gaps
 from torchprior.io.volumes import Volume
 from torchprior.io.writing import atomic, together
@@ -31,6 +33,7 @@ _IN_PARTS = ("", ".npy", ".tif", ".tiff", ".btf", ".h5", ".hdf5", ".hdf", ".nxs"
 _WHOLE = 28  # bytes for each voxel of a result that is held whole
 _TILED = 80  # and of a stack's slab, which a layer cuts into tiles
 _MARGIN, _SAMPLED = 8, 8  # slices: beside a stack's slab; that show a scan's rotation centre
+_MOST = 100_000  # samples along any axis
 _SAID = ("notes", "repairs", "warnings")
 
 
@@ -52,8 +55,13 @@ class Stream:
             raise ValueError("only one CT scan, or one stack of three axes, can be streamed.")
         if name := _whole_only(self._how, solver.method):
             raise ValueError(f"{name} needs the whole input, so it cannot be streamed.")
+        if max(shape) > _MOST:
+            raise ValueError(f"its shape, {shape}, is past a stream's limit of {_MOST:,} a side.")
         self._axis = int(kind == "ct" and ct.has_views_first(content, helpers))
-        self._spacing, self.notes = self._how.voxel or content.spacing, list[str]()
+        self.notes: list[str] = []
+        self._spacing, self._unit = self._how.voxel, "µm" if self._how.optics else None
+        if self._spacing is None and len(content.spacing or ()) == 3:
+            self._spacing, self._unit = content.spacing, content.unit
         self.scanner: Projector | None = None
         self.shape: tuple[int, ...] = shape
         if kind == "ct":
@@ -61,16 +69,17 @@ class Stream:
             self.scanner = ct.scanner_of(helpers, shape, content.is_projections or self._axis > 0)
             self.shape = (shape[0], *self.scanner.shape)[-3:]
             self._rows = shape[0]
-        if isinstance(self.scanner, ConeBeam):
-            self._spacing = (self.scanner.voxel_size,) * 3
+            self._spacing, self._unit = ct.voxel_of(self.scanner, content, self._how)
+        else:
+            self._how = replace(self._how, stack=_slices_of(content, self._how, self.notes))
 
     def run(self, record: Record, team: Ranks, show: Callable[[str], None]) -> Record:
         """Solve this rank's share of the slabs that are not done yet. The first rank finishes."""
         job, method = self._job, self._solver.method
         kind = method.stream or ("zarr" if find_spec("zarr") else "tiff")
         names = ["mean", "std"][: 1 + method.uncertainty]
-        volume = Volume(job.volumes[kind], names, self.shape, self._spacing)
-        slabs = _agreed(team, lambda: self._start(volume, record) if team.rank == 0 else None)[0]
+        volume = Volume(job.volumes[kind], names, self.shape, self._spacing, self._unit)
+        slabs: list[Slab] = []
 
         def solve_own() -> None:
             own = slabs[team.rank :: team.count]
@@ -79,25 +88,41 @@ class Stream:
                 heap.trim()
                 show(f"slab {done} of {len(own)}: slices {slab.core.start} to {slab.core.stop - 1}")
 
-        _agreed(team, solve_own)
-        return self._finish(volume, record) if team.rank == 0 else record
+        with ExitStack() as held:
+            slabs += team.agreed(lambda: team.rank or self._start(volume, record, held))[0]
+            team.agreed(solve_own)
+            if team.rank != 0:
+                return record
+            record = self._finish(volume, record)
+        shutil.rmtree(job.progress)
+        return record
 
-    def _start(self, volume: Volume, record: Record) -> list[Slab]:
-        """The slabs that are left."""
-        job, about = self._job, {"source": self._job.source, "settings": record["settings"]}
-        earlier = None
+    def _start(self, volume: Volume, record: Record, held: ExitStack) -> list[Slab]:
+        """The slabs that are left. No other run can write the volume while the lock is `held`."""
+        folder, about = self._job.progress, {"source": self._job.source}
+        folder.mkdir(exist_ok=True)
+        try:
+            held.enter_context(filelock.FileLock(folder / "lock", timeout=0))
+        except filelock.Timeout:
+            raise ValueError(f"another run is writing {volume.path}.") from None
+        promise, earlier = json.dumps(about | {"settings": record["settings"]}), None
         with suppress(OSError, ValueError):
-            earlier = json.loads((job.progress / "about.json").read_bytes())
-        if earlier != json.loads(json.dumps(about)) or not volume.path.is_dir():
-            shutil.rmtree(job.progress, ignore_errors=True)
-            job.progress.mkdir()
-            for settings in (None, about["settings"]):  # first the claim, and last the promise
-                with atomic(job.progress / "about.json") as file:
-                    file.write(json.dumps(about | {"settings": settings}).encode())
-                if settings is None:
-                    shutil.rmtree(volume.path, ignore_errors=True)
-                    volume.create()
-        done = {index for each in self._records() for index in range(*each["slices"])}
+            earlier = json.loads((folder / "about.json").read_bytes())
+        if earlier != json.loads(promise) or not volume.has(()):
+            with atomic(folder / "about.json") as file:  # so far only a claim to the name
+                file.write(json.dumps(about).encode())
+            for path in [*folder.glob("slab-*.json"), *folder.glob("preview.png")]:
+                path.unlink()
+            volume.create()
+            with atomic(folder / "about.json") as file:
+                file.write(promise.encode())
+        done: set[int] = set()
+        for path in folder.glob("slab-*.json"):
+            slices = range(*json.loads(path.read_bytes())["slices"])
+            if volume.has(slices):
+                done.update(slices)
+            else:
+                path.unlink()
         return [slab for slab in self._slabs() if not done.issuperset(slab.core)]
 
     def _slabs(self) -> list[Slab]:
@@ -145,12 +170,12 @@ class Stream:
         with atomic(self._job.progress / f"slab-{slab.core.start}-{slab.core.stop}.json") as file:
             file.write(json.dumps(own | {"slices": [slab.core.start, slab.core.stop]}).encode())
 
-    def _records(self) -> list[Record]:
-        records = [json.loads(each.read_bytes()) for each in self._job.progress.glob("slab-*.json")]
-        return sorted(records, key=lambda each: each["slices"])
-
     def _finish(self, volume: Volume, record: Record) -> Record:
-        job, slabs = self._job, self._records()
+        if not volume.has(range(self.shape[0])):
+            raise ValueError(f"slices of {volume.path} were lost. Run it again to make them.")
+        job = self._job
+        slabs = [json.loads(each.read_bytes()) for each in job.progress.glob("slab-*.json")]
+        slabs.sort(key=lambda each: each["slices"])
         record = record | {"outputs": {}, "volume": summary_of(volume.path), "slabs": slabs}
         for name in _SAID:  # those of the middle slab stand for all; a warning of any counts
             chosen = slabs if name == "warnings" else [slabs[len(slabs) // 2]]
@@ -167,7 +192,6 @@ class Stream:
                 record["outputs"] = {job.preview.name: digest(drawn)}
             with batch.open(job.result) as file:
                 write_result(file, {}, record)
-        shutil.rmtree(job.progress)
         return record
 
 
@@ -187,25 +211,22 @@ def stream_of(job: Job, solver: BatchSolver, max_pixels: int) -> Stream | None:
 
 def _whole_only(how: Acquisition, method: Method) -> str | None:
     """An option that a slab cannot take, if one is given."""
-    given = [name for name in ("mask", "regions", "fourier", "channels_last") if getattr(how, name)]
-    given += ["downsample"] * (how.downsample > 1) + ["channel_axis"] * (
-        how.channel_axis is not None
-    )
-    given += [f"stack {how.stack}"] * (how.stack in ("channels", "series"))
+    given = [name for name in ("mask", "regions", "fourier") if getattr(how, name)]
+    given += ["downsample"] * (how.downsample > 1)
     given += ["validate"] * bool(method.validate) + ["prior auto"] * (method.prior == "auto")
     return given[0] if given else None
 
 
-def _agreed(team: Ranks, work: Callable[[], Any]) -> list[Any]:
-    """What `work` gives on each rank. If it fails on one, it fails on all, so that none waits."""
-    own: tuple[Any, str | None]
-    try:
-        own = work(), None
-    except Exception as error:
-        if team.count == 1:
-            raise
-        own = None, str(error) or repr(error)
-    results, failures = zip(*team.gather(own), strict=True)
-    if any(failures):
-        raise ValueError(next(filter(None, failures)))
-    return list(results)
+def _slices_of(part: Content, how: Acquisition, notes: list[str]) -> str:
+    """What the slices of the whole file are, if they can be solved in slabs."""
+    whole = torch.empty(part.whole or (), device="meta")
+    axes = find_axes(whole, part, with_file(how, part), None, notes)[1]
+    obstacles = {
+        "complex values": part.values.dtype.kind == "c",
+        "a series": axes.series is not None,
+        "channels": axes.channel_axes > 0 or part.mosaic is not None,
+        "signals of one axis": axes.ndim == 1,
+    }
+    for name in [name for name, is_there in obstacles.items() if is_there]:
+        raise ValueError(f"it holds {name}, so it cannot be streamed.")
+    return "volume" if axes.ndim == 3 else "separate"

@@ -77,6 +77,8 @@ def _stripes(y: Tensor, center: float) -> Tensor:
     scatter = (rows - medians).abs().nanmedian(0).values / 0.6745
     variance = (math.pi / 2 * scatter.square() / count).nan_to_num(math.inf)
     variance = variance.where(count > 4, math.inf) + (1e-4 * _peak(y)) ** 2 + 1e-30
+    if not variance.median().isfinite():  # most bins have too few views to tell
+        return y.new_zeros(bins)
     profile = medians.nan_to_num().numpy()
     size = np.convolve(profile**2, np.ones(3) / 3, "same")
     places = np.arange(len(profile))

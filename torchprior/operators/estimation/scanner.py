@@ -53,6 +53,7 @@ def estimate_scanner(scanner: P, samples: Evidence) -> P:
             samples.log.warn("sense", True, message, "repair, warning")
             scanner = with_tensors(scanner, angles=-scanner.angles)
     if "field" in auto and scanner.shown is None:
+        _check_size(scanner, plane, flat)
         scanner = _widened(scanner, plane, flat, samples)
         if isinstance(scanner, ConeBeam):
             scanner = _lengthened(scanner, y, samples)  # type: ignore[assignment]
@@ -107,6 +108,21 @@ def _with_faults(scanner: P, y: Tensor, is_parallel: bool, samples: Evidence) ->
     scanner = shallow_copy(scanner)
     scanner.faults = detector.Faults(*[each.to(samples.y) for each in parts])
     return scanner
+
+
+def _check_size(scanner: Projector, plane: Projector, y: Tensor) -> None:
+    """Refuse an image that is far narrower than both the detector and the object."""
+    side, width = max(scanner.shape[-2:]), 2 * plane.in_pixels(y.shape[-1] / 2)
+    if side >= width / 3:
+        return
+    for sinogram, _ in _each(y, plane):
+        views = sinogram.isfinite().sum(0)
+        if not detector.reaches_past(sinogram[:, views == views.max()]):
+            continue
+        raise ValueError(
+            f"The detector is {width:.0f} pixels or voxels wide, and the object fills more than "
+            f"the image's {side}. Are all lengths in the same units? If so, choose a larger image."
+        )
 
 
 def _widened(scanner: P, plane: Projector, y: Tensor, samples: Evidence) -> P:
