@@ -16,6 +16,7 @@ BENCHMARKS = (
     "regions",
     "learning",
     "sweep",
+    "faults",
     "speed",
     "releases",
     "limits",

@@ -130,7 +130,7 @@ class Layer(nn.Module):
     def pretrained(
         cls, path: str | PathLike[str] | None = None, *, ndim: int | None = None, **options: Any
     ) -> Self:
-        """This layer with a trained prior. `"v3"` is the best, and `"v2"` the quickest.
+        """This layer with a trained prior. `"v3"` mostly errs least, and `"v2"` is quickest.
 
         The weights are frozen; `requires_grad_()` makes them trainable. Those with a name come
         with the package.

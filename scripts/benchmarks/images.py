@@ -19,7 +19,7 @@ from benchmarks.tasks import TASKS, Trial
 from torchprior.cli import simulate
 from torchprior.learned.weights import SAVED_OPTIONS
 
-METHODS = ("tv", "bm3d", "paper", "default", "learned", "v2")
+METHODS = ("tv", "bm3d", "paper", "default", "learned", "v2", "v3")
 _EDGE_SHARE = 0.1
 _COLUMNS = (
     *("Task", "Method", "PSNR", "With the true noise level", "Estimated noise"),
@@ -167,7 +167,7 @@ def _tallies(task: str, methods: Sequence[str], learned: tp.GSBL) -> dict[str, _
             tallies[f"default, {name}"] = _Tally(told(model), model)
     if "learned" in methods:
         tallies["learned"] = _Tally(told(learned), learned)
-    if "v2" in methods:
-        second = tp.GSBL.pretrained("v2")
-        tallies["v2"] = _Tally(told(second), second)
+    for name in [name for name in ("v2", "v3") if name in methods]:
+        model = tp.GSBL.pretrained(name)
+        tallies[name] = _Tally(told(model), model)
     return tallies

@@ -31,7 +31,7 @@ _SETS = {
 }
 _REACH, _DRAWS = NormalDist().inv_cdf(0.95), 12
 _LEVEL = 0.1  # dB
-_METHODS = ("default", "v1", "v2", "peers")
+_METHODS = ("default", "v1", "v2", "v3", "peers")
 
 
 def register(commands: Any) -> None:

@@ -21,7 +21,7 @@ from torchprior.cli import simulate
 
 Pair = tuple[Tensor, Tensor]  # data and truth, with a peak of 1
 _SETS = ("fluorescence", "camera", "sar", "shake")
-_METHODS = ("default", "learned", "v2", "bm3d", "skimage")
+_METHODS = ("default", "learned", "v2", "v3", "bm3d", "skimage")
 _OVERSAMPLING = 1.5
 
 
@@ -57,6 +57,7 @@ def run(arguments: argparse.Namespace) -> None:
             "default": layer(tp.LocalDifference(2)),
             "learned": layer.pretrained(),
             "v2": layer.pretrained("v2"),
+            "v3": layer.pretrained("v3"),
         }
         for method in [each for each in arguments.methods if each in models]:
             means, held = [], []

@@ -47,6 +47,7 @@ def films(data: Path, with_peers: bool) -> None:
         for label, layer in (("each alone", tp.GSBL), ("series", tp.SeriesGSBL)):
             _ours(name, label, partial(layer(_T).posterior, y), x)
             _ours(name, f"v2, {label}", partial(layer.pretrained("v2").posterior, y), x)
+        _ours(name, "v3, series", partial(tp.SeriesGSBL.pretrained("v3").posterior, y), x)
         if with_peers:
             _peer(name, "BM4D", [partial(_bm4d, y)], partial(_psnr, truth=x))
 

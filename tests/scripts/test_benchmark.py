@@ -5,6 +5,7 @@ import benchmark
 import numpy as np
 import pytest
 import torch
+from benchmarks import modl
 from benchmarks.images import interval_score
 from benchmarks.peers import scipy_mmv
 from benchmarks.peers.pyproximal_tv import TotalVariation
@@ -164,3 +165,22 @@ def test_the_stars_are_measured_with_and_without_their_prior(tmp_path, capsys):
         r"\| (with sources|without) \| 100 .* ([\d.]+) \|", capsys.readouterr().out
     )
     assert float(dict(darkest)["with sources"]) > 15 > float(dict(darkest)["without"])
+
+
+def test_faults_and_learning_print_their_rows(tmp_path, capsys):
+    Image.fromarray((255 * photograph(128)).byte().numpy()).save(path := tmp_path / "a.png")
+    benchmark.main(f"faults {tmp_path} --count 2".split())
+    assert re.search(r"\| all \| [12] \|", capsys.readouterr().out)
+    with pytest.warns(UserWarning, match="DecomposablePhysics"):
+        benchmark.main(f"learning --parts scans --train {path} --test {path} --seconds 0.1".split())
+    scores = re.findall(r"\| \d+ \| ([\d.]+) \|", capsys.readouterr().out)
+    assert len(scores) == 5
+    assert min(map(float, scores)) > 15
+
+
+def test_the_forms_of_the_modl_agree(monkeypatch):
+    monkeypatch.setattr(modl, "_CG_STEPS", 25)
+    scans, network = modl.simulate([photograph(16)], 2, 16), modl.MoDL()
+    by_hand = network.in_plain_torch(scans)
+    close(network.through_solve(scans), by_hand, 1e-3)
+    close(network.as_layer()(scans.y, scans.operator(), modl.NOISE), by_hand, 1e-3)

@@ -214,7 +214,17 @@ def stars():
     return PLAIN, torch.poisson(blur(truth)), blur, truth
 
 
+def striped_columns():
+    return denoising(noisy(SCENE, 0.03) + 0.08 * torch.randn(64), SCENE)
+
+
+def noisy_rows():
+    return denoising(SCENE + (0.02 + 0.2 * keep(64, 1)) * torch.randn(64, 64), SCENE)
+
+
 STEPS = {
+    "unit_faults": striped_columns,
+    "unit_noise": noisy_rows,
     "sources": stars,
     "detector": stripes,
     "sense": mirrored_fan,

@@ -64,6 +64,7 @@ class Measurement:
         has_coils: Whether the axis before the signal's holds coils, whatever the layer.
         is_cube: Whether it has so many bands that they are solved for as a few components.
         left_out: The samples that automatic steps have masked, in the operator's last factor.
+        doubt: `(*batch,)`, the share of the data's variation that a correction may have got wrong.
         noise: The data under their complete noise model, once that has been found.
     """
 
@@ -86,6 +87,7 @@ class Measurement:
     has_coils: bool = False
     is_cube: bool = False
     left_out: Tensor | None = None
+    doubt: Tensor | None = None
     noise: WorkingData | None = None
 
     @property
@@ -175,7 +177,7 @@ class Measurement:
         entry = self.entry._replace(operator=operator)
         dtype, is_complex = real_dtype(self.signal), self.signal.is_complex()
         new = measure(entry, self.log, self.ndim, dtype, is_complex)
-        kept = ("phase", "stored", "copies", "has_coils", "left_out")
+        kept = ("phase", "stored", "copies", "has_coils", "left_out", "doubt")
         return replace(new, **{name: getattr(self, name) for name in kept})
 
     def with_operator(self, operator: LinearOperator) -> "Measurement":

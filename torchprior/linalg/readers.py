@@ -26,11 +26,12 @@ class Reader:
     Attributes:
         decides: Whether its answers come from data.
         is_live: Whether it reads the data at hand.
+        is_checked: Whether its answers are those of the data at hand, or are held against them.
         is_patient: Whether a read costs more than a few steps do, so that loops look seldom.
         takes_shortcuts: Whether it reads just to save a little work.
     """
 
-    decides = is_live = is_patient = takes_shortcuts = False
+    decides = is_live = is_checked = is_patient = takes_shortcuts = False
 
     def decide(self, flag: Tensor, is_rare: bool) -> bool:
         """The value of a boolean scalar, on which the result depends."""
@@ -126,7 +127,7 @@ class LiveReader(_Scoped):
         records: Whether to keep what `plan` needs.
     """
 
-    is_live = True
+    is_live = is_checked = True
 
     def __init__(self, is_patient: bool = False, records: bool = False, scope: Key = ()) -> None:
         super().__init__(scope)
@@ -255,6 +256,7 @@ class PlanReader(_Scoped):
     ) -> None:
         super().__init__(scope)
         self._plan, self._guards = plan, guards
+        self.is_checked = guards is not None
 
     @cached_property
     def _answers(self) -> dict[Key, tuple[int, ...]]:

@@ -26,6 +26,7 @@ _WINDOW_ON_CPU, _WINDOW_ON_DEVICE = 2**21, 2**24  # samples
 _PILOT = 7 * 2**16  # the least samples from which the noise and the strength are found
 # That a solve takes in single precision: for each sample, each row of its prior, and in a series.
 _BYTES, _BYTES_A_ROW, _BYTES_IN_A_SERIES = 170, 90, 700
+_BYTES_OF_A_NETWORK = 500
 _KEPT = 12  # bytes for each sample of the results: the solved values, the mean and its deviation
 
 
@@ -121,7 +122,8 @@ def _cost(call: Call, scanner: Projector | None) -> float:
         if is_uneven(call.options.prior)
         else options.prior(small).numel() / small.numel()
     )
-    return _BYTES + _BYTES_A_ROW * rows
+    network = 0 if options.hyperprior.refiner() is None else _BYTES_OF_A_NETWORK
+    return _BYTES + _BYTES_A_ROW * rows + network
 
 
 def _free_axes(call: Call, batch: tuple[int, ...]) -> list[int]:

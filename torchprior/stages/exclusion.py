@@ -41,7 +41,7 @@ def _without_fill_values(m: Measurement, options: Options) -> Measurement:
     count = found.sum(m.data_axes)
     value = (y * found).sum(m.data_axes) / count
     m.log.warn(FILL_VALUES.name, count > 0, message, "repair, warning", count=count, value=value)
-    return _leaving_out(m, found)
+    return leaving_out(m, found)
 
 
 def _without_spikes(m: Measurement, options: Options) -> Measurement:
@@ -60,10 +60,11 @@ def _without_spikes(m: Measurement, options: Options) -> Measurement:
         m.log.warn(SPIKES.name, count > 0, message, "repair, warning", count=count)
     else:
         m.log.estimate(SPIKES.name, count > 0, count=count)
-    return _leaving_out(m, found)
+    return leaving_out(m, found)
 
 
-def _leaving_out(m: Measurement, samples: Tensor) -> Measurement:
+def leaving_out(m: Measurement, samples: Tensor) -> Measurement:
+    """`m` behind a mask that hides these `samples` too."""
     samples = samples if m.left_out is None else samples | m.left_out
     return replace(m.measured_by(Mask(~samples) @ _unmasked(m)), left_out=samples)
 

@@ -20,6 +20,7 @@ from torchprior.stages import (
     slopes,
     sources,
     speckle,
+    units,
 )
 from torchprior.stages.stage import Stage
 
@@ -29,6 +30,8 @@ STAGES = (
     speckle.SPECKLE,
     masks.MASKS,
     exclusion.FILL_VALUES,
+    units.FAULTS,
+    units.NOISE,
     exclusion.SPIKES,
     CENTER,
     Stage("detector", ("reads", "adaptive")),

@@ -15,7 +15,7 @@ from torchprior.priors.edges import LocalDifference, ResidualTransform
 from torchprior.priors.mixed import MixedDifference
 from torchprior.priors.values import SparseValues
 from torchprior.stages.kernel import BACKGROUND
-from torchprior.stages.order import choose
+from torchprior.stages.order import NAMES, choose
 
 _SPECKLE_TOL = 1e-2  # speckle goes on shifting long after the image has stopped changing
 
@@ -35,9 +35,20 @@ def build_layer(
 ) -> Layer:
     """The layer for one input, with the prior of that `name`. `weights` are the learned one's."""
     layer = _plain_layer(method, name, weights, sensors, fused)
+    unwanted = steps_left_out(method)
     if any(sensor.how.optics for sensor in sensors):  # a computed kernel has no dark level
-        layer.auto = set(choose(None, layer.hyperprior, True)) - {BACKGROUND.name}
+        unwanted.add(BACKGROUND.name)
+    if unwanted:
+        layer.auto = set(choose(None, layer.hyperprior, True)) - unwanted
     return layer
+
+
+def steps_left_out(method: Method) -> set[str]:
+    """Those that `--without` names."""
+    names = {name.strip() for name in (method.without or "").split(",")} - {""}
+    if unknown := sorted(names - set(NAMES)):
+        raise ValueError(f"--without names {unknown[0]!r}, which is none of: {', '.join(NAMES)}.")
+    return names
 
 
 def _plain_layer(

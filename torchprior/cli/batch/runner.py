@@ -232,8 +232,9 @@ class Runner:
             self._done(job, record, job.result)
 
     def _done(self, job: Job, record: Record, place: Path) -> None:
-        for kind in ("note", "warning"):
-            for text in record[f"{kind}s"]:
+        repairs = [text for text in record["repairs"] if text not in record["warnings"]]
+        for kind, texts in (("note", record["notes"] + repairs), ("warning", record["warnings"])):
+            for text in texts:
                 remark(f"{self.prefix}{kind}: {job.path}: {text}")
         text = f"{place}, {in_words(record['noise'])}, {record['seconds']:.1f} s"
         self._done_count += 1

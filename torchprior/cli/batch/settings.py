@@ -245,6 +245,7 @@ class Method:
     real: bool = _method("the signal is real, though the data are complex", default=False)
     nonnegative: bool | None = _method("no value is below 0 (default: for CT)", negatable=True)
     max_iter: int | None = _method("the most iterations", positive=True)
+    without: str | None = _method("automatic steps to leave out, by their names", "STEP[,STEP]")
     uncertainty: bool = _results("the mean alone; faster", default=True)
     level: float = _results("of lower and upper (default: %(default)s)", default=0.95)
     samples: int | None = _results("draws for std (default: a few, then smoothed)", positive=True)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchprior.cli.batch import choice, found_operator, regions
-from torchprior.cli.batch.layer import build_layer, candidates
+from torchprior.cli.batch.layer import build_layer, candidates, steps_left_out
 from torchprior.cli.batch.noise import Findings, findings, noise_arguments
 from torchprior.cli.batch.results import digest
 from torchprior.cli.batch.sensor import Sensor
@@ -112,7 +112,8 @@ class BatchSolver:
         if device.type == "cuda":
             self.budget = min(self.budget, torch.cuda.mem_get_info(device)[0] // _BYTES)
         self._fits: dict[Hashable, int] = {}
-        # Bad weights should stop the run now, not fail each input in turn.
+        # Bad names or weights should stop the run now, not fail each input in turn.
+        steps_left_out(method)
         self._weights: Path | None = None
         self.weights_digest: str | None = None
         if method.prior in ("learned", "auto"):

@@ -36,3 +36,11 @@ def test_two_runs_fill_one_table_and_an_idle_option_is_named():
     rows = csv.DictReader(Path("out/regions.csv").read_text().splitlines())
     assert [row["input"] for row in rows] == ["b.npy", "a.npy"]
     assert "boundary has no effect without a blur." in report()["a.npy"]["notes"]
+
+
+def test_a_step_can_be_left_out(capsys):
+    np.save("a.npy", noisy(scene(48, 48), 0.02) + 0.1 * torch.randn(48))
+    for options, is_said in (([], True), (["--without=crop, unit_faults"], False)):
+        assert run("a.npy", "--no-preview", *options) == 0
+        assert ("shows as stripes" in capsys.readouterr().err) == is_said
+    assert run("a.npy", "--without=stripes") == 2
