@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchprior import kernels
+from torchprior.kernels.dispatch import is_compiled
+from torchprior.linalg.pairs import differentiable
 from torchprior.linalg.tensors import complex_dtype
 
 
@@ -27,4 +29,12 @@ class Filter:
         if gains is not None and response.ndim > ndim:
             response = response.squeeze(-ndim - 1)
         x = x.to(complex_dtype(x))
-        return kernels.convolve(x, response, self.sizes, tuple(x.shape[-ndim:]), gains)
+
+        def apply(values: Tensor) -> Tensor:
+            return kernels.convolve(values, response, self.sizes, tuple(x.shape[-ndim:]), gains)
+
+        # A fixed, real response is its own adjoint, so both passes can be compiled.
+        is_hermitian = x.requires_grad and not response.is_complex()
+        if is_hermitian and is_compiled("convolve", x.detach(), response, gains):
+            return differentiable(apply, apply)[0](x)
+        return apply(x)
