@@ -50,8 +50,9 @@ def levels(y: Tensor) -> Tensor:
 
 def _quantile(sizes: Tensor, share: float = 0.5) -> Tensor:
     """That of each unit."""
-    own = sizes.transpose(-3, -2).flatten(-2)
-    return own.kthvalue(math.ceil(share * own.shape[-1])).values
+    # By sorting, since CUDA's deterministic mode refuses `kthvalue`.
+    ranked = sizes.transpose(-3, -2).flatten(-2).sort().values
+    return ranked[..., math.ceil(share * ranked.shape[-1]) - 1]
 
 
 def _roughness(y: Tensor) -> Tensor:
