@@ -1,5 +1,6 @@
 import os
 import platform
+import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -14,7 +15,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 import torchprior as tp
 from tests.helpers import close, dense_t, distance, noisy, phantom, randn
 from torchprior import kernels
-from torchprior.kernels import dispatch, examples
+from torchprior.kernels import build, compiler, dispatch, examples
 from torchprior.linalg.stencil import Stencil
 
 CPU = torch.device("cpu")
@@ -121,14 +122,14 @@ def test_traces_and_tangents_see_the_twins():
         close(forward_ad.unpack_dual(dual).tangent, kernels.smooth(other, 2), 1e-6)
 
 
-@pytest.mark.parametrize("compiler", ["no-such-compiler", "false"])
-def test_everything_runs_without_a_compiler(compiler, tmp_path):
+@pytest.mark.parametrize("program", ["no-such-compiler", "false"])
+def test_everything_runs_without_a_compiler(program, tmp_path):
     code = (
         "import torch, torchprior as tp; from torchprior.kernels.dispatch import missing;"
         "tp.GSBL(tp.LocalDifference(2))(torch.rand(20, 20)); print(missing(torch.device('cpu')))"
     )
     environment = os.environ | {
-        "CC": compiler,
+        "CC": program,
         "XDG_CACHE_HOME": str(tmp_path),
         "TORCHPRIOR_KERNELS": "1",
     }
@@ -153,3 +154,13 @@ def test_narrower_vectors_give_the_same(tmp_path):
     (library,) = tmp_path.glob("torchprior/*.so")
     os.truncate(library, library.stat().st_size // 2)  # a damaged file is compiled again
     assert subprocess.run([sys.executable, "-c", code], env=os.environ | own).returncode == 0
+
+
+@needs_compiler
+def test_a_library_that_a_wheel_carries_needs_no_compiler(tmp_path, monkeypatch):
+    carried = tmp_path / compiler.carried_name(torch.backends.cpu.get_cpu_capability())
+    shutil.copy(build.library()._name, carried)
+    monkeypatch.setattr(build, "_CARRIED", tmp_path)
+    monkeypatch.setenv("CC", "no-such-compiler")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    assert build.library.__wrapped__()._name == str(carried)

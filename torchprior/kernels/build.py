@@ -1,15 +1,11 @@
-"""Compiling the C kernels for this very processor, once, and calling them."""
+"""Loading the C kernels that suit this processor, and calling them."""
 
 import ctypes
 import functools
-import hashlib
 import logging
 import os
 import platform
-import shlex
-import shutil
 import subprocess
-import sys
 import tempfile
 import threading
 from collections.abc import Callable, Iterator
@@ -20,15 +16,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchprior.kernels import compiler
 from torchprior.kernels.shapes import shared
 
-SOURCES = Path(__file__).parent / "c"
-_FLAGS = ("-O3", "-shared", "-fPIC", "-fno-math-errno", "-fno-strict-aliasing")
-# Of each, the first that the compiler takes.
-_TARGETS = (("-march=native", "-mprefer-vector-width=512"), ("-mcpu=native",), ())
-# On Linux the kernels share PyTorch's threads. Elsewhere a second OpenMP library would abort.
-_THREADS = ("-fopenmp", "-fopenmp-simd") if sys.platform == "linux" else ("-fopenmp-simd",)
-_DIGEST = 32  # bytes
+_CARRIED = Path(__file__).parent / "carried"  # a wheel has it
 _log = logging.getLogger("torchprior")
 _functions: dict[str, Any] = {}
 
@@ -93,9 +84,13 @@ def library() -> ctypes.CDLL | str:
     # would give back a small call's memory each time, and fresh pages cost a twentieth of a call.
     torch.empty(2**24, dtype=torch.uint8, device="cpu")
     try:
-        folder = _cache()
-        if folder is not None:
-            return _load(folder / f"kernels-{_key()}.so")
+        carried = _CARRIED / compiler.carried_name(torch.backends.cpu.get_cpu_capability())
+        if compiler.is_whole(carried):
+            return ctypes.CDLL(str(carried))
+        if (folder := _cache()) is not None:
+            # The machines of a cluster share a home folder, but need not share their instructions.
+            name = compiler.name_for(compiler.NATIVE, os.environ.get("CC"), _processor())
+            return _load(folder / name)
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as own:
             return _load(Path(own, "kernels.so"))
     except (OSError, subprocess.SubprocessError) as error:
@@ -104,35 +99,9 @@ def library() -> ctypes.CDLL | str:
 
 
 def _load(path: Path) -> ctypes.CDLL:
-    # Loading a file that was cut short would kill the process, so each ends in its own digest.
-    content = path.read_bytes() if path.exists() else b""
-    if hashlib.sha256(content[:-_DIGEST]).digest() != content[-_DIGEST:]:
-        _compile(path)
+    if not compiler.is_whole(path):
+        compiler.compile_library(path, compiler.NATIVE)
     return ctypes.CDLL(str(path))
-
-
-def _compile(path: Path) -> None:
-    """Write the library. Another process sees all of it or nothing."""
-    compiler, sources = _compiler(), sorted(map(str, SOURCES.glob("*.c")))
-    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-        own = Path(folder, path.name)
-        for flags in [(*target, threads) for target in _TARGETS for threads in _THREADS]:
-            command = [compiler[0], *_FLAGS, *flags, *compiler[1:], *sources, "-o", str(own), "-lm"]
-            done = subprocess.run(command, capture_output=True, text=True, errors="replace")
-            if done.returncode == 0:
-                content = own.read_bytes()
-                own.write_bytes(content + hashlib.sha256(content).digest())
-                own.replace(path)
-                return
-    raise OSError(f"{compiler[0]} could not compile them: {done.stderr.strip()[:200]}")
-
-
-def _compiler() -> list[str]:
-    named = shlex.split(os.environ.get("CC", ""))
-    for command in [named] if named else [["cc"], ["gcc"], ["clang"]]:
-        if shutil.which(command[0]):
-            return command
-    raise OSError("they need a C compiler, GCC or Clang, on the path or named by CC")
 
 
 def _cache() -> Path | None:
@@ -143,14 +112,6 @@ def _cache() -> Path | None:
     except (OSError, RuntimeError):
         return None
     return folder if os.access(folder, os.W_OK) else None
-
-
-def _key() -> str:
-    """The machines of a cluster share a home folder, but need not share their instructions."""
-    digest = hashlib.sha256(repr((_FLAGS, _TARGETS, os.environ.get("CC"), _processor())).encode())
-    for path in sorted(SOURCES.glob("*.[ch]")):
-        digest.update(path.read_bytes())
-    return digest.hexdigest()[:20]
 
 
 def _processor() -> str:
