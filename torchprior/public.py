@@ -21,6 +21,7 @@ from torchprior.linalg.cg import ConvergenceWarning, conjugate_gradient
 from torchprior.noise.base import NoiseModel, Stabilizer
 from torchprior.noise.gaussian import GaussianNoise
 from torchprior.noise.poisson import PoissonNoise
+from torchprior.noise.rician import RicianNoise
 from torchprior.noise.samples import Samples
 from torchprior.noise.speckle import SpeckleNoise
 from torchprior.operators.adapters import as_operator
@@ -92,6 +93,7 @@ __all__ = [
     "Radon",
     "Record",
     "ResidualTransform",
+    "RicianNoise",
     "Samples",
     "ScattererHyperprior",
     "SeriesGSBL",

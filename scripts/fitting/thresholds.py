@@ -1,7 +1,6 @@
 """Find the constants of the noise models that are plain numbers, and print them."""
 
 import argparse
-import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -18,11 +17,11 @@ import torchprior as tp
 from fitting.noise import samples_of
 from torchprior.cli.simulate import psnr
 from torchprior.hyperpriors import adaptive
-from torchprior.noise import blocks, outliers, speckle
+from torchprior.noise import outliers, speckle
 from torchprior.noise.blocks import measure_blocks
 from torchprior.noise.choice import UnknownNoise
 from torchprior.noise.constants import FITTED
-from torchprior.noise.level import noise_share, white_std
+from torchprior.noise.level import white_std
 
 _FALSE_ALARMS = 0.01  # the share of clean images in which outliers may be found
 
@@ -42,8 +41,6 @@ def run(arguments: argparse.Namespace) -> None:
     images, count = scenes.read_images(arguments.images), arguments.crops
     print(f"amplitude_skew = {_amplitude_skew(images, 25 * count):.2f}")
     print(f"isolation = {_isolation(images, 25 * count):g}")
-    print(f"knee, leak, least_ratio = {_leak(images, 25 * count)}")
-    print(f"texture = {_texture(images, 25 * count)}")
     print(f"pilot_strength = {_strength(images, 2 * count)}")
 
     clean = [scenes.crop(images, 160).mean(0) for _ in range(count)]
@@ -83,48 +80,6 @@ def _isolation(images: Sequence[Tensor], count: int) -> float:
         if fmean(map(float, alarms)) <= _FALSE_ALARMS:
             break
     return isolation
-
-
-def _leak(images: Sequence[Tensor], count: int) -> tuple[float, ...]:
-    """The values that find the noise of most downsampled images to a factor of 2."""
-    cases = []
-    for _ in range(count):
-        x, std = (
-            scenes.crop(images, 2 * round(between(24, 128)), between(1, 12)).mean(0),
-            between(0.004, 0.05),
-        )
-        operator = tp.Downsample(2, 2) @ tp.GaussianBlur(between(0.1, 1), 2, "reflect")
-        y = operator(x)
-        cases.append((measure_blocks(samples_of(y + std * torch.randn_like(y), operator, 2)), std))
-
-    def cost(values: tuple[float, ...]) -> float:
-        knee, leak, least = values
-        constants = FITTED._replace(knee=knee, leak=leak, least_ratio=least)
-        found = [blocks.block_variance(b, constants).sqrt() * b.unit / std for b, std in cases]
-        error = torch.cat(found).log2().abs()
-        return float((error > 1).float().mean() + 0.2 * error.mean())
-
-    return min(
-        itertools.product((0.8, 0.9, 1, 1.2, 1.4), (1, 1.5, 2, 2.5, 3, 4), (0.1, 0.15, 0.2, 0.3)),
-        key=cost,
-    )
-
-
-def _texture(images: Sequence[Tensor], count: int) -> float:
-    """The value that best finds weak noise in small, sharp pictures."""
-    cases = []
-    for _ in range(count):
-        x, std = scenes.crop(images, round(between(40, 96)), between(1, 4)), between(0.005, 0.1)
-        cases.append((samples_of(x.mean(0) + std * torch.randn_like(x[0]), tp.Identity(), 2), std))
-
-    def cost(texture: float) -> float:
-        errors = []
-        for samples, std in cases:
-            share = noise_share(replace(samples, constants=FITTED._replace(texture=texture)))
-            errors.append((white_std(replace(samples, variance_factor=share)) / std).log())
-        return float(torch.cat(errors).abs().mean())
-
-    return min((0.0, 1.0, 2.0, 3.0, 4.0), key=cost)
 
 
 def _strength(images: Sequence[Tensor], count: int) -> float:

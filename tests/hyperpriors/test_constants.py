@@ -122,7 +122,6 @@ def test_intervals_of_a_photograph_need_the_noise_that_remains():
 @pytest.mark.parametrize(
     ("name", "value", "make"),
     [
-        ("leak", 0, lambda: tp.Downsample(2, 2)),
         ("pilot_strength", 1, lambda: tp.Matrix(torch.randn(56, 64) / 8)),
     ],
 )

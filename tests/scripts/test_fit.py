@@ -1,12 +1,10 @@
-import json
-
 import fit
 import pytest
-import torch
 from PIL import Image
+from safetensors.torch import load_file
 
 from torchprior.cli.demo import photograph
-from torchprior.noise import rules
+from torchprior.noise import network
 
 
 @pytest.fixture
@@ -15,11 +13,11 @@ def folder(tmp_path):
     return tmp_path
 
 
-def test_the_noise_networks_come_out_in_the_shape_of_the_shipped_ones(folder):
-    fit.main(["noise", str(folder), "--examples", "24", "--out", str(folder / "rules.json")])
-    for name, layers in json.loads((folder / "rules.json").read_text()).items():
-        for new, shipped in zip(layers, json.loads(rules.PATH.read_text())[name], strict=True):
-            assert [torch.tensor(v).shape for v in new] == [torch.tensor(v).shape for v in shipped]
+def test_the_noise_network_comes_out_in_the_shape_of_the_shipped_one(folder):
+    fit.main(["noise", str(folder), "--batches", "8", "--out", str(folder / "new.safetensors")])
+    new, shipped = load_file(folder / "new.safetensors"), load_file(network.PATH)
+    assert {name: v.shape for name, v in new.items()} == {n: v.shape for n, v in shipped.items()}
+    assert all(values.isfinite().all() for values in new.values())
 
 
 def test_the_hyperpriors_constants_are_printed(folder, capsys):

@@ -222,7 +222,22 @@ def noisy_rows():
     return denoising(SCENE + (0.02 + 0.2 * keep(64, 1)) * torch.randn(64, 64), SCENE)
 
 
+def tilted_detector():
+    lengths = {"source_origin": 60, "source_detector": 120, "bin_size": 2}
+    geometry = 2 * ANGLES[::2], (20, 20, 20), (28, 28)
+    truth = pad(0.05 * phantom(20).expand(14, -1, -1), (0, 0, 0, 0, 3, 3))
+    y = noisy(tp.ConeBeam(*geometry, **lengths, tilt=0.06)(truth), 0.002)
+    return partial(tp.GSBL, tp.LocalDifference(3)), y, tp.ConeBeam(*geometry, **lengths), truth
+
+
+def running_mean():
+    frames = noisy(discs(48).expand(11, -1, -1), 0.2).unfold(0, 4, 1).mean(-1)
+    return denoising(frames, discs(48).expand(8, -1, -1), partial(tp.SeriesGSBL, T2))
+
+
 STEPS = {
+    "tilt": tilted_detector,
+    "frame_correlation": running_mean,
     "unit_faults": striped_columns,
     "unit_noise": noisy_rows,
     "sources": stars,

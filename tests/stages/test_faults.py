@@ -226,11 +226,12 @@ def test_degenerate_pictures():
         PLAIN()(torch.ones(1, 1))
 
 
-def test_fine_texture_is_not_all_taken_for_noise():
-    truth = portrait(40)
-    y = noisy(truth, 0.01)
-    plain = tp.GaussianNoise().replace(constants=tp.GaussianNoise.constants._replace(texture=0))
-    assert psnr(PLAIN()(y), truth) > psnr(PLAIN()(y, noise=plain), truth) + 0.5
+@pytest.mark.parametrize("operator", [tp.Identity(), tp.Downsample(2, 2)])
+def test_fine_texture_is_not_all_taken_for_noise(operator, monkeypatch):
+    y = noisy(operator(portrait(40 if operator.ndim == 0 else 80)), 0.01)
+    found = float(tp.estimate_noise_std(y, operator))
+    monkeypatch.setattr("torchprior.core.samples.noise_share", lambda samples: (1.0, 0.0))
+    assert 0.007 < found < 0.8 * float(tp.estimate_noise_std(y, operator))
 
 
 def test_fine_stripes_are_not_taken_for_noise():

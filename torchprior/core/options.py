@@ -73,6 +73,7 @@ class Options:
         constants: Those of what ties the signals together.
         denoiser: What takes the mean further after the loop, if anything.
         pilot: For a tile, what it shares with the others.
+        is_sample: Whether the data are patches that stand for a larger signal.
         finds_operator: Whether an operator may estimate and update its own unknown parts.
         calibration: The factor on the error bars that `calibrate` has fitted, or `None`.
         autocast: The type that the caller's own networks run in, if autocast is on.
@@ -95,6 +96,7 @@ class Options:
     constants: Constants = Constants()
     denoiser: Denoiser | None = None
     pilot: Pilot | None = None
+    is_sample: bool = False
     finds_operator: bool = True
     calibration: Tensor | None = None
     autocast: torch.dtype | None = None

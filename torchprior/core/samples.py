@@ -63,7 +63,7 @@ def estimate_noise_std(
     with torch.autocast(entry.y.device.type, enabled=False):
         m = measure(entry, Log("y"), check_ndim(ndim), result_dtype([entry]), complex_signal)
         samples = without_padding(samples_of(m, Solver(2000, 1e-4, unrolled=False)))
-        return white_std(replace(samples, variance_factor=noise_share(samples)))
+        return white_std(replace(samples, variance_factor=noise_share(samples)[0]))
 
 
 def samples_of(m: Measurement, solver: Solver) -> Samples:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchprior.hyperpriors.base import Hyperprior, Update
 from torchprior.hyperpriors.step import Step
-from torchprior.linalg.tensors import nonzero_or_one, smooth
+from torchprior.linalg.tensors import append_axes, nonzero_or_one, smooth
 from torchprior.noise.neighbours import over_window
 
 # All chosen, on simulated stars and measured galaxies.
@@ -133,7 +133,15 @@ def _weight(step: Step) -> Tensor:
 
 
 def _local_ratio(step: Step, values: Tensor, weights: Tensor) -> Tensor:
+    """A local mean of `values / weights`. A plane is taken out first, as the filter wraps round."""
+    axes = step.grid.axes
+    plane = values.sum(axes, True) / weights.sum(axes, True)
+    for axis in axes:
+        place = append_axes(torch.arange(values.shape[axis], device=values.device), -axis - 1)
+        place = place - (weights * place).sum(axes, True) / weights.sum(axes, True)
+        spread = nonzero_or_one((weights * place.square()).sum(axes, True))
+        plane = plane + place * (place * (values - weights * plane)).sum(axes, True) / spread
     response = (-(_SKY**2) / 2 * step.grid.laplacian()).exp()
-    least = 1e-4 * weights.mean(step.grid.axes, keepdim=True)
-    values = step.grid.filter(values, response) + 1e-4 * values.mean(step.grid.axes, keepdim=True)
-    return values / (step.grid.filter(weights, response).relu() + least)
+    least = 1e-4 * weights.mean(axes, keepdim=True)
+    rest = step.grid.filter(values - weights * plane, response)
+    return plane + rest / (step.grid.filter(weights, response).relu() + least)

@@ -64,6 +64,7 @@ class NoiseModel(nn.Module):
             would trust that detail, so the solve assumes white noise at the spectrum's peak.
         model_error: The factor by which a layer has raised the standard deviation, to take in
             the error of the operator. It broadcasts against the data.
+        doubt: The variance of the logarithm of an estimated level, which widens the error bars.
         is_found: Whether a layer has estimated all of it. Other data are then not held to it.
         of_average: If `FusedGSBL` averaged the frames, the noise in their mean, and their number.
     """
@@ -71,6 +72,7 @@ class NoiseModel(nn.Module):
     follows_fit = True
     is_found = False
     model_error: Value = 1.0
+    doubt: Value = 0.0
     of_average: "tuple[NoiseModel, int] | None" = None
     constants = FITTED
 
@@ -134,6 +136,10 @@ class NoiseModel(nn.Module):
     def mean_ratio(self, y: Tensor) -> Tensor | None:
         """A datum's mean over its clean value, broadcasting against `y`, if that is not 1."""
         return None
+
+    def unbiased(self, y: Tensor, fit: Tensor) -> Tensor:
+        """Data like `y` whose mean is the clean value, where that is near `fit`."""
+        return y
 
     def lowest(self, y: Tensor) -> Tensor | None:
         """The least that a clean value can be, broadcasting against `y`, if there is a limit."""

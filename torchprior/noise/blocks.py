@@ -17,7 +17,6 @@ from torchprior.linalg.memory import constant
 from torchprior.linalg.reads import can_read, may_need, reader
 from torchprior.linalg.small import orthonormalize
 from torchprior.linalg.tensors import abs2, append_axes, nonzero_or_one, real_dtype
-from torchprior.noise.constants import NoiseConstants
 from torchprior.noise.samples import Samples
 
 _SIDES = {1: 10, 2: 6, 3: 4}
@@ -39,6 +38,9 @@ class Blocks(NamedTuple):
     third: Tensor
     usable: Tensor
     constant: Tensor  # such blocks are clipped or padded, or the data have no noise
+    values: Tensor | None = None  # (*batch, blocks, samples), less their level
+    sides: tuple[int, ...] = ()
+    stride: int = 1
 
 
 def measure_blocks(samples: Samples) -> Blocks:
@@ -104,18 +106,17 @@ def _measure(samples: Samples) -> Blocks:
         (real.square() * real).sum(-1) / nonzero_or_one(count),
         usable,
         is_constant,
+        values,
+        tuple(sides),
+        stride,
     )
 
 
-def block_variance(blocks: Blocks, coarse: NoiseConstants | None = None) -> Tensor:
-    """That of white noise, `(*batch,)`, in units of `blocks.unit`; less the scene, if `coarse`."""
+def block_variance(blocks: Blocks) -> Tensor:
+    """That in the finest detail of the flattest blocks, `(*batch,)`, in units of `blocks.unit`."""
     weight = flatness(blocks.texture, blocks.usable, FLAT_SHARE)
     noise_free = blocks.constant.sum(-1) >= blocks.usable.sum(-1)
-    noise = weighted_mean(blocks.noise, weight)
-    if coarse is not None:
-        ratio = coarse.knee * noise / nonzero_or_one(weighted_mean(blocks.upper, weight))
-        noise = noise * ratio.clamp(coarse.least_ratio, 1) ** coarse.leak
-    return torch.where(noise_free, 0, noise)
+    return torch.where(noise_free, 0, weighted_mean(blocks.noise, weight))
 
 
 def flatness(texture: Tensor, usable: Tensor, share: float) -> Tensor:
@@ -160,6 +161,16 @@ def cut(x: Tensor, sides: Sequence[int], stride: int) -> Tensor:
     if is_direct:
         return index.reshape(*x.shape[:-ndim], -1, math.prod(sides))
     return x.flatten(-ndim).index_select(-1, index.flatten()).unflatten(-1, (-1, math.prod(sides)))
+
+
+@constant
+def cosine_basis(like: Tensor, sides: tuple[int, ...]) -> Tensor:
+    """`(cosines, samples)`: the orthonormal cosine transform of a block."""
+    basis = like.new_ones((1, 1))
+    for side in sides:
+        index = torch.arange(side, dtype=like.dtype, device=like.device)
+        basis = torch.kron(basis, torch.cos(math.pi * index[:, None] * (index + 0.5) / side))
+    return torch.nn.functional.normalize(basis, dim=-1)
 
 
 @constant

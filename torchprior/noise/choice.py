@@ -1,24 +1,26 @@
-"""Which distribution the noise follows: constant, photon noise or speckle."""
+"""Which distribution the noise follows: constant, photon noise, speckle, Rician or uneven."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchprior.linalg.reads import any_true, rarely, reader
-from torchprior.linalg.tensors import append_axes, nonzero_or_one, total
-from torchprior.noise import rules
+from torchprior.linalg.tensors import append_axes, total
+from torchprior.noise import evidence, network
 from torchprior.noise.base import PLAIN, NoiseModel
-from torchprior.noise.blocks import Blocks, flatness, measure_blocks, weighted_mean
+from torchprior.noise.blocks import Blocks, measure_blocks
 from torchprior.noise.gaussian import GaussianNoise
-from torchprior.noise.level import white_std
+from torchprior.noise.level import level_map, white_std
 from torchprior.noise.mixed import MixedNoise
 from torchprior.noise.poisson import PoissonNoise
-from torchprior.noise.profile import Profile, fit_line, fit_power, from_blocks, from_misfit
+from torchprior.noise.profile import Profile, from_blocks, from_misfit, misfits
+from torchprior.noise.rician import RicianNoise
 from torchprior.noise.samples import Samples
 from torchprior.noise.speckle import SpeckleNoise
 
-GAUSSIAN, POISSON, SPECKLE = range(3)
+GAUSSIAN, POISSON, SPECKLE, RICIAN, UNEVEN = range(5)
 FEWEST = 512  # samples, below which nothing but a level can be told
 
 
@@ -41,14 +43,20 @@ class UnknownNoise(NoiseModel):
         kind = _kind(samples, blocks, profile)
         if not any_true(kind != GAUSSIAN):
             return gaussian
-        models: dict[int, NoiseModel] = {}
-        if rarely(kind == GAUSSIAN):
-            models[GAUSSIAN] = gaussian
-        has_speckle = rarely(kind == SPECKLE)
-        if not has_speckle or any_true(kind == POISSON):
-            models[POISSON] = PoissonNoise().fitted(samples, profile)
-        if has_speckle:
-            models[SPECKLE] = SpeckleNoise(amplitude=None).fitted(samples)
+        if blocks is not None and rarely(kind == UNEVEN):
+            std = level_map(samples, blocks).where(kind == UNEVEN, gaussian.std)
+            gaussian = GaussianNoise(std)
+            kind = kind.where(kind != UNEVEN, GAUSSIAN)
+        makers: dict[int, Callable[[], NoiseModel]] = {
+            GAUSSIAN: lambda: gaussian,
+            POISSON: lambda: PoissonNoise().fitted(samples, profile),
+            SPECKLE: lambda: SpeckleNoise(amplitude=None).fitted(samples),
+            RICIAN: lambda: RicianNoise().fitted(samples),
+        }
+        present = [own for own in (GAUSSIAN, SPECKLE, RICIAN) if rarely(kind == own)]
+        if not present or any_true(kind == POISSON):
+            present.append(POISSON)
+        models = {own: makers[own]() for own in sorted(present)}
         if len(models) == 1:
             return models.popitem()[1]
         return MixedNoise(list(models.values()), total([(kind > each).long() for each in models]))
@@ -63,69 +71,20 @@ def follows(model: NoiseModel, kind: type[NoiseModel], y: Tensor) -> Tensor:
 
 
 def _kind(samples: Samples, blocks: Blocks | None, profile: Profile) -> Tensor:
+    """The likeliest distribution of each system, with the axes of the data."""
     if blocks is None:
-        constant, line, square = _misfits(profile)
         # Without blocks there is only the likelihood, which must be clearly better.
-        gains = torch.stack([constant - line, constant - square], -1)
-        scores = gains - torch.maximum(0.6 * constant, torch.full_like(constant, 10)).unsqueeze(-1)
+        constant, line, square = misfits(profile)
+        margin = (0.6 * constant).clamp_min(10)
+        scores = -torch.stack([constant - margin, line, square], -1)
     else:
-        scores = rules.judge("law", features(samples, blocks, profile))
-    is_signed = (samples.y < 0).flatten(-samples.ndim).any(-1)
-    scores = torch.stack([0 * scores[..., 0], scores[..., 0], scores[..., 1] - 1e3 * is_signed], -1)
+        scores = network.ask("distribution", evidence.of_distribution(samples, blocks, profile))
+    kinds = torch.arange(scores.shape[-1], device=scores.device)
+    is_signed = (samples.y < 0).flatten(-samples.ndim).any(-1, keepdim=True)
+    scores = scores - 1e6 * (is_signed & ((kinds == SPECKLE) | (kinds == RICIAN)))
+    if not samples.is_whole:
+        scores = scores - 1e6 * (kinds == UNEVEN)
     if samples.channels:  # one sensor has one distribution
         scores = scores.mean(-2, keepdim=True).expand_as(scores)
     kind = append_axes(scores.argmax(-1), samples.ndim)
     return kind if samples.noise_free is None else kind * ~samples.noise_free
-
-
-@torch.no_grad()
-def _misfits(profile: Profile) -> tuple[Tensor, Tensor, Tensor]:
-    """Minus the log likelihood of each distribution."""
-    return fit_power(profile, 0).misfit, fit_line(profile)[0].misfit, fit_power(profile, 2).misfit
-
-
-@torch.no_grad()
-def features(samples: Samples, blocks: Blocks, profile: Profile) -> Tensor:
-    """What the choice rests on, `(*batch, features)`. None has a unit."""
-    constant, line, square = _misfits(profile)
-    groups = nonzero_or_one((profile.weight > 0).sum(-1))
-    relative = blocks.texture / nonzero_or_one(blocks.noise)
-    flat = flatness(relative, blocks.usable, 0.5)
-    count = (flat * blocks.freedom).sum(-1)
-    # Photons and speckle have a tail to the right, even where the brightness does not vary.
-    skew = weighted_mean(blocks.third / nonzero_or_one(blocks.second.pow(1.5)), flat)
-    contrast = (blocks.second.sqrt() / nonzero_or_one(blocks.level.abs())).clamp_max(2)
-    variance = weighted_mean(profile.log_variance, profile.weight)
-    slope = _correlation(profile.level, profile.log_variance, profile.weight)
-    # Few photons also show as a coarse step between the values.
-    y = (samples.y / samples.unit()).where(samples.usable, 2).flatten(-samples.ndim)
-    least = y.amin(-1, keepdim=True)
-    step = (y - least).where(y > least, 1).amin(-1)
-    blind = [
-        torch.asinh((constant - line) / 4),
-        3 * (constant - line) / (constant + 2),
-        torch.log1p(line / groups),
-        2 * slope,
-        3 * skew.clamp(-0.5, 1),
-        torch.asinh(skew * (count / 48).sqrt()),
-        (weighted_mean(relative, flat) + 0.1).log(),
-        (profile.weight.sum(-1) / groups + 1).log() / 2,
-        (count / 1000 + 0.1).log() / 2,
-        (step.log() - variance / 2).clamp(-3, 1),
-    ]
-    # Only these depend on where zero lies, as speckle does.
-    placed = [
-        torch.asinh((line - square) / 4),
-        3 * ((line - square) / (constant + 2)).clamp(-1, 1),
-        2 * weighted_mean(contrast, flat).clamp_max(1),
-    ]
-    is_positive = least[..., 0] >= 0
-    return torch.stack(
-        [*blind, *[each * is_positive for each in placed], is_positive.to(y.dtype)], -1
-    ).clamp(-5, 5)
-
-
-def _correlation(a: Tensor, b: Tensor, weight: Tensor) -> Tensor:
-    a, b = (each - weighted_mean(each, weight).unsqueeze(-1) for each in (a, b))
-    size = weighted_mean(a * a, weight) * weighted_mean(b * b, weight)
-    return weighted_mean(a * b, weight) / nonzero_or_one(size).sqrt()

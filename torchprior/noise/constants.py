@@ -13,10 +13,6 @@ class NoiseConstants(NamedTuple):
             since JPEG hides colour noise in flat areas alone.
         remaining: The share of a camera's noise that is too coarse to tell from the scene, and so
             is added to the result's standard deviation.
-        knee, leak, least_ratio: Coarse data may have no flat block. The variance in the high
-            orders is scaled by `clamp(knee · high / middle, least_ratio, 1) ** leak`.
-        texture: Fine texture leaks into the high orders of sharp data too. If they are white, their
-            variance is scaled by this power of `high / middle`.
         isolation: How far a spike must stand above the range of its neighbours to be an outlier.
         amplitude_skew: Above this `-κ₃ / κ₂²` of its logarithm, speckle is an amplitude. Without
             texture an intensity has about 1, and an amplitude about 2.
@@ -27,10 +23,6 @@ class NoiseConstants(NamedTuple):
     floor: float = 0.4
     independent: float = 0.6
     remaining: float = 0.85
-    knee: float = 0.8
-    leak: float = 1.5
-    least_ratio: float = 0.3
-    texture: float = 3.0
     isolation: float = 10
     amplitude_skew: float = 0.93
     pilot_strength: float = 1.8

@@ -17,14 +17,16 @@ from torchprior.linalg.tensors import (
     nonzero_or_one,
     real_dtype,
     real_part,
+    total,
 )
-from torchprior.noise import rules
-from torchprior.noise.blocks import block_stride, cut, flatness, weighted_mean
+from torchprior.noise import network
+from torchprior.noise.blocks import block_stride, cosine_basis, cut, flatness, weighted_mean
 
 SIDE = 16
 _MOST_BLOCKS = 1024
 _SHARES = (0.06, 0.2, 0.5)  # of the blocks; the middle one gives the spectrum
 _EDGES = (0.5, 1.5, 2.5, 3.7, 5.2, 7.2, 9.7, 12.5, 16, 22)  # of the bands, in cosine indices
+BANDS = len(_EDGES) - 1
 
 
 class Cosines(NamedTuple):
@@ -42,6 +44,7 @@ class Judgement(NamedTuple):
 
     power: Tensor  # (*batch, C, frequencies), of the noise
     log_odds: Tensor  # (*batch, C, 2), that it is not white, and that a camera processed it
+    doubt: Tensor  # (*batch, C), the variance of the logarithm of its level, if it is not white
 
 
 def measure_cosines(z: Tensor, usable: Tensor, ndim: int) -> Cosines:
@@ -49,7 +52,8 @@ def measure_cosines(z: Tensor, usable: Tensor, ndim: int) -> Cosines:
     sides = [1] * (ndim - 2) + [SIDE] * min(ndim, 2)
     # An odd step keeps the blocks off the grid of JPEG, whose seams are part of the noise.
     stride = max(block_stride(z.shape[-ndim:], sides, _MOST_BLOCKS), SIDE // 4) | 1
-    values, waves = cut(z, sides, stride), _waves(z)
+    values = cut(z, sides, stride)
+    waves = cosine_basis(z, (SIDE,)).to(z.dtype)
     values = values - values.mean(-1, keepdim=True)
     if ndim > 1:
         values = (waves @ values.unflatten(-1, (SIDE, SIDE))).flatten(-2)
@@ -64,8 +68,10 @@ def measure_cosines(z: Tensor, usable: Tensor, ndim: int) -> Cosines:
     return Cosines(values, basis, whole, count, tuple(sides))
 
 
-def features(cosines: Cosines, blurred: Tensor, rounded: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """What the network sees, `(*batch, C, features)`; the power in flat blocks; their weights.
+def features(
+    cosines: Cosines, blurred: Tensor, rounded: Tensor
+) -> tuple[network.Evidence, Tensor, Tensor]:
+    """What the network reads of each component; the power in flat blocks; their weights.
 
     Noise is alike in all blocks and levels off at low frequencies. Texture does neither.
     `rounded`, `(*batch,)`, says whether the data have few bits.
@@ -95,20 +101,59 @@ def features(cosines: Cosines, blurred: Tensor, rounded: Tensor) -> tuple[Tensor
     size = (cosines.independent.clamp(4, 1024) / 64).log()[..., None, None].expand_as(unit)
     parts = [logs[1] / 2, logs[0] - logs[1], logs[2] - logs[1], (logs[3] - logs[1]) / 2, unevenness]
     flags = [append_axes(each, 2).to(unit.dtype).expand_as(unit) for each in (blurred, rounded)]
-    return torch.cat([*parts, size, *flags], -1).clamp(-5, 5), tiers[1], weight
+    flags.append(torch.full_like(unit, float(len(cosines.sides) == 1)))
+    own = [
+        network.thinned(each - logs[1].unsqueeze(-1), -1).mT / 2,
+        _textures(network.thinned(cosines.values, -2), tiers[1], cosines.sides),
+    ]
+    blocks = torch.cat(own, -1)
+    is_usable = network.thinned(cosines.usable, -1).unsqueeze(-2).expand(blocks.shape[:-1])
+    evidence = network.Evidence(blocks, is_usable, torch.cat([*parts, size, *flags], -1))
+    return evidence, tiers[1], weight
+
+
+def _textures(coefficients: Tensor, spectrum: Tensor, sides: tuple[int, ...]) -> Tensor:
+    """For each block: how far it is from a Gaussian field, which is even, and has no direction."""
+    ndim = min(len(sides), 2)
+    axes = last_axes(ndim)
+    waves = cosine_basis(coefficients, (SIDE,)).to(coefficients.dtype)
+    x = coefficients.unflatten(-1, (SIDE,) * ndim) @ waves
+    x = waves.mT @ x if ndim == 2 else x
+    tiny = 1e-4 * nonzero_or_one(spectrum.mean(-1, keepdim=True))
+
+    def log_of(values: Tensor) -> Tensor:
+        return (values.mean(axes) + tiny).log()
+
+    inner = (..., *[slice(SIDE - 1)] * ndim)
+    slopes = [abs2(x.diff(dim=axis))[inner] for axis in axes]
+    steepness = total(slopes)
+    patches = steepness
+    for axis in axes:
+        patches = patches.unflatten(axis, (-1, 3)).mean(axis)
+    patches = (patches + append_axes(tiny, ndim)).log()
+    bends = total([x.diff(2, axis)[(..., *[slice(SIDE - 2)] * ndim)] for axis in axes])
+    standard = real_part(bends) * append_axes(-log_of(abs2(bends)) / 2, ndim).exp()
+    whitened = abs2(coefficients) / (spectrum + tiny).unsqueeze(-2) + 0.01
+    columns = [
+        log_of(slopes[0]) - log_of(slopes[-1]),
+        patches.amin(axes) - log_of(steepness),
+        patches.amax(axes) - log_of(steepness),
+        3 * (patches.mean(axes) - log_of(steepness)),
+        (standard**4).mean(axes).clamp_min(1).log(),
+        2 * (standard**3).mean(axes).abs(),
+        2 * (whitened.log().mean(-1) - whitened.mean(-1).log()),
+    ]
+    return torch.stack(columns, -1)
 
 
 def judge(cosines: Cosines, blurred: Tensor, rounded: Tensor) -> tuple[Judgement, Tensor]:
     """Each component's noise with the scene's share taken out, and the flat blocks' weights."""
-    seen, power, weight = features(cosines, blurred, rounded)
-    if len(cosines.sides) == 1:  # the network knows only images
-        lowest = power[..., 2:4].mean(-1, keepdim=True).expand(*power.shape[:-1], 2)
-        power = torch.cat([lowest, power[..., 2:]], -1)
-        return Judgement(power, -torch.ones_like(power[..., :2])), weight
-    log_odds, change = rules.judge("spectrum", seen).split([2, len(_EDGES) - 1], -1)
-    power = power * (change.clamp(-6, 1.5) @ (band_weights(cosines) > 0).to(power.dtype)).exp()
+    evidence, power, weight = features(cosines, blurred, rounded)
+    log_odds, log_miss, change = network.ask("spectrum", evidence).split([2, 1, BANDS], -1)
+    power = power * (change.clamp(-9, 1.5) @ (band_weights(cosines) > 0).to(power.dtype)).exp()
     level = (power * band_weights(cosines)[0]).sum(-1, keepdim=True)  # a block's mean is unknown
-    return Judgement(torch.cat([level, power[..., 1:]], -1), log_odds), weight
+    power = torch.cat([level, power[..., 1:]], -1)
+    return Judgement(power, log_odds, 2 * (2 * log_miss[..., 0].clamp_max(0)).exp()), weight
 
 
 def cross_spectrum(cosines: Cosines, power: Tensor, weight: Tensor) -> Tensor:
@@ -170,12 +215,6 @@ def normalised(covariance: Tensor) -> Tensor:
     """A covariance matrix as a correlation matrix."""
     root = nonzero_or_one(real_part(covariance.diagonal(0, -2, -1))).sqrt()
     return covariance / (root.unsqueeze(-1) * root.unsqueeze(-2))
-
-
-def _waves(like: Tensor) -> Tensor:
-    index = torch.arange(SIDE, dtype=real_dtype(like), device=like.device)
-    waves = torch.cos(math.pi * index[:, None] * (index + 0.5) / SIDE)
-    return torch.nn.functional.normalize(waves, dim=-1).to(like.dtype)
 
 
 @constant

@@ -6,18 +6,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchprior.linalg.reads import any_true, may_need, rarely
+from torchprior.linalg.reads import any_true, rarely
 from torchprior.linalg.tensors import abs2, append_axes, nonzero_or_one, real_part, select
 from torchprior.noise import correlation, cosines
-from torchprior.noise.blocks import block_stride, cut, quantile, weighted_mean
+from torchprior.noise.blocks import weighted_mean
 from torchprior.noise.lattice import find_lattice
 from torchprior.noise.samples import Samples
 from torchprior.noise.spectrum import outermost
 
 _FEWEST_BLOCKS = 8
 _LEAST_CORRELATION = 0.25  # texture that the channels share gives as much
-_LEAST_ROUGHNESS = 0.06
-_MOST_AREA = 80  # samples that one grain of noise may cover; anything smoother is the scene
+_FEWEST_IN_A_TRACE = 512  # samples
 
 
 class Covariance(NamedTuple):
@@ -25,8 +24,9 @@ class Covariance(NamedTuple):
 
     spatial: Tensor | bool | None
     channels: Tensor | bool | None
-    variance_factor: Tensor | None = None
+    variance_factor: Tensor | float = 1.0
     processed: Tensor | bool = False
+    doubt: Tensor | float = 0.0
 
 
 def find_covariance(z: Tensor | None, samples: Samples, spatial: Any, channels: Any) -> Covariance:
@@ -41,7 +41,7 @@ def find_covariance(z: Tensor | None, samples: Samples, spatial: Any, channels: 
             f"{cosines.SIDE} samples or more a side, by a model with a stabilizer. "
             "Give it as a tensor."
         )
-    if spatial is None and (z is None or not fits or samples.ndim == 1):
+    if spatial is None and (z is None or not fits or samples.size < _FEWEST_IN_A_TRACE):
         spatial = False
     is_fourier = samples.output in ("fourier", "centered") or samples.frequency is not None
     if z is not None and across and is_fourier:
@@ -68,7 +68,7 @@ def _on_a_grid(
         (samples.count(flag) > 0).reshape(*enough.shape, -1).all(-1)
         for flag in (is_rounded(samples), samples.blurred, samples.cropped)
     )
-    (power, log_odds), weight = cosines.judge(blocks, blurred, rounded)
+    (power, log_odds, doubt), weight = cosines.judge(blocks, blurred, rounded)
     present = enough & (spatial is not False)
     # Copies of one channel leave components that hold nothing but rounding.
     level = power.mean(-1)
@@ -80,16 +80,18 @@ def _on_a_grid(
         correlated, processed = correlated | (rounded & cropped), processed | (rounded & cropped)
     if spatial is None:
         present = present & correlated
-        present = present & (power.sum(-2).amax(-1) < _MOST_AREA * level.sum(-1))
-        if may_need(present):
-            present = present & _is_everywhere(z, usable, ndim, level.sum(-1))
+    # Noise that is taken as white may still be correlated, and then stronger than it seems.
+    excess = nonzero_or_one(level / (1 + z.is_complex())).log().relu() / 2
+    doubt = doubt.where(present.unsqueeze(-1), log_odds[..., 0].sigmoid() * excess.square())
+    doubt = append_axes(enough * weighted_mean(doubt, telling), ndim + samples.channels)
+    doubt = doubt * (spatial is None or spatial is True)
 
     if across:
         count = enough * blocks.independent * math.prod(blocks.sides) / 10
         fine = _if_clear(cosines.finest_correlation(blocks, weight), count, channels is True)
         channels = append_axes(fine, ndim)
     if not rarely(present):
-        return Covariance(spatial if is_given else False, channels)
+        return Covariance(spatial if is_given else False, channels, doubt=doubt)
 
     lags = cosines.autocovariance(cosines.cross_spectrum(blocks, power, weight), ndim)
     variance = nonzero_or_one(real_part(correlation.at_lag_zero(lags, ndim).diagonal(0, -2, -1)))
@@ -103,15 +105,7 @@ def _on_a_grid(
         channels = select(present, lags, channels * impulse) if across else channels
     processed = append_axes(present & processed & (not is_given), ndim + samples.channels)
     factor = factor if samples.channels else factor.squeeze(-ndim - 1)
-    return Covariance(spatial, channels, factor, processed if any_true(processed) else False)
-
-
-def _is_everywhere(z: Tensor, usable: Tensor, ndim: int, variance: Tensor) -> Tensor:
-    """Whether small patches are nearly as rough as such noise. Between many stars they are not."""
-    sides = [1] * (ndim - 2) + [6, 6]
-    stride = block_stride(z.shape[-ndim:], sides, 1024)
-    whole = cut(usable.all(-ndim - 1), sides, stride).all(-1)
-    return quantile(cut(z, sides, stride).var(-1).sum(-2), whole, 0.3) > _LEAST_ROUGHNESS * variance
+    return Covariance(spatial, channels, factor, processed if any_true(processed) else False, doubt)
 
 
 def is_rounded(samples: Samples) -> Tensor:

@@ -8,12 +8,14 @@ from torch import Tensor
 from torchprior.linalg.reads import any_true, may_need, rarely, reader
 from torchprior.noise import clipping, outliers
 from torchprior.noise.base import Limits, NoiseModel, Value, stabilizer_of, standard_deviation_of
-from torchprior.noise.choice import FEWEST, follows
+from torchprior.noise.choice import FEWEST, UnknownNoise, follows
 from torchprior.noise.correlation import neighbour_correlation
 from torchprior.noise.covariance import find_covariance
 from torchprior.noise.gaussian import GaussianNoise
 from torchprior.noise.level import noise_share, white_std
 from torchprior.noise.neighbours import local_mean
+from torchprior.noise.poisson import PoissonNoise
+from torchprior.noise.rician import RicianNoise
 from torchprior.noise.samples import Samples
 from torchprior.noise.speckle import SpeckleNoise
 
@@ -25,7 +27,8 @@ def find(given: NoiseModel, samples: Samples) -> tuple[NoiseModel, Samples]:
     """Estimate what `given` leaves open. The samples come back with their outliers marked."""
     if not reader().decides:
         _refuse_searches(given)
-        return given.estimate(replace(samples, variance_factor=_share(given, samples))), samples
+        share, doubt = _share(given, samples)
+        return given.estimate(replace(samples, variance_factor=share)).replace(doubt=doubt), samples
 
     samples, clip, impulses = _limits(given, samples)
     model = _with_covariance(given, samples)
@@ -49,27 +52,39 @@ def _pair(low: Tensor | None, high: Value | None) -> Limits | bool:
 
 def _with_covariance(given: NoiseModel, samples: Samples) -> NoiseModel:
     model = given.estimate(samples)
-    spatial, channels, factor, processed = find_covariance(
+    found = find_covariance(
         stabilized(model, samples), samples, given.correlation, given.channel_correlation
     )
+    processed = found.processed
     speckled = follows(model, SpeckleNoise, samples.y)
+    is_correlated = neighbour_correlation(found.spatial, samples) > 0
     if isinstance(given.correlation, Tensor):
         processed = given.processed
-    elif isinstance(spatial, Tensor) and any_true(speckled):
-        processed = (speckled & (neighbour_correlation(spatial, samples) > 0)) | processed
-    is_white = (neighbour_correlation(spatial, samples) == 0) & ~speckled
-    share = torch.where(is_white, _share(given, samples), 1)
-    if may_need(share != 1):
-        factor = share if factor is None else factor * share
-    if factor is not None:
+    elif isinstance(found.spatial, Tensor) and any_true(speckled):
+        processed = (speckled & is_correlated) | processed
+    share, doubt = _share(given, samples)
+    is_white = ~is_correlated & ~speckled
+    factor = found.variance_factor * torch.where(is_white, share, 1)
+    if may_need(factor != 1):
         model = given.estimate(replace(samples, variance_factor=factor))
-    return model.replace(correlation=spatial, channel_correlation=channels, processed=processed)
+    if _is_open(given):
+        model = model.replace(doubt=is_white * doubt + found.doubt)
+    return model.replace(
+        correlation=found.spatial, channel_correlation=found.channels, processed=processed
+    )
 
 
-def _share(given: NoiseModel, samples: Samples) -> Tensor | float:
-    is_open = getattr(given, "std", None) is None and getattr(given, "gain", None) is None
-    is_white = not isinstance(given.correlation, Tensor) and not isinstance(given, SpeckleNoise)
-    return noise_share(samples) if is_open and is_white else 1.0
+def _is_open(given: NoiseModel) -> bool:
+    """Whether the level is left to us."""
+    levels = [getattr(given, name, None) for name in ("std", "gain")]
+    is_ours = isinstance(given, UnknownNoise | GaussianNoise | PoissonNoise | RicianNoise)
+    return is_ours and all(level is None for level in levels)
+
+
+def _share(given: NoiseModel, samples: Samples) -> tuple[Value, Value]:
+    if not _is_open(given) or isinstance(given.correlation, Tensor):
+        return 1.0, given.doubt
+    return noise_share(samples)
 
 
 def stabilized(model: NoiseModel, samples: Samples) -> Tensor | None:

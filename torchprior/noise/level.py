@@ -1,23 +1,21 @@
 """The level of white noise, by the route that suits the data."""
 
+import math
+
 import torch
 from torch import Tensor
 
-from torchprior.linalg.fourier_grid import FourierGrid
-from torchprior.linalg.reads import rarely, reader
-from torchprior.linalg.tensors import abs2, append_axes, hann_window, last_axes, nonzero_or_one
+from torchprior.linalg.tensors import abs2, append_axes, last_axes, nonzero_or_one
+from torchprior.noise import evidence, network
 from torchprior.noise.blocks import (
-    FLAT_SHARE,
     Blocks,
     block_variance,
-    flatness,
     measure_blocks,
     quantile,
     weighted_mean,
 )
 from torchprior.noise.samples import Samples
 from torchprior.noise.spectrum import spectrum_variance
-from torchprior.operators.records import FEWEST
 
 # Noise-free data still need a level. These shares of their variation and of their size keep the
 # solve within reach of float32.
@@ -25,9 +23,8 @@ _FLOOR_OF_VARIATION, _FLOOR_OF_SIZE = 1e-3, 1e-6
 _MEDIAN_SQUARE = 0.455  # of a standard normal value
 # A radar's noise looks like even clutter, so any level below that of the data gives the same fit.
 _UNDER_CLUTTER = 0.01
-_LEAST_SHARE = 0.1
-_BANDS, _MARGIN = 6, 2.5  # along each axis; on the least of them, which chance lowers
-_SMALL = 0.7  # in powers of 2 of the variance
+_FEWEST, _THINNEST = 64, 6  # samples, in all and along each axis, from which the network is asked
+_REACH = 1 / 14  # of a side: how far a map of the level looks
 
 
 def white_std(samples: Samples, blocks: Blocks | None = None) -> Tensor:
@@ -36,7 +33,7 @@ def white_std(samples: Samples, blocks: Blocks | None = None) -> Tensor:
     unit = samples.unit()
     y, count = samples.y / unit, nonzero_or_one(usable.sum(axes, keepdim=True))
     if samples.output == "grid":
-        variance = _on_a_grid(samples, measure_blocks(samples) if blocks is None else blocks)
+        variance = block_variance(measure_blocks(samples) if blocks is None else blocks)
     elif samples.output is not None:
         shift = torch.fft.ifftshift if samples.output == "centered" else lambda x, _: x
         variance = spectrum_variance(
@@ -65,46 +62,48 @@ def white_std(samples: Samples, blocks: Blocks | None = None) -> Tensor:
     return unit * torch.maximum(variance, floor).sqrt()
 
 
-def noise_share(samples: Samples) -> Tensor | float:
-    """How much of the finest detail of a sharp image is noise, if that is white; like `white_std`.
+def noise_share(samples: Samples) -> tuple[Tensor | float, Tensor | float]:
+    """How much of the finest detail is noise, if that is white, and the doubt about it.
 
-    White noise has one power in all orders. Where the flattest blocks have more in the middle
-    orders than in the high ones, by half its sampling error, the scene reaches the high ones too.
+    The doubt is the variance of the logarithm of the level. Both have the axes of `y`. Behind a
+    blur the finest detail is all noise, and the network is not asked.
     """
-    is_image = samples.output == "grid" and samples.ndim == 2 and min(samples.y.shape[-2:]) > 12
-    if not samples.sharp or not is_image or samples.size < FEWEST:
-        return 1.0
-    blocks = measure_blocks(samples)
-    weight = flatness(blocks.texture, blocks.usable, FLAT_SHARE)
-    middle, high = (nonzero_or_one(weighted_mean(v, weight)) for v in (blocks.upper, blocks.noise))
-    error = (6 / nonzero_or_one((weight * blocks.freedom).sum(-1))).sqrt()
-    share = (-samples.constants.texture * ((middle / high).log() - error / 2).relu()).exp()
-    bound = _MARGIN * _quietest_band(samples) / high
-    return append_axes(torch.minimum(share.clamp_min(_LEAST_SHARE), bound.clamp_min(0.01)), 2)
+    may_have_texture = samples.output == "grid" and (samples.sharp or samples.coarse)
+    is_large = samples.size >= _FEWEST and min(samples.y.shape[-samples.ndim :]) >= _THINNEST
+    if not may_have_texture or not is_large:
+        return 1.0, 0.0
+    answer = network.ask("level", evidence.of_level(samples, measure_blocks(samples)))
+    log_ratio, log_miss = (append_axes(part, samples.ndim) for part in level_of(answer))
+    return (2 * log_ratio).exp(), 2 * (2 * log_miss).exp()
 
 
-def _quietest_band(samples: Samples) -> Tensor:
-    """White noise has its power in every band, even where stripes fill the others: `(*batch,)`."""
-    y, usable = samples.y / samples.unit(), samples.usable
-    window = hann_window(y, 2).sqrt()
-    power = abs2(FourierGrid(y + 0j, 2).fft((y - y.mean((-2, -1), True)) * window))
-    power = power / window.square().mean()
-    rows, columns = (size // _BANDS * _BANDS for size in y.shape[-2:])
-    bands = power[..., :rows, :columns].unflatten(-1, (_BANDS, -1)).unflatten(-3, (_BANDS, -1))
-    least = bands.mean((-3, -1)).amin((-2, -1)) / (1 + y.is_complex())
-    return least.where(usable.flatten(-2).all(-1), 1e6)
+def level_of(answer: Tensor) -> tuple[Tensor, Tensor]:
+    """The logarithm of the level over the plain estimate, and of its mean absolute error."""
+    log_ratio = -torch.nn.functional.softplus(2 * answer[..., 0] - 3)
+    return log_ratio, -torch.nn.functional.softplus(2 * answer[..., 1] + 2)
 
 
-def _on_a_grid(samples: Samples, blocks: Blocks) -> Tensor:
-    variance = block_variance(blocks)
-    if not samples.coarse:
-        return variance
-    # A small correction is within its own sampling error. A large one gets a second opinion.
-    kept = nonzero_or_one(block_variance(blocks, samples.constants)) / nonzero_or_one(variance)
-    share = (-kept.log2() / _SMALL - 1).clamp(0, 1)
-    if reader().decides and rarely(share > 0):
-        kept = (kept * nonzero_or_one(_from_misfit(samples)) / nonzero_or_one(variance)).sqrt()
-    return variance * kept**share
+def level_map(samples: Samples, blocks: Blocks) -> Tensor:
+    """A standard deviation that changes slowly from place to place, like `y`."""
+    shape, ndim = samples.y.shape[-samples.ndim :], samples.ndim
+    # Blocks are chosen by their whiteness, since the flattest would be the quietest.
+    whiteness = blocks.texture / nonzero_or_one(blocks.noise)
+    weight = blocks.usable / (1 + (whiteness / 2).clamp_max(1e3) ** 4)
+    weight = weight * (blocks.noise > 0)
+    logs = nonzero_or_one(blocks.noise).log()
+    sums = torch.stack([weight * logs, weight])
+    places = [torch.arange(size, dtype=logs.dtype, device=logs.device) for size in shape]
+    centres = [
+        line.unfold(0, side, blocks.stride).mean(-1)
+        for line, side in zip(places, blocks.sides, strict=True)
+    ]
+    sums = sums.unflatten(-1, [len(line) for line in centres])
+    for line, own in zip(places, centres, strict=True):
+        distance = (line - own[:, None]) / max(_REACH * len(line), 3)
+        sums = sums.movedim(-ndim, -1) @ (1 + distance.square() / 4) ** -4
+    # A block's logarithm falls short of that of its variance, by about one over its freedom.
+    log_variance = sums[0] / nonzero_or_one(sums[1]) + 2 / math.prod(blocks.sides)
+    return samples.unit() * (log_variance.exp() * samples.variance_factor).sqrt()
 
 
 def _along_rows(y: Tensor, usable: Tensor, ndim: int) -> Tensor:

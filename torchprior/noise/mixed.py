@@ -33,6 +33,9 @@ class MixedNoise(NoiseModel):
     def mean_ratio(self, y: Tensor) -> Tensor:
         return self._each(y, lambda model: model.mean_ratio(y), 1)
 
+    def unbiased(self, y: Tensor, fit: Tensor) -> Tensor:
+        return self._each(y, lambda model: model.unbiased(y, fit))
+
     def lowest(self, y: Tensor) -> Tensor:
         return self._each(y, lambda model: model.lowest(y), -torch.inf)
 

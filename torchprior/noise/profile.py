@@ -100,6 +100,12 @@ def fit_power(profile: Profile, exponent: int) -> Fit:
     return Fit(*(each.squeeze(-1) for each in fit_law(profile, shape)))
 
 
+@torch.no_grad()
+def misfits(profile: Profile) -> tuple[Tensor, Tensor, Tensor]:
+    """Minus the log likelihood of a variance that is constant, a line and a square."""
+    return fit_power(profile, 0).misfit, fit_line(profile)[0].misfit, fit_power(profile, 2).misfit
+
+
 def fit_line(
     profile: Profile, gain: Tensor | None = None, root: Tensor | None = None
 ) -> tuple[Fit, Tensor]:

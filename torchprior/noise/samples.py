@@ -44,6 +44,7 @@ class Samples:
         coarse: Whether the data lie on a coarser grid than the signal.
         even: Whether the operator is known to measure all samples alike.
         cropped: Whether they are a blurred crop of a larger scene, as a photograph is; likewise.
+        is_whole: Whether they are the whole signal, and no patches that stand for a larger one.
         real_signal: Whether the signal is real.
         channels: Whether the last batch axis holds colours, coils or frames of one scene.
         check: Whether values may be read back from the device.
@@ -78,6 +79,7 @@ class Samples:
     coarse: bool = False
     even: bool = False
     cropped: Tensor | bool = False
+    is_whole: bool = True
     real_signal: bool
     channels: bool
     check: bool

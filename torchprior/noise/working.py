@@ -87,7 +87,7 @@ class WorkingData:
             self._stable_std = against(1.0, y, "std")
             if self.stabilizer.std is not None:
                 std = self.stabilizer.std(wide_mean(y, samples.seen, samples.ndim))
-                if any_true(std < 0.999):
+                if any_true((std - 1).abs() > 0.001):
                     self._stable_std = std
             self._stable_std = with_model_error(self._stable_std, model, y)
             self.follows_fit = self.stabilizer.refine is not None
@@ -110,6 +110,8 @@ class WorkingData:
         data, weight = self._y, None
         if self.stabilizer is None:
             std = self.standard_deviation(fit)
+            if self.varies:
+                data = self.model.unbiased(data, data if fit is None else fit) * self.samples.seen
             if (ratio := self.model.mean_ratio(data)) is not None:
                 data = data / ratio
         else:

@@ -54,8 +54,8 @@ class ConeBeam(Projector):
             moves it if the data clearly say otherwise.
         center_row: The row that is level with the source; by default the middle.
         tilt: In radians, how far the detector is turned in its plane about that bin, from its
-            columns' axis towards its rows'. Or three angles: that, and then how far its last
-            column and its last row lean away from the source.
+            columns' axis towards its rows'. If it is 0, a layer finds it in a full turn. Or three
+            angles: that, and then how far its last column and its last row lean from the source.
 
     Example:
         >>> angles = torch.arange(30) * torch.pi / 15
@@ -147,6 +147,13 @@ class ConeBeam(Projector):
         copy.shape, copy._level = (len(slices), *self.shape[1:]), self._level - slices.start
         copy.data_shape = (self.data_shape[0], len(rows), self.data_shape[2])
         copy.center_row, copy._kept = self.center_row - rows.start, None
+        return copy
+
+    def tilted(self, angle: float) -> Self:
+        """A copy whose detector is turned in its plane."""
+        copy = shallow_copy(self)
+        copy.tilt = (angle, 0.0, 0.0)
+        copy._kept = None
         return copy
 
     def slab(self, core: range, near: range) -> Slab:

@@ -10,6 +10,7 @@ from torchprior.operators.base import LinearOperator, describe
 from torchprior.priors.motion import Warp
 
 _REACH = 8  # frames
+_SHORTEST = 0.1  # of the usual step: frames differ by that much, however close they are
 
 
 class Series(NamedTuple):
@@ -89,7 +90,7 @@ def _after_differences(
         matrix = matrix * (2 / noise).sqrt()  # as large as first differences, on white noise
     if series.times is not None:
         steps = series.times.diff()
-        steps = match(steps / steps.median(), like)
+        steps = match(steps / steps.median(), like).clamp_min(_SHORTEST)
         # A random walk's variance grows with its step. A prior of higher order takes slopes.
         gains = steps.rsqrt() if slope else steps.reciprocal()
     return gains, matrix

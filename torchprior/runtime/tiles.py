@@ -45,10 +45,11 @@ def tiled(call: Call, tiles: list[Piece], samples: int) -> Partition:
     """With the noise, the strength and the kernel that about so many `samples` of it show."""
     (entry,), options = call.entries, call.options
     blur, sample = lone_blur(entry.operator), sample_of(call, samples)
+    options_of_sample = replace(options, is_sample=True)
     if blur is not None and not options.is_fixed:  # the sample is a crop, whatever the whole is
-        sample = replace(sample, options=replace(options, auto=(*options.auto, CROP.name)))
+        options_of_sample = replace(options_of_sample, auto=(*options.auto, CROP.name))
     with torch.no_grad():
-        pilot = solve(sample.entries, sample.options)
+        pilot = solve(sample.entries, options_of_sample)
     (m,), coordinates = pilot.problem.sources, pilot.problem.coordinates
 
     found = lone_blur(m.entry.operator)

@@ -12,26 +12,33 @@ from torchprior.core.measurement import Measurement, measure
 from torchprior.core.options import Options
 from torchprior.core.problem import Draft
 from torchprior.core.samples import samples_of
-from torchprior.linalg.reads import all_true, is_transformed
+from torchprior.linalg.reads import all_true, is_transformed, rarely
 from torchprior.linalg.tensors import (
     abs2,
     append_axes,
     last_axes,
     mix,
+    nonzero_or_one,
     real_dtype,
     smooth,
+    unit_of,
     wide_dtype,
 )
 from torchprior.noise.base import PLAIN
 from torchprior.noise.gaussian import GaussianNoise
-from torchprior.noise.level import white_std
-from torchprior.noise.neighbours import over_window
+from torchprior.noise.level import noise_share, white_std
+from torchprior.noise.neighbours import local_mean, over_window
 from torchprior.noise.samples import Samples
 from torchprior.noise.working import WorkingData
 from torchprior.operators.pointwise import Identity, Mask
+from torchprior.operators.records import Log
 from torchprior.stages.stage import Search, Stage
 
-_MANY, _PIXELS = 16, 4  # more bands than this, and so many pixels for each
+_MANY = 16  # more bands than this make a cube
+_PIXELS = 4  # for each band, before the others are asked to predict it
+_FEWEST = 256  # pixels, in any case
+_MOST_GAPS = 0.03  # the share of samples that are missing in only some bands
+_COPIED = 0.02  # of a band's noise: what the others leave of a copy
 _PASSES = (2, 0)  # of [1, 2, 1] / 4: faint components show best in smoothed bands
 _SIDES = (4, 3, 2, 1)  # of the patches in which a rare material is sought
 _MARGIN = 1.05  # on the largest eigenvalue that noise gives
@@ -45,7 +52,7 @@ def _mark(m: Measurement, options: Options) -> Measurement:
 def _find_noise(search: Search, options: Options) -> Search:
     if not search.m.is_cube or search.m.entry.noise is not None:
         return search
-    return search._replace(model=_noise_of(search.samples), is_over=True)
+    return search._replace(model=_noise_of(search.samples, search.m.log), is_over=True)
 
 
 def _as_components(draft: Draft) -> Draft:
@@ -66,38 +73,74 @@ def _is_cube(m: Measurement, options: Options) -> bool:
     count, axis = m.data.shape[-m.ndim - 1 :][0], -m.ndim - 1
     if m.data.ndim == m.ndim or count <= _MANY or m.data.dtype != m.signal.dtype:
         return False
-    gains, first = m.forward(torch.ones_like(m.signal)), m.observed.narrow(axis, 0, 1)
-    return all_true(gains == first) and all_true(first.flatten(axis).sum(-1) >= _PIXELS * count)
+    if not all_true(m.forward(torch.ones_like(m.signal)) == m.observed):
+        return False
+    pixels = m.observed.any(axis).flatten(-m.ndim).sum(-1)
+    is_dense = m.observed.flatten(-m.ndim).sum(-1).amin(-1) > 0
+    is_dense &= m.observed.flatten(axis).sum(-1) >= (1 - _MOST_GAPS) * count * pixels
+    return all_true(is_dense & (pixels >= min(_PIXELS * count, _FEWEST)))
 
 
-def _noise_of(samples: Samples) -> GaussianNoise:
+def _filled(y: Tensor, observed: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
+    """`y` with what the other bands predict for a band's own gaps; the pixels that any has seen."""
+    seen = observed.any(-ndim - 1, keepdim=True)
+    gaps = seen & ~observed
+    if not rarely(gaps):
+        return y, seen
+    y = y.where(~gaps, local_mean(y, observed, ndim, 1))
+    share = gaps / nonzero_or_one(gaps.sum(-ndim - 1, keepdim=True))
+    for _ in range(4):
+        rows, inverse = _regression(y.detach() / unit_of(y, last_axes(ndim + 1)), seen, ndim)
+        left = inverse @ rows / inverse.diagonal(0, -2, -1).unsqueeze(-1)
+        y = y - share * unit_of(y, last_axes(ndim + 1)) * left.reshape(y.shape).to(y.dtype)
+    return y, seen
+
+
+def _regression(y: Tensor, seen: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
+    """The bands as rows, less their means, and the inverse of their Gram matrix."""
+    rows, seen = _centred(y, seen, ndim)
+    eye = torch.eye(rows.shape[-2], dtype=rows.dtype, device=rows.device)
+    return rows, torch.linalg.inv(rows @ rows.mH + 1e-12 * seen.sum(-1, keepdim=True) * eye)
+
+
+def _noise_of(samples: Samples, log: Log) -> GaussianNoise:
     """What the other bands cannot predict of each (Bioucas-Dias and Nascimento 2008).
 
     Bands that are unlike leave their signal too, so none gets more than its own detail suggests.
     """
-    ndim, unit = samples.ndim, samples.unit()
-    rows, seen = _centred(samples.y.detach() / unit, samples.seen, ndim)
-    count, bands = seen.sum(-1, keepdim=True), rows.shape[-2]
-    gram = rows @ rows.mH
-    eye = torch.eye(bands, dtype=gram.dtype, device=gram.device)
-    inverse = torch.linalg.inv(gram + 1e-12 * count * eye)
+    ndim, unit, most = samples.ndim, samples.unit(), white_std(samples)
+    y, seen = _filled(samples.y.detach(), samples.seen, ndim)
+    count, bands = seen.flatten(-ndim).sum(-1), y.shape[-ndim - 1]
+    if not all_true(count >= _PIXELS * bands):
+        return GaussianNoise(most, **PLAIN)
+    _, inverse = _regression(y / unit, seen, ndim)
     left = 1 / inverse.diagonal(0, -2, -1).real
     # The prediction brings the other bands' noise along.
     shares, variance = abs2(inverse * left.unsqueeze(-1)), left
     for _ in range(4):
         variance = variance * left / (shares @ variance.unsqueeze(-1))[..., 0]
-    variance = variance / ((count[..., 0] - bands) * (1 + rows.is_complex()))
-    std, most = unit * append_axes(variance.sqrt(), ndim).to(unit.dtype), white_std(samples)
+    variance = variance / ((count - bands) * (1 + y.is_complex()))
+    std = unit * append_axes(variance.sqrt(), ndim).to(unit.dtype)
+    if rarely(is_copied := std < _COPIED * most):
+        is_copied = is_copied & (noise_share(samples)[0] > 0.5) & (most > _COPIED * unit)
+        message = (
+            "Bands of {y} share their noise, as if some were repeated or interpolated. It cannot "
+            "be told from the scene, so the error bars are too narrow. Pass the measured bands."
+        )
+        log.warn(BANDS.name, is_copied.flatten(-ndim - 1).any(-1), message)
     return GaussianNoise(std.clamp(0.05 * most, 1.1 * most), **PLAIN)
 
 
 def _reduced(m: Measurement, options: Options) -> tuple[Measurement, Components]:
     """The components as a measurement with noise of 1, and the way back to the bands."""
     ndim, (data, std, _) = m.ndim, m.working.at(None)
-    seen = m.observed.narrow(-ndim - 1, 0, 1)
+    data, seen = _filled(data, m.observed, ndim)
     unit = std.detach().where(m.observed, 0).flatten(-ndim).amax(-1)
     squares = (std.detach() / append_axes(unit, ndim)).square().where(m.observed, 0)
-    std = unit * (squares.flatten(-ndim).sum(-1) / seen.flatten(-ndim).sum(-1)).sqrt()
+    std = (
+        unit
+        * (squares.flatten(-ndim).sum(-1) / m.observed.flatten(-ndim).sum(-1).clamp_min(1)).sqrt()
+    )
     white = data / append_axes(std, ndim)
     items = zip(
         *[v.reshape(-1, *v.shape[-ndim - 1 :]) for v in (white.detach(), seen)], strict=True

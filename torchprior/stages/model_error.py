@@ -41,8 +41,10 @@ def _raised(solution: Solution) -> Remeasured:
             misfit = misfit.amax(-1, keepdim=True)  # a component's may come from any channel
         misfit = misfit[..., 0] if m.system_ndim > m.ndim else misfit
         misfit = append_axes(misfit, m.data.ndim - misfit.ndim)
-        # An earlier round may have gone too far.
-        is_over = (misfit < _LOWER_FROM) & (misfit * overall(m) > 1)
+        # An earlier round may have gone too far. And coils measure the scene several times over,
+        # so their misfit shows the noise better than the edge of k-space does.
+        is_redundant = m.structure.coils is not None and m.frames > 1
+        is_over = (misfit < _LOWER_FROM) & ((misfit * overall(m) > 1) | is_redundant)
         factors.append(misfit.where(((misfit > _RAISE_FROM) | is_over) & may_raise(m), 1))
     return _scaled(problem, factors)
 
@@ -72,7 +74,8 @@ def note(problem: Problem) -> None:
     for m in problem.measurements:
         if isinstance(m.working.model.model_error, Tensor) and may_raise(m):
             factor = m.working.samples.per_item(overall(m))
-            m.log.repair(MODEL_ERROR.name, (factor - 1).abs() > 0.05, message, factor=factor)
+            m.log.repair(MODEL_ERROR.name, factor > 1.05, message, factor=factor)
+            m.log.estimate(MODEL_ERROR.name, factor < 0.95, factor=factor)
 
 
 def overall(m: Measurement) -> Tensor:

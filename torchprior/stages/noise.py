@@ -14,13 +14,14 @@ from torchprior.core.samples import samples_of
 from torchprior.linalg.reads import rarely, reader
 from torchprior.linalg.tensors import append_axes, nonzero_or_one
 from torchprior.noise import mosaic
-from torchprior.noise.base import PLAIN, NoiseModel, ties_channels
+from torchprior.noise.base import PLAIN, NoiseModel, against, ties_channels
 from torchprior.noise.choice import UnknownNoise, follows
 from torchprior.noise.correlation import at_lag_zero, neighbour_correlation
 from torchprior.noise.find import find
 from torchprior.noise.gaussian import GaussianNoise, given_std
 from torchprior.noise.padding import without_padding
 from torchprior.noise.poisson import PoissonNoise
+from torchprior.noise.rician import RicianNoise
 from torchprior.noise.speckle import SpeckleNoise
 from torchprior.noise.working import WorkingData
 from torchprior.operators.base import acts_as
@@ -29,6 +30,7 @@ from torchprior.operators.records import FEWEST
 from torchprior.operators.snapshot import shallow_copy
 from torchprior.stages.stage import Search, Stage
 
+_NOTABLE_DOUBT = 0.5  # in the logarithm of the level
 # The keyword of a noise model that each step finds, where the caller leaves it at `None`.
 _KEYWORDS = {
     "clipping": "clip",
@@ -51,7 +53,9 @@ def with_noise(
         )
     is_one_sensor = options.series is not None and options.has_axis and not m.has_coils
     channels = (has_frames or is_one_sensor) and m.system_ndim == m.ndim
-    samples = replace(samples_of(m, options.solver), channels=channels)
+    samples = replace(
+        samples_of(m, options.solver), channels=channels, is_whole=not options.is_sample
+    )
     if m.cropped is not None:
         samples = replace(samples, cropped=append_axes(m.cropped, m.ndim))
 
@@ -171,10 +175,19 @@ def note_noise(m: Measurement) -> None:
 
     if not m.is_given:
         std = working.standard_deviation(None).where(samples.seen, 0).sum(samples.axes, True)
-        note("noise_level", True, std=std / nonzero_or_one(samples.count(True)))
+        doubt = against(model.doubt, m.data, "doubt").sqrt()
+        note("noise_level", True, std=std / nonzero_or_one(samples.count(True)), doubt=doubt)
+        message = (
+            "Noise and fine texture are hard to tell apart in {y}. The level may be off by a "
+            "factor of {factor:.1f}, which widens the error bars. If you know it, give it."
+        )
+        doubt = samples.per_item(doubt)
+        m.log.repair("noise_doubt", doubt > _NOTABLE_DOUBT, message, factor=doubt.exp())
     if isinstance(given, UnknownNoise):
         photons, speckle = (follows(model, kind, m.data) for kind in (PoissonNoise, SpeckleNoise))
-        note("distribution", photons | speckle, photons=photons, speckle=speckle)
+        rician = follows(model, RicianNoise, m.data)
+        kinds = {"photons": photons, "speckle": speckle, "rician": rician}
+        note("distribution", photons | speckle | rician, **kinds)
     for name, marked in (("padding", samples.padding), ("outliers", samples.outliers)):
         if marked is not None:
             note(name, marked, count=samples.count(marked))

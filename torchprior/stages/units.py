@@ -176,7 +176,7 @@ def _with_doubt(solution: Solution) -> Solution:
 
 def _with_levels(m: Measurement, options: Options) -> Measurement:
     m = _without_blank_frames(m, options)
-    if m.entry.noise is not None or m.entry.noise_std is not None:
+    if m.entry.noise is not None or m.entry.noise_std is not None or options.is_sample:
         return m
     for units in _units(m, options):
         y = units.of(m.data.detach())

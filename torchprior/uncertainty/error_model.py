@@ -50,6 +50,7 @@ class ErrorConstants:
 
 
 CONSTANTS = ErrorConstants()
+_MOST_DOUBT = 0.6
 
 
 class ErrorModel:
@@ -68,7 +69,8 @@ class ErrorModel:
 
     def scale(self) -> Tensor:
         """The hyperprior's factor, with those for a missing wedge and for coupled signals."""
-        scale = self._unit * (self.constants.wedge[0] * self.wedge().square()).exp()
+        exponent = self.constants.wedge[0] * self.wedge().square() + self._level_doubt()
+        scale = self._unit * exponent.exp()
         if self.solution.gaussian.coupling is not None and self._is_adaptive:
             scale = scale * self._coupled()
         factor = self.solution.options.hyperprior.std_factor(self.solution.view())
@@ -82,12 +84,12 @@ class ErrorModel:
     def predicted(self) -> Tensor | None:
         """The hyperprior's own standard deviations, which replace the Gaussian's, if it has any."""
         if self.solution.std is not None:
-            return self._unit * self.solution.std
+            return self._unit * self._level_doubt().exp() * self.solution.std
         view = self.solution.view()
         std = self.solution.options.hyperprior.std(view)
         if std is None or not self._is_adaptive:
             return std
-        exponent = self.constants.wedge[1] * self.wedge().square()
+        exponent = self.constants.wedge[1] * self.wedge().square() + self._level_doubt()
         exponent = exponent + self.constants.aliased * view.per_sample(view.data().folded) ** 2
         return self._unit * exponent.exp() * std
 
@@ -178,6 +180,18 @@ class ErrorModel:
         energy = total(on_both_sides(smooth(abs2(x.diff(dim=-ndim - 1)), ndim, 1), ndim)) / 2
         alone = self.solution.gaussian.typical_variance()
         return energy / (energy + self.constants.changed * alone)
+
+    def _level_doubt(self) -> Tensor:
+        """For each item, the variance `s²` of the logarithm of the noise's level.
+
+        Deviations grow like that level, whose root mean square is `exp(s²)` times its median.
+        """
+        doubts = [torch.zeros_like(self._unit)]
+        for m in self.solution.problem.sources:
+            if isinstance(doubt := m.working.model.doubt, Tensor):
+                doubt = doubt.to(self._unit).flatten(len(self._layout.batch)).mean(-1, True)
+                doubts.append(self._layout.per_sample(doubt))
+        return (total(doubts) / len(self.solution.problem.sources)).clamp_max(_MOST_DOUBT)
 
     def _typical(self, scale: Tensor) -> Tensor:
         squares = (scale / self._unit).square().expand(self.solution.x.shape)

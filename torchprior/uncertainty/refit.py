@@ -108,6 +108,7 @@ def _unstabilized(
     ratio = working.model.mean_ratio(m.data)
     ratio = torch.ones_like(slope) if ratio is None else ratio
     usable = samples.usable if samples.clipped is None else samples.usable & ~samples.clipped
-    left = torch.where(usable, (m.data / ratio - values) / slope, data - z)
+    unbiased = working.model.unbiased(m.data, values) / ratio
+    left = torch.where(usable, (unbiased - values) / slope, data - z)
     noise = real_part(working.standard_deviation(values) / (ratio * slope * std))
     return left, noise.where(usable & noise.isfinite(), 1)

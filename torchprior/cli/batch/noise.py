@@ -13,12 +13,14 @@ from torchprior.noise.correlation import at_lag_zero
 from torchprior.noise.gaussian import GaussianNoise
 from torchprior.noise.mixed import MixedNoise
 from torchprior.noise.poisson import PoissonNoise
+from torchprior.noise.rician import RicianNoise
 from torchprior.noise.speckle import SpeckleNoise
 
 Findings = list[list[dict[str, Any]]]
 _KINDS = {
     GaussianNoise: ("gaussian", ("std",)),
     PoissonNoise: ("poisson", ("gain", "read_std", "offset")),
+    RicianNoise: ("rician", ("std",)),
     SpeckleNoise: ("speckle", ("looks", "amplitude")),
 }
 _SWITCH = {None: None, "auto": None, "on": True, "off": False}
@@ -38,6 +40,8 @@ def noise_arguments(how: Acquisition) -> tuple[float | None, NoiseModel | None]:
     is_plain = all(value is None for value in features.values())
     if how.noise == "poisson":
         return None, PoissonNoise(how.gain, how.read_std, how.offset, **features)
+    if how.noise == "rician":
+        return None, RicianNoise(how.noise_std, **features)
     if how.noise == "speckle":
         features["outliers"] = how.outliers == "on"
         amplitude = None if how.speckle is None else how.speckle == "amplitude"

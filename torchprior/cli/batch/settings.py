@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, get_args
 
-NOISES = ("auto", "gaussian", "poisson", "speckle")
+NOISES = ("auto", "gaussian", "poisson", "speckle", "rician")
 SCANS = ("mri", "ct", "sar")
 _SWITCHES = ("auto", "on", "off")
 # Each parameter of the noise, and the kind that has it.

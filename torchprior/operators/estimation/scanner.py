@@ -9,6 +9,7 @@ from torch import Tensor
 from torchprior.operators.cone_beam import ConeBeam
 from torchprior.operators.estimation import detector
 from torchprior.operators.estimation.center import correct_center
+from torchprior.operators.estimation.tilt import with_tilt
 from torchprior.operators.evidence import Evidence
 from torchprior.operators.fan_beam import FanBeam
 from torchprior.operators.radon import Projector
@@ -44,6 +45,8 @@ def estimate_scanner(scanner: P, samples: Evidence) -> P:
     if scanner.faults is not None:
         y = scanner.faults.removed(y)
         flat = _in_a_plane(scanner, y, samples.ndim == 3)[1]
+    if "tilt" in auto and isinstance(scanner, ConeBeam):
+        scanner = with_tilt(scanner, y, samples.log)  # type: ignore[assignment]
     if "sense" in auto and isinstance(plane, FanBeam):
         misfits = torch.stack(
             [_between_opposite_rays(v, plane, at) for v, at in _each(flat, plane)]

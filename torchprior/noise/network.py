@@ -1,0 +1,75 @@
+"""The network that tells noise from the scene. `scripts/fit.py noise` writes its weights.
+
+Texture can pass for noise in any one statistic, so many are weighed together. The network reads
+numbers without units from each block of the data, attends to the blocks that tell most, and pools
+those, so that it serves any size (Lee et al., Set Transformer, 2019). Each of its three questions,
+the `level`, the `distribution` and the `spectrum`, has weights of its own.
+"""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from safetensors.numpy import load_file
+from torch import Tensor
+from torch.nn.functional import silu
+
+from torchprior.linalg.memory import constant
+
+PATH = Path(__file__).with_name("network.safetensors")
+MOST_BLOCKS = 256  # that it reads
+LAYERS = ("enter", "embed", "attend", "join", "hidden", "answer")
+_ARRAYS = load_file(PATH)
+
+
+class Evidence(NamedTuple):
+    """What the network reads of each system.
+
+    Attributes:
+        blocks: `(*batch, blocks, features)`.
+        usable: `(*batch, blocks)`, booleans.
+        overall: `(*batch, features)`.
+    """
+
+    blocks: Tensor
+    usable: Tensor
+    overall: Tensor
+
+
+def ask(question: str, evidence: Evidence) -> Tensor:
+    """The shipped network's answer, `(*batch, outputs)`."""
+    return answer(_weights(evidence.overall, question), evidence)
+
+
+def answer(weights: Sequence[Tensor], evidence: Evidence) -> Tensor:
+    """Each of the `LAYERS` has a matrix `(1 + inputs, outputs)`, whose first row is a bias."""
+    enter, embed, attend, join, hidden, last = weights
+    features = silu(_affine(embed, silu(_affine(enter, _bounded(evidence.blocks)))))
+    scores = _affine(attend, features).masked_fill(~evidence.usable.unsqueeze(-1), -1e4)
+    pooled = (scores.mT.softmax(-1) @ features).flatten(-2)
+    joined = silu(_affine(join, torch.cat([pooled, _bounded(evidence.overall)], -1)))
+    return _affine(last, silu(_affine(hidden, joined)))
+
+
+def thinned(values: Tensor, axis: int) -> Tensor:
+    """At most `MOST_BLOCKS` of the blocks along `axis`, from all over."""
+    count = values.shape[axis]
+    if count <= MOST_BLOCKS:
+        return values
+    chosen = torch.arange(MOST_BLOCKS, device=values.device) * count // MOST_BLOCKS
+    return values.index_select(axis, chosen)
+
+
+def _affine(matrix: Tensor, features: Tensor) -> Tensor:
+    return features @ matrix[1:] + matrix[0]
+
+
+def _bounded(features: Tensor) -> Tensor:
+    """So that no data are far outside the training."""
+    return 6 * torch.tanh(features / 6)
+
+
+@constant
+def _weights(like: Tensor, question: str) -> list[Tensor]:
+    return [torch.from_numpy(_ARRAYS[f"{question}.{layer}"]).to(like) for layer in LAYERS]
