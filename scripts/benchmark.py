@@ -15,6 +15,7 @@ BENCHMARKS = (
     "priors",
     "regions",
     "learning",
+    "nonlinear",
     "sweep",
     "faults",
     "speed",

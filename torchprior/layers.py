@@ -193,8 +193,8 @@ class Layer(nn.Module):
             y: A tensor `(*batch, *data_shape)`, or a list of `L` of them. The class says what
                 shape each form gives.
             operator: How `y` was measured: a `LinearOperator`, anything that `as_operator`
-                takes, or `None` for the identity. For a list, a list too, or one for all. A number
-                here is `noise_std`, so a layer serves as deepinv's `denoiser(x, sigma)`.
+                takes, a `Nonlinear` model, or `None` for the identity. For a list, a list too, or
+                one for all. A number here is `noise_std`, as in deepinv's `denoiser(x, sigma)`.
             noise_std: The standard deviation of independent Gaussian noise; for complex data, of
                 each part. A number, or a tensor that broadcasts against `y`. For a list, a list
                 too, or one for all.
@@ -256,7 +256,7 @@ class Layer(nn.Module):
         solve, in one piece. The same `seed` holds out the same data from every model. It checks
         `F x` alone, so it cannot see an error that the operator hides.
         """
-        call = call_of(self, y, operator, noise_std, noise)
+        call = _linear_call(self, "validate", y, operator, noise_std, noise)
         with reading(call.reader(), call.device):
             return validate(call.entries, call.options, folds, seed)
 
@@ -283,7 +283,7 @@ class Layer(nn.Module):
                 that differ by nothing but their noise.
             generator: The source of the split, on the CPU; by default the global one.
         """
-        call = call_of(self, y, operator, noise_std, noise)
+        call = _linear_call(self, "loss", y, operator, noise_std, noise)
         return loss(call, study(call, repeats), generator or torch.default_generator)
 
     def calibrate(
@@ -316,7 +316,8 @@ class Layer(nn.Module):
         reach_of(level)
         batches = batches_of(data, operator, truth)
         if batches[0].truth is None:
-            calls = (call_of(self, y, own, noise_std, noise) for y, own, _ in batches)
+            method = "calibrate without a truth"
+            calls = (_linear_call(self, method, y, own, noise_std, noise) for y, own, _ in batches)
             result = on_held_out(calls, repeats, seed)
         else:
             pairs = ((self.posterior(y, own, noise_std, noise=noise), x) for y, own, x in batches)
@@ -344,7 +345,7 @@ class Layer(nn.Module):
         drop their first `warmup` steps. If they have not mixed, a `ConvergenceWarning` says so.
         """
         gibbs.check(self.hyperprior, chains, draws, warmup)
-        call = call_of(self, y, operator, noise_std, noise)
+        call = _linear_call(self, "gibbs", y, operator, noise_std, noise)
         entries = [
             entry._replace(y=entry.y.expand(chains, *entry.y.shape)) for entry in call.entries
         ]
@@ -370,7 +371,17 @@ def call_of(
             noise_std = append_axes(noise_std.flatten(), as_tensor(y).ndim - 1)
     if noise_std is None and noise is None:  # pickles of earlier versions have neither
         noise_std, noise = (getattr(layer, f"given_{v}", None) for v in ("noise_std", "noise"))
-    return as_called(Call(as_entries(y, operator, noise_std, noise), options_of(layer, y)))
+    entries, options = as_entries(y, operator, noise_std, noise), options_of(layer, y)
+    if (model := entries[0].model) is not None:
+        entries = [entries[0]._replace(model=model.placed(options.ndim, options.is_joint))]
+    return as_called(Call(entries, options))
+
+
+def _linear_call(layer: Layer, method: str, *arguments: Any) -> Call:
+    call = call_of(layer, *arguments)
+    if call.entries[0].model is not None:
+        raise TypeError(f"{method} needs a linear operator, and this model is not linear.")
+    return call
 
 
 def as_called(call: Call) -> Call:

@@ -120,7 +120,7 @@ class Prepared(nn.Module):
             raise ValueError(f"y lists {len(y)} measurements, and prepare's {len(self.example)}.")
         if noise_std is None and noise is None:
             noise_std, noise = self._column("noise_std"), self._column("noise")
-        operator = self._column("operator") if operator is None else operator
+        operator = self._column("whole") if operator is None else operator
         call = self._layers_call(self.layer, y, operator, noise_std, noise)
         for entry, example in zip(call.entries, self.example, strict=True):
             example.check(entry, self._batch_axes)
@@ -136,11 +136,13 @@ class _Example(nn.Module):
     """One measurement that was prepared on. Its data are kept to plan again after unpickling."""
 
     y: Tensor
+    whole = Entry.whole
 
     def __init__(self, entry: Entry) -> None:
         super().__init__()
         self.register_buffer("y", entry.y.detach().clone(), persistent=False)
         self.operator = entry.operator
+        self.model = entry.model
         self.noise = entry.noise
         if isinstance(entry.noise_std, Tensor):
             store(self, "noise_std", entry.noise_std)

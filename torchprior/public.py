@@ -10,8 +10,11 @@ from torchprior.hyperpriors.scatterers import ScattererHyperprior
 from torchprior.hyperpriors.sources import SourceHyperprior
 from torchprior.hyperpriors.step import Step
 from torchprior.instruments.coils import estimate_coil_maps
+from torchprior.instruments.diffraction import FourierPtychography, Hologram
+from torchprior.instruments.lifetime import FluorescenceLifetime
 from torchprior.instruments.mri import bin_spokes, coil_operator
 from torchprior.instruments.optics import microscope_psf
+from torchprior.instruments.relaxation import DiffusionTensor, ExponentialDecay, InversionRecovery
 from torchprior.instruments.tomography import estimate_center, sinogram_from_counts
 from torchprior.layers import GSBL, MMVGSBL, FusedGSBL, SeriesGSBL
 from torchprior.learned.deep import DeepHyperprior
@@ -33,6 +36,7 @@ from torchprior.operators.downsample import Downsample
 from torchprior.operators.fan_beam import FanBeam
 from torchprior.operators.fourier import PartialFourier
 from torchprior.operators.matrix import Matrix
+from torchprior.operators.nonlinear import Nonlinear
 from torchprior.operators.nonuniform import NonUniformFourier
 from torchprior.operators.pointwise import Diagonal, Identity, Mask
 from torchprior.operators.radon import Radon
@@ -65,17 +69,23 @@ __all__ = [
     "ConvergenceWarning",
     "DeepHyperprior",
     "Diagonal",
+    "DiffusionTensor",
     "Downsample",
     "Estimate",
+    "ExponentialDecay",
     "FanBeam",
     "FilterBank",
+    "FluorescenceLifetime",
+    "FourierPtychography",
     "FusedGSBL",
     "GammaHyperprior",
     "GaussianBlur",
     "GaussianNoise",
     "GeneralizedGammaHyperprior",
+    "Hologram",
     "Hyperprior",
     "Identity",
+    "InversionRecovery",
     "LearnedHyperprior",
     "LinearOperator",
     "LocalDifference",
@@ -86,6 +96,7 @@ __all__ = [
     "MultiscaleHyperprior",
     "NoiseModel",
     "NonUniformFourier",
+    "Nonlinear",
     "PartialFourier",
     "PoissonNoise",
     "Posterior",

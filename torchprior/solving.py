@@ -61,6 +61,8 @@ def solve(
         The `Posterior`, whose `mean` is `(*batch, *shape)`.
     """
     entries = as_entries(y, operator, noise_std, noise)
+    if entries[0].model is not None:
+        raise TypeError("solve is one linear step. Give a nonlinear model to a layer.")
     check_limits(cg_max_iter, cg_tol, "cg_")
     backward = backward or default_backward(cg_max_iter, cg_tol)
     if prior is None:

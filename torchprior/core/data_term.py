@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from torchprior.core.likelihood import Likelihood
+from torchprior.core.terms import SpaceTerm
 from torchprior.linalg import probes
+from torchprior.linalg.cg import Map
 from torchprior.linalg.circulant import probe_spectrum
 from torchprior.linalg.fourier_grid import FourierGrid
 from torchprior.linalg.memory import Memo
@@ -142,6 +144,10 @@ class DataTerm:
     def mixing_gram(self, x: Tensor) -> Tensor | None:
         """The part of `gram` that is not in `diagonal`, if there is any."""
         return total([term.gram(x) for term in self._mixing]) if self._mixing else None
+
+    def preconditioner(self, space: SpaceTerm, spectrum: Tensor, penalty: Tensor) -> Map | None:
+        """One of its own for its sum with a prior of this `spectrum`, and with a `penalty`."""
+        return None
 
     def row_sums(self) -> Tensor:
         """`|Σ Fᴴ W F 1|`, like the signal."""

@@ -13,6 +13,7 @@ from torchprior.noise.gaussian import check_level
 from torchprior.operators.adapters import as_operator
 from torchprior.operators.base import LinearOperator, restricted
 from torchprior.operators.blur import merge_blurs
+from torchprior.operators.nonlinear import Nonlinear, as_nonlinear
 from torchprior.operators.pointwise import Identity, Mask
 from torchprior.operators.region import Region
 
@@ -21,7 +22,10 @@ NoiseLevel = float | Tensor | Sequence[float | Tensor | None] | None
 
 
 class Entry(NamedTuple):
-    """One measurement as the caller gave it, and the verdicts on spikes that a fit `overturned`."""
+    """One measurement as the caller gave it, and the verdicts on spikes that a fit `overturned`.
+
+    If it has a nonlinear `model`, the `operator` measures that model's images.
+    """
 
     name: str
     y: Tensor
@@ -29,15 +33,22 @@ class Entry(NamedTuple):
     noise: NoiseModel | None = None
     noise_std: float | Tensor | None = None
     overturned: Tensor | None = None
+    model: Nonlinear | None = None
+
+    @property
+    def whole(self) -> LinearOperator | Nonlinear:
+        """What maps the signal to the data."""
+        return self.operator if self.model is None else self.model.behind(self.operator)
 
     def restricted(self, signal: Region, data: Region, ndim: int) -> "Entry | None":
         """That of a part of the signal, if there is one. A system of data has `ndim` axes."""
         operator = restricted(self.operator, signal, data)
-        if operator is None:
+        model = None if self.model is None else self.model.restricted(signal)
+        if operator is None or (model is None and self.model is not None):
             return None
         noise = None if self.noise is None else restricted_noise(self.noise, data, ndim)
         level = data.cut(self.noise_std) if isinstance(self.noise_std, Tensor) else self.noise_std
-        return Entry(self.name, data.cut(self.y), operator, noise, level)
+        return Entry(self.name, data.cut(self.y), operator, noise, level, model=model)
 
 
 def as_entries(y: Any, operator: Any, noise_std: Any, noise: Any) -> list[Entry]:
@@ -57,11 +68,18 @@ def as_entries(y: Any, operator: Any, noise_std: Any, noise: Any) -> list[Entry]
                 "independent Gaussian noise of that standard deviation."
             )
         data = _as_data(each, name)
+        if (nonlinear := as_nonlinear(op)) is not None:
+            if is_list:
+                raise ValueError(
+                    "A nonlinear model takes one tensor y. Stack the measurements, and let its "
+                    "function give them all."
+                )
+            op = nonlinear.operator
         op = Identity() if op is None else merge_blurs(as_operator(op))
         if any(kind.__name__ == "MaskedArray" for kind in type(each).__mro__) and each.mask.any():
             op = Mask(~as_tensor(each.mask)) @ op
         model = None if model is None else as_noise(model, data)
-        entries.append(Entry(name, data, op, model, check_level(level, name)))
+        entries.append(Entry(name, data, op, model, check_level(level, name), model=nonlinear))
     if any(each.y.device != entries[0].y.device for each in entries):
         devices = [each.y.device for each in entries]
         raise ValueError(f"The measurements lie on several devices: {devices}.")

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any, Protocol
 
 from torch import Tensor
 
@@ -14,8 +15,18 @@ from torchprior.core.likelihood import Likelihood
 from torchprior.core.measurement import Measurement
 from torchprior.core.options import Options
 from torchprior.linalg.fourier_grid import FourierGrid
+from torchprior.linalg.penalty import Penalty
 from torchprior.operators.base import learns
 from torchprior.priors.transform import Transform
+
+
+class Model(Protocol):
+    """A nonlinear forward model, as the loop sees it. `GaussNewton` describes the members."""
+
+    def images_of(self, maps: Tensor) -> Tensor: ...
+    def term(self, x: Tensor, earlier: DataTerm | None) -> DataTerm: ...
+    def damping(self, x: Tensor, term: DataTerm, last: Any) -> Penalty: ...
+    def accepted(self, gaussian: Any, old: Tensor, new: Tensor) -> Tensor: ...
 
 
 @dataclass(frozen=True)
@@ -56,6 +67,7 @@ class Problem:
         is_constrained: Whether the solves keep the signals above zero.
         is_covariant: The items whose prior has a local covariance, `(*batch,)`; or `None`.
         is_posed: Whether its data terms are those that `pose` makes of its draft.
+        model: If it is nonlinear, what makes it linear anew for each step.
     """
 
     draft: Draft
@@ -67,6 +79,7 @@ class Problem:
     is_constrained: bool
     is_covariant: Tensor | None = None
     is_posed: bool = True
+    model: Model | None = None
 
     @property
     def options(self) -> Options:
@@ -90,6 +103,8 @@ class Problem:
 
     def forward(self, signals: Tensor, measurements: Sequence[Measurement]) -> list[Tensor]:
         """`F x` for each of the `measurements`, from the caller's channels."""
+        if self.model is not None:
+            return [m.forward(self.model.images_of(signals)) for m in measurements]
         parts = zip(self.layout.group(measurements), self.layout.split(signals), strict=True)
         return [m.forward(part) for group, part in parts for m in group]
 
@@ -122,6 +137,8 @@ class Problem:
         """The data terms with the noise's precision at the fit `F x`."""
         if not self.follows_fit:
             return self.data_terms
+        if self.model is not None:
+            return [self.model.term(x, self.data_terms[0])]
         coordinates, likelihoods = self.coordinates, self._likelihoods()
         fits = self.forward(coordinates.restore(x), self.measurements)
         data = [m.working.at(fit) for m, fit in zip(self.measurements, fits, strict=True)]

@@ -1,6 +1,7 @@
 """One x-step with all that leads up to it. These functions are pure, and never wait."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -10,6 +11,7 @@ from torch import Tensor
 from torchprior.core import learning
 from torchprior.core.coupling import Coupling, first_coupling
 from torchprior.core.coupling_step import next_coupling
+from torchprior.core.data_term import DataTerm
 from torchprior.core.gaussian import Gaussian
 from torchprior.core.problem import Problem
 from torchprior.core.state import Solution, State
@@ -24,6 +26,7 @@ from torchprior.priors.time import TimeTransform
 T = TypeVar("T")
 # For a scanned volume: at the default `tol`, a tenth of its error; the last solve's residual.
 _OF_THE_ERROR, _LAST_TOL = 100.0, 3e-3
+_OF_A_MAPS_ERROR = 25.0
 _FIRST_REDUCTION, _REDUCTION = 0.02, 0.2  # of the residual, in an inexact solve
 
 
@@ -42,12 +45,13 @@ def first_step(problem: Problem, start: Tensor | None, earlier: Gaussian | None)
     """From `start`, if that is given, and with the prior of an `earlier` Gaussian."""
     prior = first_prior(problem) if earlier is None else earlier.prior
     bound = None if earlier is None else earlier.penalty
+    if problem.model is not None and start is not None:
+        bound = problem.model.damping(start, problem.data_terms[0], earlier)
     gaussian = Gaussian(problem, problem.data_terms, prior, bound, first_coupling(problem))
     is_cold = start is None and not is_volume_scan(problem)
     solver = _solver(problem, _FIRST_REDUCTION if is_cold else _REDUCTION)
-    x, steps, residual, solved = gaussian.mean(
-        _inverse(problem) if start is None else start, solver
-    )
+    start = _inverse(problem) if start is None else start
+    x, steps, residual, solved = _mean(gaussian, start, solver)
     moved = problem.coordinates.scale.new_full(problem.layout.items, torch.inf)
     active = torch.ones_like(moved, dtype=torch.bool)
     return Solution(
@@ -62,10 +66,10 @@ def step(solution: Solution) -> Solution:
     fitted = _held(solution, state.x, state.fitted) if problem.follows_fit else state.x
     data_terms = problem.reweighted(fitted)  # W = noise.precision(y, F x)
     prior = _held(solution, next_prior(last, state.x, solution.steps), last.prior)  # θ, μ
-    bound = _held(solution, _next_penalty(solution), last.penalty)
+    bound = _held(solution, _next_penalty(solution, data_terms), last.penalty)
     coupling = _held_coupling(solution, next_coupling(last, prior, state.x, solution.steps))
     gaussian = Gaussian(problem, data_terms, prior, bound, coupling)
-    result = gaussian.mean(state.x, _solver(problem, _REDUCTION))  # the x-step
+    result = _mean(gaussian, state.x, _solver(problem, _REDUCTION))  # the x-step
 
     solution = replace(solution, gaussian=gaussian, steps=solution.steps + 1)
     state = _advanced(solution, result)._replace(fitted=fitted)
@@ -79,7 +83,7 @@ def last_step(solution: Solution) -> Solution:
     gaussian, solver = solution.gaussian, solution.options.solver
     if is_volume_scan(solution.problem):
         solver = replace(solver, last=_LAST_TOL)
-    x, steps, residual, solved = gaussian.mean(solution.x, solver.finishing())
+    x, steps, residual, solved = _mean(gaussian, solution.x, solver.finishing())
     # An error below the data's rounding, as for a constant signal, is none.
     layout = solution.problem.layout
     error = residual.square() * inner(x.detach(), x.detach(), layout.ndim) / math.prod(layout.shape)
@@ -87,6 +91,14 @@ def last_step(solution: Solution) -> Solution:
     steps, solved = solution.state.cg_steps + steps, solved | (error < rounding)
     state = solution.state._replace(x=x, cg_steps=steps, cg_residual=residual, solved=solved)
     return replace(solution, state=state)
+
+
+def _mean(gaussian: Gaussian, x0: Tensor | None, solver: Solver) -> CGResult:
+    """That of the Gaussian; under a nonlinear model, as far towards it as the objective falls."""
+    result, model = gaussian.mean(x0, solver), gaussian.problem.model
+    if model is None or x0 is None:
+        return result
+    return result._replace(solution=model.accepted(gaussian, x0, result.solution))
 
 
 def _advanced(solution: Solution, result: CGResult) -> State:
@@ -142,9 +154,11 @@ def _held_coupling(solution: Solution, new: Coupling | None) -> Coupling | None:
     return _held(solution, new, old)._replace(time=time)
 
 
-def _next_penalty(solution: Solution) -> penalty.Penalty | None:
-    """What keeps the next x-step above zero, if that is asked for."""
+def _next_penalty(solution: Solution, terms: Sequence[DataTerm]) -> penalty.Penalty | None:
+    """What damps the next x-step, or keeps it above zero, if anything has to."""
     gaussian = solution.gaussian
+    if (model := solution.problem.model) is not None:
+        return model.damping(solution.x, terms[0], gaussian)
     if not solution.problem.is_constrained or gaussian.prior.solved:
         return None
     floor = -solution.problem.coordinates.offset
@@ -168,15 +182,16 @@ def _inverse(problem: Problem) -> Tensor | None:
 
 
 def _tolerance(gaussian: Gaussian, x: Tensor) -> Tensor | float:
-    """`tol`, or for a scanned volume a share of each item's own error."""
+    """`tol`, or for a scanned volume or a model's maps a share of each item's own error."""
     problem, x = gaussian.problem, x.detach()
-    if not is_volume_scan(problem):
+    if not is_volume_scan(problem) and problem.model is None:
         return problem.options.tol
     layout = problem.layout
     error = gaussian.typical_variance().detach().flatten(-layout.ndim)[..., 0]
     share = error * math.prod(layout.shape) / nonzero_or_one(inner(x, x, layout.ndim))
     least = -layout.worst(-share.sqrt().clamp_max(0.3))
-    return problem.options.tol * (_OF_THE_ERROR * least).clamp_min(1)
+    factor = _OF_THE_ERROR if problem.model is None else _OF_A_MAPS_ERROR
+    return problem.options.tol * (factor * least).clamp_min(1)
 
 
 def _relative_change(problem: Problem, old: Tensor, new: Tensor) -> Tensor:

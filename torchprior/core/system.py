@@ -203,6 +203,10 @@ class SignalSystem(System):
 
     def preconditioner(self, is_inexact: bool, is_fixed: bool = False) -> Map:
         data, prior = self.data, self._prior
+        if self.penalty is not None:
+            known = data.preconditioner(self.space, self.prior_spectrum, self.penalty)
+            if known is not None:
+                return known
         if self._is_pointwise:
             return preconditioners.pointwise(data, self.theta, self.penalty)
         if data.is_partial and isinstance(prior, Stencil) and data.ndim > 1 and not is_fixed:

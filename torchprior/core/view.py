@@ -53,6 +53,7 @@ class LayerStep(Step):
         self.row_gain, self.high_order = transform.row_gain, transform.is_high_order
         self.follows_fit, self.may_read = problem.follows_fit, reader().is_live
         self._is_tile = options.pilot is not None
+        self.has_maps = problem.model is not None and not self.grid.is_complex
         self.is_series = options.series is not None
         self.strength = None if options.pilot is None else options.pilot.strength
 

@@ -1,7 +1,7 @@
 """A θ-step that takes its strength from the data."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -50,6 +50,9 @@ CONSTANTS = {
 IN_VOLUMES = Constants(
     0.02, 0.8, 0.18, 0.085, 3.0, 1, std_factor=0.85, risks=Risks(0, 0, 2.93, 0.1)
 )
+# For the maps of a nonlinear model. Their edges stand out by being shared, and need no smoothing.
+# Chosen with scripts/benchmark.py nonlinear, on training pictures.
+OF_MAPS = replace(CONSTANTS[False, False], power=0.7, strength=1.9, smoothing=0, std_factor=1.05)
 # Data that a constant explains would drive the strength to infinity. This much energy, in noise
 # variances, stops it.
 LEAST_ENERGY = 1e-4
@@ -139,6 +142,8 @@ class AdaptiveHyperprior(Hyperprior):
 
     def _constants(self, step: Step) -> Constants:
         ndim = len(step.grid.shape)
+        if step.has_maps and step.count > 1 and ndim > 1 and not step.high_order:
+            return self.constants or OF_MAPS
         is_pointwise = ndim > 2 and step.data().spectrum.shape[-3:] == (1, 1, 1)
         return self.constants or constants_for(2 if is_pointwise else ndim, step.high_order)
 

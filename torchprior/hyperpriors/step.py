@@ -63,6 +63,7 @@ class Step:
         high_order: Whether the prior ignores slopes as well as constants.
         follows_fit: Whether the noise's precision changes from one x-step to the next.
         is_series: Whether the `L` signals are frames in order.
+        has_maps: Whether they are the real maps of a nonlinear model.
         may_read: Whether values may be read back from the device, to branch on them.
         strength: In a tile of a large signal, the `weights` that were found for all of it.
     """
@@ -78,6 +79,7 @@ class Step:
     high_order: bool
     follows_fit: bool
     is_series: bool
+    has_maps: bool = False
     may_read: bool
     strength: Tensor | None
 

@@ -71,6 +71,7 @@ class NoiseModel(nn.Module):
 
     follows_fit = True
     is_found = False
+    is_rough = False  # whether a level that it has is only a guess, which a layer may change
     model_error: Value = 1.0
     doubt: Value = 0.0
     of_average: "tuple[NoiseModel, int] | None" = None

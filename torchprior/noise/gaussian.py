@@ -33,7 +33,6 @@ class GaussianNoise(NoiseModel):
     """
 
     follows_fit = False
-    is_rough = False  # whether `std` is itself an estimate, which a layer may raise
     std: Value | None
 
     def __init__(

@@ -23,8 +23,6 @@ from torchprior.noise.level import white_std
 from torchprior.noise.profile import Fit, Profile, fit_line, fit_power, measure_profile
 from torchprior.noise.samples import Samples
 
-# A fit near zero would make one datum infinitely precise. It counts as at least this many photons.
-_LEAST_PHOTONS = 0.1
 # Below this, single photons would stand out of the stabilised noise as if they were features.
 _LEAST_STABLE = 0.35
 _CLEARLY = 1.0  # in the log likelihood, for the one more parameter of a line
@@ -48,6 +46,7 @@ class PoissonNoise(NoiseModel):
     gain: Value | None
     read_std: Value | None
     offset: Value | None
+    least_photons = 0.1  # that a fit counts as, or one near zero would make its datum exact
 
     def __init__(
         self,
@@ -76,7 +75,7 @@ class PoissonNoise(NoiseModel):
     def standard_deviation(self, y: Tensor, fit: Tensor) -> Tensor:
         gain, dark = against(self.gain, y, "gain"), self._dark_photons(y)
         photons = ((fit - self.lowest(y)) / gain).clamp_min(0)
-        return gain * (photons + dark).clamp_min(_LEAST_PHOTONS).sqrt()
+        return gain * (photons + dark).clamp_min(self.least_photons).sqrt()
 
     def lowest(self, y: Tensor) -> Tensor:
         return against(self.offset, y, "offset")

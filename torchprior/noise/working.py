@@ -105,11 +105,14 @@ class WorkingData:
         is_stabilized = self.stabilizer is not None
         return WorkingData(model, replace(samples, **tensors), self.pointwise, is_stabilized)
 
-    def at(self, fit: Tensor | None) -> Weighed:
-        """The data about `fit`, which is `F x`; `None` before the first x-step."""
+    def at(self, fit: Tensor | None, is_pooled: bool = False) -> Weighed:
+        """The data about `fit`, which is `F x`; `None` before the first x-step.
+
+        If the fit `is_pooled` from many data, as a model's is, it alone sets their weights.
+        """
         data, weight = self._y, None
         if self.stabilizer is None:
-            std = self.standard_deviation(fit)
+            std = self.standard_deviation(fit, is_pooled)
             if self.varies:
                 data = self.model.unbiased(data, data if fit is None else fit) * self.samples.seen
             if (ratio := self.model.mean_ratio(data)) is not None:
@@ -133,10 +136,10 @@ class WorkingData:
             weight = (torch.ones_like(data.real) if weight is None else weight) * ~self._bad
         return Weighed(data, std, weight)
 
-    def standard_deviation(self, fit: Tensor | None) -> Tensor:
+    def standard_deviation(self, fit: Tensor | None, is_pooled: bool = False) -> Tensor:
         """That of the noise about `fit`, in the data's units."""
         samples, model = self.samples, self.model
-        if self._local is not None:
+        if self._local is not None and not is_pooled:
             if fit is None:
                 fit = self._local
             elif self.pointwise:

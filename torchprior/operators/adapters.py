@@ -35,12 +35,12 @@ def as_operator(operator: Any, shape: Sequence[int] | None = None) -> LinearOper
     """
     if isinstance(operator, LinearOperator):
         return operator
-    if _is_a(operator, "deepinv.physics.forward", "Physics"):
+    if is_a(operator, "deepinv.physics.forward", "Physics"):
         return _Physics(operator)
-    if _is_a(operator, "numpy", "ndarray") and operator.ndim == 2:
+    if is_a(operator, "numpy", "ndarray") and operator.ndim == 2:
         matrix = Matrix(operator)
         return matrix if shape is None or len(shape) == 1 else _Reshaped(matrix, tuple(shape))
-    if _is_a(operator, "scipy.sparse", "sparray") or _is_a(operator, "scipy.sparse", "spmatrix"):
+    if is_a(operator, "scipy.sparse", "sparray") or is_a(operator, "scipy.sparse", "spmatrix"):
         from scipy.sparse.linalg import aslinearoperator
 
         operator = aslinearoperator(operator)
@@ -52,7 +52,8 @@ def as_operator(operator: Any, shape: Sequence[int] | None = None) -> LinearOper
     )
 
 
-def _is_a(value: Any, module: str, name: str) -> bool:
+def is_a(value: Any, module: str, name: str) -> bool:
+    """Whether `value` is of that class, without importing its module."""
     return module in sys.modules and isinstance(value, getattr(sys.modules[module], name, ()))
 
 
@@ -62,7 +63,7 @@ class _Physics(LinearOperator):
     def __init__(self, physics: Any) -> None:
         super().__init__()
         name = type(physics).__name__
-        if not _is_a(physics, "deepinv.physics.forward", "LinearPhysics"):
+        if not is_a(physics, "deepinv.physics.forward", "LinearPhysics"):
             raise TypeError(f"deepinv's {name} is not a LinearPhysics, and only those will do.")
         if hasattr(physics, "physics_list") and hasattr(physics, "__len__"):
             raise TypeError(

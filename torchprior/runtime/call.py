@@ -48,6 +48,8 @@ class Call:
     def batch(self) -> tuple[int, ...]:
         """The leading axes, which hold the items."""
         y, options = self.entries[0].y, self.options
+        if (model := self.entries[0].model) is not None:
+            return model.batch_of(self.signal())
         operator, copies = without_copies(self.entries[0].operator)
         signal = signal_like(operator, y)
         has_coils = has_coil_axis(operator, signal, copies is not None, options)
@@ -71,7 +73,7 @@ class Call:
             options.series and options.series.time,
             options.denoiser and options.denoiser.call,
         ]
-        given += [part for entry in self.entries for part in (entry.operator, entry.noise)]
+        given += [part for entry in self.entries for part in (entry.whole, entry.noise)]
         return [part for whole in given if isinstance(whole, nn.Module) for part in whole.modules()]
 
     def tensors(self) -> list[Tensor]:
@@ -109,7 +111,8 @@ class Call:
             return False
         if self.size > _largest_replay(self.device):
             return False
-        return self.options.denoiser is None and all(map(_is_closed, self.modules()))
+        is_linear = self.entries[0].model is None  # `torch.func` cannot be recorded
+        return is_linear and self.options.denoiser is None and all(map(_is_closed, self.modules()))
 
     def is_tracked(self) -> bool:
         """Whether gradients pass through it."""

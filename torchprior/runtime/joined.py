@@ -109,7 +109,8 @@ class Joined:
 
     def operator(self) -> Any:
         if self._pilot is not None:
-            return unmerge_blurs(self._call.entries[0].operator)
+            entry = self._call.entries[0]
+            return unmerge_blurs(entry.operator) if entry.model is None else entry.whole
         found = self._joined(Joiner.operator, "operator")
         if not isinstance(found, list):
             return found
@@ -226,7 +227,8 @@ class Joined:
         def image(x: Tensor) -> Tensor:
             return operator(self.form.shown(x) if signal is None else x.select(axis, signal))
 
-        if self._pilot is not None or self._call.options.is_list:
+        is_linear = self._call.entries[0].model is None
+        if self._pilot is not None or self._call.options.is_list or not is_linear:
             chunks = (
                 self.draws(min(_AT_ONCE, count - k), generator) for k in range(0, count, _AT_ONCE)
             )
@@ -248,7 +250,7 @@ class Joined:
         """What the operator makes of the mean, or of other `signals`."""
         signals, options = self.mean if signals is None else signals, self._call.options
         has_frames = options.fused and options.has_axis
-        return self._call.entries[0].operator(signals if has_frames else self.form.shown(signals))
+        return self._call.entries[0].whole(signals if has_frames else self.form.shown(signals))
 
     def _around(self, *frames: int) -> tuple[Sequence[int], Source]:
         """The window round these `frames`, solved."""

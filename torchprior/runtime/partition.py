@@ -43,7 +43,8 @@ def cut_of(call: Call, limit: float | None) -> Cut | None:
     y, options = call.entries[0].y, call.options
     if torch.compiler.is_compiling() or is_transformed() or y.ndim < options.ndim:
         return None
-    scanner = scanner_of(call.entries[0].operator) if options.ndim == 3 else None
+    is_linear = call.entries[0].model is None
+    scanner = scanner_of(call.entries[0].operator) if options.ndim == 3 and is_linear else None
     if limit is None and scanner is None and call.size <= _large(call):
         return None
     samples = _samples(call)
@@ -54,7 +55,7 @@ def cut_of(call: Call, limit: float | None) -> Cut | None:
     is_over = limit is not None and cost > limit
     try:
         cut = _along_items(call, cost, memory) if is_over and memory is not None else None
-        if cut is None and options.series is not None:
+        if cut is None and options.series is not None and is_linear:
             cut = _along_frames(call, cost, memory)
         if cut is None and scanner is not None:
             cut = _into_slabs(call, scanner, memory, is_over)

@@ -47,8 +47,8 @@ def estimating(entries: Iterable[Any]) -> list[LinearOperator]:
 @torch.no_grad()
 def estimated(call: Call) -> list[LinearOperator]:
     """Each of the call's `estimating` factors, with what its data say."""
-    if not estimating(call.entries):
-        return []
+    if not estimating(call.entries) or call.entries[0].model is not None:
+        return estimating(call.entries)
     with reading(LiveReader(), call.device):
         measurements = corrected(call.entries, call.options)
     for m in measurements:

@@ -54,6 +54,8 @@ class CallOrigin(NamedTuple):
 def run_uncut(call: Call, reader: Reader | None = None) -> Source:
     """In one piece, or in one for each group of items that needs a plan of its own."""
     with reading(reader or call.reader(), call.device):
+        if call.entries[0].model is not None:
+            return Whole(solve(call.entries, call.options))
         measurements = corrected(call.entries, call.options)
         if (groups := groups_of(call, measurements)) is not None:
             return Joined(groups, _uncut, False, None, None, trims=False)

@@ -35,6 +35,8 @@ def margins_of(call: Call) -> list[int] | None:
     if call.options.is_list or ndim not in _MARGIN or entry.y.is_complex():
         return None
     reach = halo(entry.operator, entry.y, ndim)
+    if entry.model is not None and (not entry.model.is_pointwise or any(reach or ())):
+        return None
     # Only a blur with nothing before it can see past a tile's frame.
     if reach is None or (any(reach) and lone_blur(entry.operator) is None):
         return None

@@ -42,7 +42,8 @@ def has_trained_masks(solution: Solution) -> bool:
     """Whether the dropped samples of a mask need a gradient."""
     problem = solution.problem
     is_trained = any(opened_mask(m.entry.operator) for m in problem.sources)
-    return torch.is_grad_enabled() and is_trained and problem.coordinates.link.is_linear
+    is_linear = problem.coordinates.link.is_linear and problem.model is None
+    return torch.is_grad_enabled() and is_trained and is_linear
 
 
 def if_measured(solution: Solution, x: Tensor, of_data: bool) -> Tensor:

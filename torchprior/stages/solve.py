@@ -9,7 +9,16 @@ from torchprior.core.options import Options
 from torchprior.core.state import Solution
 from torchprior.core.step import is_volume_scan
 from torchprior.linalg.reads import reader
-from torchprior.stages import checks, denoiser, masks, model_error, neighbours, patterns, refinement
+from torchprior.stages import (
+    checks,
+    denoiser,
+    masks,
+    model_error,
+    neighbours,
+    nonlinear,
+    patterns,
+    refinement,
+)
 from torchprior.stages.decide import corrected, drafted, posed
 from torchprior.stages.order import hooks
 
@@ -23,6 +32,23 @@ def solve(
 
     `measurements` are the `corrected` entries, if those are at hand.
     """
+    if entries[0].model is None:
+        solution = _linear(entries, options, measurements)
+    else:
+        solution = nonlinear.fit(entries[0], options)
+    if options.denoiser is not None:  # the checks judge the operator, and not the denoiser
+        solution = denoiser.refined(solution, options.denoiser)
+    if (refiner := options.hyperprior.refiner()) is not None:
+        solution = refinement.refined(solution, refiner)
+    for m in solution.problem.sources:
+        m.log.raise_warnings()
+    loop.report(solution)
+    return solution
+
+
+def _linear(
+    entries: list[Entry], options: Options, measurements: Sequence[Measurement] | None
+) -> Solution:
     asked, is_refined = options, neighbours.needs_neighbours(options)
     if is_refined:
         options = neighbours.with_default_prior(options)
@@ -37,13 +63,6 @@ def solve(
     solution = masks.with_gradient_of_masks(solution)
     if reader().decides and options.is_adaptive and options.has_settled:
         solution = patterns.check_residual(solution)
-    if options.denoiser is not None:  # the checks judge the operator, and not the denoiser
-        solution = denoiser.refined(solution, options.denoiser)
-    if (refiner := options.hyperprior.refiner()) is not None:
-        solution = refinement.refined(solution, refiner)
-    for m in solution.problem.sources:
-        m.log.raise_warnings()
-    loop.report(solution)
     return solution
 
 

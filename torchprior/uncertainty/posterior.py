@@ -19,6 +19,7 @@ from torchprior.noise.base import NoiseModel
 from torchprior.operators.adapters import as_operator
 from torchprior.operators.base import LinearOperator
 from torchprior.operators.blur import merge_blurs
+from torchprior.operators.nonlinear import as_nonlinear
 from torchprior.operators.records import Log, Record
 from torchprior.uncertainty import report
 from torchprior.uncertainty.error_model import along_the_magnitude
@@ -293,7 +294,11 @@ class Posterior:
             generator: Their source. Without one they are fixed, so the result is repeatable.
             signal: For a list of measurements, the one signal to measure; by default all.
         """
-        operator, count = merge_blurs(as_operator(operator)), _checked(num_samples) or 1
+        count = _checked(num_samples) or 1
+        if (model := as_nonlinear(operator)) is None:
+            operator = merge_blurs(as_operator(operator))
+        else:
+            operator = model.placed(self._form.ndim, self._form.shows_axis).behind(model.operator)
         generator = generator or torch.Generator().manual_seed(0)
         with self._reading():
             return self._source.predict(operator, count, generator, signal)

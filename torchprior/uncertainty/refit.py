@@ -88,7 +88,8 @@ def refit_of(solution: Solution) -> Refit:
     A network's is not: its Gaussian does not say what it loses. The default prior then describes
     the scene round a feature, on the same data, operator and noise.
     """
-    if solution.std is not None or ErrorModel(solution).predicted() is None:
+    is_own = solution.std is not None or solution.problem.model is not None
+    if is_own or ErrorModel(solution).predicted() is None:
         return Refit(solution)
     draft = replace(solution.problem.draft, options=with_default_prior(solution.options))
     other = loop.run(posed(draft))

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -68,7 +68,10 @@ class Whole:
     def noise(self) -> NoiseModel | list[NoiseModel]:
         return self._as_given([m.working.model for m in self._measurements])
 
-    def operator(self) -> LinearOperator | list[LinearOperator]:
+    def operator(self) -> Any:
+        first = self._measurements[0]
+        if first.entry.model is not None:
+            return first.entry.model.behind(first.operator)
         return self._as_given(
             [m.operator if m.stored is None else m.stored @ m.operator for m in self._measurements]
         )
@@ -156,6 +159,8 @@ class Whole:
     def predict(
         self, operator: LinearOperator, count: int, generator: torch.Generator, signal: int | None
     ) -> Estimate:
+        if self.solution.problem.model is not None:
+            return self._predict_from_draws(operator, count, generator)
         first, axis, shown = (
             self._measurements[signal or 0],
             -self._layout.ndim - 1,
@@ -195,6 +200,11 @@ class Whole:
         value, std = scatter(image(mean), images())
         scanner = scanner_of(first.entry.operator)
         return Estimate(value if scanner is None else scanner.as_read(operator, value), std)
+
+    def _predict_from_draws(self, model: Map, count: int, generator: torch.Generator) -> Estimate:
+        chunks = variance.draws(self._errors, count, generator, is_loose=True)
+        draws = (x for _, part in chunks for x in self.form.shown(self._drawn(part, generator)))
+        return scatter(model(self.form.shown(self.mean)), map(model, draws))
 
     @cached_property
     def _refit(self) -> Refit:

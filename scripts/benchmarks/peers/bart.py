@@ -114,3 +114,14 @@ def without_calibration(kspace: Tensor) -> Iterator[Run]:
     arrays = {"y": kspace.permute(1, 2, 0).unsqueeze(2)}
     for steps in (9, 11, 13, 15):
         yield partial(_run, arrays, f"nlinv -i {steps} y x")
+
+
+def decay_rates(kspace: Tensor, times: Tensor) -> Iterator[Run]:
+    """`moba`'s map of `1 / T2`, up to its own scale, for `(echoes, coils, rows, columns)`."""
+    arrays = {
+        "y": kspace.permute(2, 3, 1, 0)[:, :, None, :, None],
+        "t": times.reshape(1, 1, 1, 1, 1, -1),
+    }
+    for steps, weight in ((10, 1e-2), (10, 1e-3), (12, 3e-3), (12, 1e-3), (12, 3e-4), (14, 1e-4)):
+        solve = f"moba -F -l1 -i {steps} -C 100 -j {weight} -B 0 -f 1 y t maps"
+        yield partial(_run, arrays, solve, "slice 6 1 maps x")
