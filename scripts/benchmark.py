@@ -14,6 +14,7 @@ BENCHMARKS = (
     "volumes",
     "priors",
     "regions",
+    "quantities",
     "learning",
     "nonlinear",
     "sweep",

@@ -24,12 +24,14 @@ PARTS = [
     "prepared",
     "layers",
     "solving",
+    "quantities",
     "instruments",
     "io",
     "training",
     "plot",
     "testing",
     "cli",
+    "napari",
 ]
 # What torch and named tuples offer under such names.
 FOREIGN = {"_apply", "_buffers", "_modules", "_parameters", "_replace", "_version", "_C"}

@@ -13,6 +13,7 @@ moved.keep_old_paths()
 if TYPE_CHECKING:
     from torchprior import io as io
     from torchprior import plot as plot
+    from torchprior import quantities as quantities
     from torchprior import testing as testing
     from torchprior.public import *  # noqa: F403
 else:

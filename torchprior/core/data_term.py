@@ -131,8 +131,11 @@ class DataTerm:
 
     def misfit(self, data: Sequence[Tensor], x: Tensor) -> list[Tensor]:
         """`data - A F x` for each term."""
-        pairs = zip(self.likelihoods, data, strict=True)
-        return [y - term.whiten(term.measurement.forward(x)) for term, y in pairs]
+        return [y - fit for y, fit in zip(data, self.whitened(x), strict=True)]
+
+    def whitened(self, x: Tensor) -> list[Tensor]:
+        """`A F x` for each term."""
+        return [term.whiten(term.measurement.forward(x)) for term in self.likelihoods]
 
     def gram(self, x: Tensor, *others: Tensor) -> Tensor:
         """`Σ Fᴴ W F x`, plus `others`."""

@@ -35,6 +35,11 @@ class JointData:
         """`Σ Fᴴ Aᴴ v`."""
         return self._layout.join([each.back(own) for each, own in self._by_part(values)])
 
+    def whitened(self, x: Tensor) -> list[Tensor]:
+        """`A F x` for each term."""
+        pairs = zip(self._parts, self._layout.split(x), strict=True)
+        return [fit for part, signal in pairs for fit in part.whitened(signal)]
+
     def gradient(self, data: Sequence[Tensor], x: Tensor) -> Tensor:
         """`Σ Fᴴ Aᴴ (data - A F x)`."""
         pairs = zip(self._by_part(data), self._layout.split(x), strict=True)

@@ -28,6 +28,7 @@ from torchprior.uncertainty.estimate import Estimate
 from torchprior.uncertainty.regions import Sums
 from torchprior.uncertainty.report import Info
 from torchprior.uncertainty.source import Bounds, Source
+from torchprior.uncertainty.traces import traces
 from torchprior.uncertainty.weights import Weights
 from torchprior.uncertainty.whole import scatter
 
@@ -84,7 +85,7 @@ class Joined:
         )
         self._std = rest[0] if rest else None
         found = list(self._found.values())
-        self.form = found[0].form
+        self.form = found[0].form._replace(is_film=all(part.form.is_film for part in found))
         links = [(pieces[number], each.link) for number, each in self._found.items()]
         self.link: Bounds = Links(
             links if self._pilot is None else [(v, self._pilot.link) for v in pieces]
@@ -190,7 +191,9 @@ class Joined:
         """Each sample is measured in the piece that owns it, so the parts are independent."""
         count, batch = math.prod(weights.shape), self.mean.shape[: -self.form.ndim - 1]
         if self._leading is not None and not self._is_along_frames:
-            parts = [part.sums(weights, magnitude)[:3] for _, part in self._parts()]
+            parts = [
+                part.sums(_of_items(weights, piece), magnitude)[:3] for piece, part in self._parts()
+            ]
             columns = [[each.movedim(0, -1) for each in v] for v in zip(*parts, strict=True)]
             return Sums(*[Joiner(self._partition).tensor(v).movedim(-1, 0) for v in columns])
         unit = unit_of(self.mean, last_axes(self.form.ndim + 1)).reshape(batch)  # against underflow
@@ -206,6 +209,9 @@ class Joined:
                 unseen[rows] += found.is_unseen
         value, variance, unseen = map(self._added_up, (value, variance, unseen))
         return Sums(value, unit * variance.sqrt(), unseen > 0)
+
+    def traces(self, labels: Tensor) -> Estimate:
+        return traces(self._call.entries[0].y.to(self.mean), self.mean, self.noise(), labels)
 
     def difference(self, i: int, j: int, size: float) -> list[Tensor]:
         if not self._is_along_frames:
@@ -353,6 +359,14 @@ def _zeros(part: Tensor, sizes: Mapping[int, int]) -> Tensor:
     return part.new_zeros(shape)
 
 
+def _of_items(weights: Weights, piece: Piece) -> Weights:
+    """Those of a `piece` of the batch."""
+    if not weights.is_per_item:
+        return weights
+    rows = Piece({axis + 1: index for axis, index in piece.index.items()})
+    return weights._replace(take=lambda chunk, cut: rows.cut(weights.take(chunk, cut)))
+
+
 def _owned(weights: Weights, piece: Piece, ndim: int) -> tuple[list[int], Weights]:
     """The sums that touch a `piece`, and their weights on the samples that it owns."""
     from_the_end = {axis: axis if axis < 0 else -ndim - 1 for axis in piece.index}
@@ -365,6 +379,6 @@ def _owned(weights: Weights, piece: Piece, ndim: int) -> tuple[list[int], Weight
         return inner(piece.weighed(values, owned))
 
     rows = [number for number in range(math.prod(weights.shape)) if any_true(row(number) != 0)]
-    return rows, Weights(
-        (len(rows),), lambda chunk, cut: torch.cat([row(rows[k], cut) for k in chunk])
+    return rows, weights._replace(
+        shape=(len(rows),), take=lambda chunk, cut: torch.cat([row(rows[k], cut) for k in chunk])
     )

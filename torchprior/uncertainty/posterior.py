@@ -1,7 +1,8 @@
 """The result of a reconstruction: a mean, and how sure it is."""
 
 import math
-from collections.abc import Sequence
+import uuid
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager
 from functools import cached_property
 from numbers import Integral
@@ -23,10 +24,11 @@ from torchprior.operators.nonlinear import as_nonlinear
 from torchprior.operators.records import Log, Record
 from torchprior.uncertainty import report
 from torchprior.uncertainty.error_model import along_the_magnitude
-from torchprior.uncertainty.estimate import Estimate, reach_of
+from torchprior.uncertainty.estimate import Cause, Estimate, reach_of, with_causes
+from torchprior.uncertainty.quantity import quantity
 from torchprior.uncertainty.source import Deferred, Origin, Source
 from torchprior.uncertainty.taken import Taken, TakenOrigin
-from torchprior.uncertainty.weights import Weights, from_array, from_labels
+from torchprior.uncertainty.weights import Weights, from_array, from_labels, numbered, per_item
 
 
 class Posterior:
@@ -49,9 +51,20 @@ class Posterior:
         origin: Origin | None = None,
     ) -> None:
         self._origin = origin
+        self._token = uuid.uuid4()  # marks the errors that its estimates share
         self._source, self._reader, self._form = source, reader, source.form
         self._std = None if std is None else source.form.shown(std)
         self.mean, self.info = source.form.shown(source.mean), source.info
+
+    @property
+    def ndim(self) -> int:
+        """How many axes a signal has."""
+        return self._form.ndim
+
+    @property
+    def has_signals(self) -> bool:
+        """Whether `mean` has an axis for `L` signals, before those."""
+        return self._form.shows_axis
 
     @property
     def centre(self) -> Tensor:
@@ -332,9 +345,43 @@ class Posterior:
         Returns:
             `(regions, *batch)`, or `(regions, *batch, L)`, in the order of the labels that occur.
         """
-        weights = from_labels(labels, self._item, self._form.ndim, self._source.mean)
+        labels = numbered(labels, self._item, self._form.ndim, self._source.mean)
         with self._reading():
+            if self._form.is_film and not magnitude:
+                return Estimate(*map(self._form.cast, self._source.traces(labels)))
+            weights = from_labels(labels, self._item, self._source.mean)
             return self._estimate(weights, magnitude, by_signal=len(weights.shape) > 1)
+
+    def quantity(self, function: Callable[[Tensor], Tensor]) -> Estimate:
+        """Any differentiable function of the signal, with an error bar that holds for faint features.
+
+        Each connected part of its gradient is a feature, whose amplitude `measure` sets free of the
+        prior. The value is the function of that signal. Where it is far from linear, what the linear
+        form misses of 16 draws joins the error. `torchprior.quantities` has the usual ones.
+
+        Args:
+            function: Maps one item's signal, shaped like its `mean`, to a real tensor of a few values.
+
+        Returns:
+            An `Estimate` of shape `(*values, *batch)`.
+
+        Example:
+            >>> from torchprior import GSBL, LocalDifference
+            >>> post = GSBL(LocalDifference(2)).posterior(2 + 0.1 * torch.randn(16, 16))
+            >>> lower, upper = post.quantity(lambda x: x[:8].mean() / x[8:].mean()).interval()
+            >>> bool(0.9 < lower < upper < 1.1)
+            True
+        """
+
+        def measure(weights: Tensor) -> Estimate:
+            return self._estimate(per_item(weights, self.mean.ndim), False)
+
+        def draws(count: int) -> Tensor:
+            return self.sample(count, torch.Generator().manual_seed(0))
+
+        with self._reading():
+            axes = len(self._item), self._form.ndim
+            return quantity(function, self.mean, *axes, measure, self.std, draws)
 
     def difference(self, i: int, j: int, size: float = 5) -> Estimate:
         """Signal `j` less signal `i`, for each sample: a map of change, `(*batch, *shape)`.
@@ -394,9 +441,16 @@ class Posterior:
             values = values.reshape((*shape, *values.shape[sums.value.ndim :]))
             return values.movedim(1, len(shape) - 1) if by_signal else values
 
-        result = Estimate(self._form.cast(shaped(sums.value)), self._form.cast(shaped(sums.std)))
-        result._sketch = None if sums.sketch is None else shaped(sums.sketch)
-        return result
+        value, std = self._form.cast(shaped(sums.value)), self._form.cast(shaped(sums.std))
+        if sums.sketch is None:
+            return Estimate(value, std)
+        of_detail, detail, of_noise = shaped(sums.sketch).unbind(-2)
+        size = std[..., None, None]
+        causes: dict[Hashable, Cause] = {
+            (self._token, "detail"): Cause(size * of_detail, detail),
+            (self._token, "noise"): Cause(size * of_noise),
+        }
+        return with_causes(value, std, causes)
 
 
 def _checked(num_samples: int | None) -> int | None:

@@ -29,7 +29,7 @@ from torchprior.uncertainty.weights import Weights
 
 _REDUCTION = 0.2  # of the residual; a variance converges like its square
 _NEGLIGIBLE = 1e-4  # of the weights, in a right-hand side that is only rounding
-_SKETCH = 509  # a prime, so that no column of an image falls into one sum
+_SKETCH = 1021  # a prime, so that no column of an image falls into one sum
 _SMOOTH, _PASSES = 0.7, 2  # the coherence of neighbours; of the filter on a smooth phase
 _UNSEEN = 0.3  # of the least precision
 
@@ -37,7 +37,9 @@ _UNSEEN = 0.3  # of the least precision
 class Sums(NamedTuple):
     """Each field starts with `(regions, *batch)`.
 
-    `is_unseen` marks those that no data see. `sketch` is that of an `Estimate`, if it is known.
+    `is_unseen` marks those that no data see. `sketch`, if it is known, ends in `(L, 3, K)`. It
+    projects the effect of the scene's detail, that detail, and the effect of the noise, as in a
+    `Cause`. The effects are in units of `std`.
     """
 
     value: Tensor
@@ -68,7 +70,8 @@ def sums(refit: Refit, weights: Weights, factor: Tensor | None, is_real: bool) -
     parts = []
     for chunk in chunks(math.prod(weights.shape), x):
         own = weights.take(chunk, lambda whole: whole)
-        own = own.reshape(len(own), *(1,) * len(layout.batch), -1, *own.shape[-layout.ndim :])
+        batch = layout.batch if weights.is_per_item else (1,) * len(layout.batch)
+        own = own.reshape(len(own), *batch, -1, *own.shape[-layout.ndim :])
         own = own if factor is None else own * factor
         if x.is_complex() or not own.is_complex():
             part = meter.by_item(own)
@@ -91,6 +94,7 @@ class _Measured(NamedTuple):
     rows: Tensor  # θ^½ Φ e
     variance: Tensor  # but for that of `rows`
     is_unseen: Tensor
+    response: list[Tensor]  # W^½ F v
 
 
 class Meter:
@@ -142,7 +146,7 @@ class Meter:
         columns = map(split, (scaled.to(solution.x.dtype), refit.least_precision))
         pairs = zip(refit.gaussian.systems, zip(*columns, strict=True), strict=True)
         parts = [_solve(q, own, least, solver) for q, (own, least) in pairs]
-        step, _, own, is_unseen = zip(*parts, strict=True)
+        step, _, own, is_unseen, responses = zip(*parts, strict=True)
         rows = join([each.rows for each in parts], 1) * refit.prior_factor.flatten(-layout.ndim)
         variance = real_part(rows.conj() * mix(refit.likeness, rows, 1)).sum((-2, -1)).relu()
         errors = _projected(rows)
@@ -150,11 +154,20 @@ class Meter:
             errors
             * safe_sqrt(variance / nonzero_or_one(abs2(errors).sum((-2, -1))))[..., None, None]
         )
-        variance = variance + noise * join(own).sum(axes)
+        of_noise = noise * join(own).sum(axes)
+        variance = variance + of_noise
+        leading = weights.ndim - layout.ndim - 1 - layout.linked
+        flat = [values.flatten(leading) for part in responses for values in part]
+        effect = _projected(torch.cat(flat, -1), layout.count * _SKETCH)
+        effect = effect.unflatten(-1, (-1, _SKETCH))
+        effect = effect.unsqueeze(-3).expand(errors.shape) if layout.linked else effect
+        effect = effect * append_axes(
+            safe_sqrt(of_noise / nonzero_or_one(abs2(effect).sum((-2, -1)))), 2
+        )
         if (correlated := solution.added_variance(is_correlated=True)) is not None:
             variance = variance + (scaled.abs() * safe_sqrt(correlated)).sum(axes).square()
-        errors = errors * append_axes(nonzero_or_one(variance).rsqrt(), 2)
-        sketch = torch.stack([errors, self._scene.expand_as(errors)], -2)
+        share = append_axes(nonzero_or_one(variance).rsqrt(), 2)
+        sketch = torch.stack([errors * share, self._scene.expand_as(errors), effect * share], -2)
         size = (size * refit.unit).flatten(axes[0])[..., 0]
         lost = (join(step).conj() * self._gradient).sum(axes)
         value = (weights * self._values).sum(axes) + size * lost
@@ -166,10 +179,10 @@ class Meter:
         return Sums(value, std, unseen, sketch)
 
 
-def _projected(rows: Tensor) -> Tensor:
+def _projected(rows: Tensor, size: int = _SKETCH) -> Tensor:
     """A count sketch of the last axis, which keeps inner products (Charikar et al. 2002)."""
     rows = rows * probes.white(rows.shape[-1:], 0, real_part(rows))
-    return functional.pad(rows, (0, -rows.shape[-1] % _SKETCH)).unflatten(-1, (-1, _SKETCH)).sum(-2)
+    return functional.pad(rows, (0, -rows.shape[-1] % size)).unflatten(-1, (-1, size)).sum(-2)
 
 
 def _solve(q: System, weights: Tensor, least: Tensor, solver: Solver) -> _Measured:
@@ -214,4 +227,4 @@ def _solve(q: System, weights: Tensor, least: Tensor, solver: Solver) -> _Measur
     variance = variance if q.penalty is None else variance + q.penalty * abs2(e)
     share = abs2(c) / nonzero_or_one(real_part(dot(c, c)))
     variance = (variance + share * (total - known) * abs2(k)).sum(own, keepdim=True)
-    return _Measured(k * c, q.root(e), variance, is_unseen.expand(variance.shape))
+    return _Measured(k * c, q.root(e), variance, is_unseen.expand(variance.shape), data.whitened(v))

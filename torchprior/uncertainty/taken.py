@@ -12,7 +12,7 @@ from torchprior.uncertainty.estimate import Estimate
 from torchprior.uncertainty.regions import Sums
 from torchprior.uncertainty.report import Info
 from torchprior.uncertainty.source import Bounds, Origin, Source
-from torchprior.uncertainty.weights import Weights
+from torchprior.uncertainty.weights import Cut, Weights
 
 
 class Taken:
@@ -85,8 +85,17 @@ class Taken:
         return self._taken(self._whole.std(count, generator))
 
     def sums(self, weights: Weights, magnitude: bool) -> Sums:
-        sums = self._whole.sums(weights, magnitude)
+        def for_all(chunk: range, cut: Cut) -> Tensor:
+            own = weights.take(chunk, cut).movedim(0, self._rows.ndim)
+            whole = own.new_zeros((len(self._whole.mean), *own.shape[self._rows.ndim :]))
+            return whole.index_put((self._rows,), own).movedim(1, 0)
+
+        asked = weights._replace(take=for_all) if weights.is_per_item else weights
+        sums = self._whole.sums(asked, magnitude)
         return Sums(*[field[:, self._rows] for field in sums if field is not None])
+
+    def traces(self, labels: Tensor) -> Estimate:
+        return Estimate(*[part[:, self._rows] for part in self._whole.traces(labels)])
 
     def difference(self, i: int, j: int, size: float) -> list[Tensor]:
         return self._taken(self._whole.difference(i, j, size))

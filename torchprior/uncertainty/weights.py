@@ -18,10 +18,12 @@ class Weights(NamedTuple):
     Attributes:
         shape: Their leading axes.
         take: Gives some of them, `(len(chunk), *item)`, with each array passed through a cut.
+        is_per_item: Whether they have the batch's axes before those of the item.
     """
 
     shape: tuple[int, ...]
     take: Callable[[range, Cut], Tensor]
+    is_per_item: bool = False
 
 
 def from_array(given: Any, item: tuple[int, ...], ndim: int, like: Tensor) -> Weights:
@@ -50,8 +52,16 @@ def from_array(given: Any, item: tuple[int, ...], ndim: int, like: Tensor) -> We
     return Weights(shape, take)
 
 
-def from_labels(given: Any, item: tuple[int, ...], ndim: int, like: Tensor) -> Weights:
-    """The mean of each label above zero, in each signal: `(labels, *item[:-ndim])`."""
+def per_item(array: Tensor, axes: int) -> Weights:
+    """From an array whose last `axes` are those of the mean, with its batch."""
+    rows = array.flatten(0, -axes - 1)
+    return Weights(
+        array.shape[:-axes], lambda chunk, cut: cut(rows[chunk.start : chunk.stop]), True
+    )
+
+
+def numbered(given: Any, item: tuple[int, ...], ndim: int, like: Tensor) -> Tensor:
+    """Labels, checked, and numbered from 1 in their order, with 0 for the background."""
     labels = as_tensor(given).to(like.device)
     if labels.is_floating_point() or labels.is_complex():
         raise TypeError(
@@ -59,10 +69,16 @@ def from_labels(given: Any, item: tuple[int, ...], ndim: int, like: Tensor) -> W
         )
     if labels.shape != item[-ndim:]:
         raise ValueError(f"labels must have the shape {item[-ndim:]}, got {tuple(labels.shape)}.")
-    labels = labels.long()
-    names, sizes = labels[labels != 0].unique(return_counts=True)
-    if any_true(names < 0):
+    names, numbers = labels.long().unique(return_inverse=True)
+    if any_true(names[:1] < 0):
         raise ValueError(f"labels must be zero or more, but hold {int(names[0])}.")
+    return numbers + (names[0] > 0)
+
+
+def from_labels(labels: Tensor, item: tuple[int, ...], like: Tensor) -> Weights:
+    """The mean of each of the `numbered` labels, in each signal: `(labels, *item[:-ndim])`."""
+    ndim, sizes = labels.ndim, labels.flatten().bincount()[1:]
+    names = torch.arange(1, len(sizes) + 1, device=labels.device)
     signals = item[0] if len(item) > ndim else 1
 
     def take(chunk: range, cut: Cut) -> Tensor:

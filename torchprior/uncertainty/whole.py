@@ -22,10 +22,11 @@ from torchprior.linalg.tensors import (
     unit_of,
 )
 from torchprior.noise.base import NoiseModel
-from torchprior.operators.base import LinearOperator, describe
+from torchprior.operators.base import LinearOperator, acts_as, describe
 from torchprior.operators.blur import lone_blur
 from torchprior.operators.coils import without_copies
 from torchprior.operators.estimation import crop
+from torchprior.operators.pointwise import Identity
 from torchprior.operators.radon import scanner_of
 from torchprior.operators.records import Record
 from torchprior.operators.region import stand_in
@@ -38,6 +39,7 @@ from torchprior.uncertainty.maps import Discs
 from torchprior.uncertainty.refit import Refit, refit_of
 from torchprior.uncertainty.regions import Sums
 from torchprior.uncertainty.source import Bounds, Form
+from torchprior.uncertainty.traces import traces
 from torchprior.uncertainty.weights import Weights
 
 T = TypeVar("T")
@@ -62,7 +64,11 @@ class Whole:
         self.info = report.info_of(solution)
         dtype = result_dtype([m.entry for m in self._measurements])
         self.form = Form(
-            self._layout.ndim, self._layout.shows_axis, dtype, solution.options.is_adaptive
+            self._layout.ndim,
+            self._layout.shows_axis,
+            dtype,
+            solution.options.is_adaptive,
+            _is_film(solution),
         )
 
     def noise(self) -> NoiseModel | list[NoiseModel]:
@@ -148,6 +154,10 @@ class Whole:
             return sums
         other, chosen = self.solution.alternative
         return regions.sums(Refit(other), weights, factor, magnitude).where(chosen, sums)
+
+    def traces(self, labels: Tensor) -> Estimate:
+        (m,) = self._measurements
+        return traces(m.data, self.mean, m.working.model, labels)
 
     def difference(self, i: int, j: int, size: float) -> list[Tensor]:
         change = Discs(self._refit, size).difference(self.solution, i, j)
@@ -245,6 +255,13 @@ class Whole:
     def _like_y(self, values: list[Tensor]) -> Tensor | list[Tensor]:
         pairs = zip(self._measurements, values, strict=True)
         return self._as_given([y if m.stored is None else m.stored(y) for m, y in pairs])
+
+
+def _is_film(solution: Solution) -> bool:
+    options, (m, *_) = solution.options, solution.problem.sources
+    is_series = options.series is not None and options.has_axis and solution.problem.model is None
+    is_whole = acts_as(m.entry.operator, Identity) and m.phase is None
+    return is_series and is_whole and not m.data.is_complex()
 
 
 def scatter(value: Tensor, draws: Iterator[Tensor]) -> Estimate:

@@ -1,0 +1,291 @@
+"""What people report, with error bars, in the units of `spacing`.
+
+Each takes the `Posterior` of one signal for each item, or the index of a `signal`, and returns an
+`Estimate` of shape `(*batch,)`. Sizes need no threshold: they weigh the light of an object against
+its own level and that round it, which a blur does not change.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchprior.linalg.tensors import as_tensor, hann_window, nonzero_or_one
+from torchprior.uncertainty.estimate import Estimate, reshaped
+from torchprior.uncertainty.posterior import Posterior
+
+__all__ = ["centroid", "contrast", "delta_f", "fraction", "ratio", "resolution", "size", "width"]
+Spacing = float | Sequence[float]
+
+
+def contrast(
+    post: Posterior, region: Tensor, *, margin: int = 2, ring: int = 4, signal: int | None = None
+) -> Estimate:
+    """`(mean of the region - mean of its surroundings) / mean of its surroundings`.
+
+    Args:
+        post: As the module says. So is `signal`.
+        region: Booleans, like one signal.
+        margin: How many samples beyond the region the surroundings begin.
+        ring: How many samples wide they are.
+    """
+    inside = _region(post, region)
+    own, around = _means(post, [inside, _ring(inside, margin, ring)], signal)
+    return own / around - 1
+
+
+def ratio(post: Posterior, region: Tensor, signals: tuple[int, int] = (0, 1)) -> Estimate:
+    """The mean of a `region`, booleans like one signal, in the first of `signals` over the second."""
+    inside = _region(post, region)
+    first, second = (_means(post, [inside], index)[0] for index in signals)
+    return first / second
+
+
+def size(
+    post: Posterior,
+    region: Tensor,
+    spacing: Spacing = 1.0,
+    *,
+    ring: int = 4,
+    signal: int | None = None,
+) -> Estimate:
+    """The length, area or volume of one even object: `Σ (x - ground) / (level - ground)`.
+
+    Its level is the mean of its core, and the ground that of a ring round the `region`.
+
+    Args:
+        post: As the module says. So is `signal`.
+        region: Booleans like one signal, that hold the object with some room to spare.
+        spacing: The size of a sample, along all axes or along each.
+        ring: How many samples wide the ring is.
+    """
+    inside = _region(post, region)
+    around = _ring(inside, 0, ring)
+    core = _core(_signal(post, signal), inside, around)
+    whole, level, ground = _means(post, [inside, core, around], signal)
+    extent = int(inside.sum()) * math.prod(_spacing(spacing, inside.ndim))
+    return (whole - ground) / (level - ground) * extent
+
+
+def fraction(
+    post: Posterior, region: Tensor | None = None, *, signal: int | None = None
+) -> Estimate:
+    """The share of the brighter of two phases: `(mean - low) / (high - low)`.
+
+    The two levels are those of the phases' cores, so both must be some samples wide in places.
+
+    Args:
+        post: As the module says. So is `signal`.
+        region: Booleans like one signal; by default all of it.
+    """
+    picture = _one(_signal(post, signal), post)
+    inside = _region(post, torch.ones_like(picture, dtype=torch.bool) if region is None else region)
+    threshold = picture[inside].mean()
+    for _ in range(10):  # Ridler and Calvard's rule
+        is_high = inside & (picture > threshold)
+        threshold = (picture[is_high].mean() + picture[inside & ~is_high].mean()) / 2
+    cores = [_eroded(phase) for phase in (is_high, inside & ~is_high)]
+    whole, high, low = _means(post, [inside, *cores], signal)
+    return (whole - low) / (high - low)
+
+
+def width(
+    post: Posterior,
+    start: Sequence[float],
+    end: Sequence[float],
+    spacing: Spacing = 1.0,
+    *,
+    breadth: float = 5,
+    signal: int | None = None,
+) -> Estimate:
+    """The thickness of what a line crosses: the area of its profile over its height.
+
+    Args:
+        post: As the module says. So is `signal`.
+        start: The index of the line's first end. Its outer fifths must lie on the background.
+        end: That of the other.
+        spacing: The size of a sample, along all axes or along each.
+        breadth: Over how many samples across the line the profile is averaged.
+    """
+    x = _signal(post, signal)
+    shape = _one(x, post).shape
+    first, last = (torch.tensor(point, dtype=torch.float32) for point in (start, end))
+    if len(first) != len(shape) or len(last) != len(shape) or (first == last).all():
+        raise ValueError(f"start and end must be two different points with {len(shape)} indices.")
+    offsets = _places(shape) - first
+    length = (last - first).norm()
+    along = offsets @ (last - first) / length
+    across = (offsets.square().sum(-1) - along.square()).relu().sqrt()
+    strip = ((across <= breadth / 2) & (along >= 0) & (along <= length)).to(x.device)
+    is_end = strip & ((along - length / 2).abs() > 0.3 * length).to(x.device)
+    inside = strip & ~is_end
+    whole, level, ground = _means(post, [inside, _core(x, inside, is_end, strip), is_end], signal)
+    # The strip's samples, over those in a unit of its length.
+    is_whole = (across <= breadth / 2) & (along >= 0) & (along < length.floor())
+    steps = int(inside.sum()) * float(length.floor()) / int(is_whole.sum())
+    step = ((last - first) * torch.tensor(_spacing(spacing, len(shape)))).norm() / length
+    return (whole - ground) / (level - ground) * (steps * float(step))
+
+
+def centroid(
+    post: Posterior,
+    region: Tensor,
+    spacing: Spacing = 1.0,
+    *,
+    ring: int = 4,
+    signal: int | None = None,
+) -> Estimate:
+    """`Σ r (x - ground) / Σ (x - ground)` over a region: `(ndim, *batch)`, from index 0.
+
+    The arguments are those of `size`.
+    """
+    inside = _region(post, region)
+    around = _ring(inside, 0, ring)
+    scale = torch.tensor(_spacing(spacing, inside.ndim), device=inside.device)
+    places = _places(inside.shape).to(inside.device)[inside] * scale
+
+    def middle(x: Tensor) -> Tensor:
+        x = x if signal is None else x[signal]
+        x = x.abs() if x.is_complex() else x
+        light = x[inside] - x[around].mean()
+        return light @ (places.to(light) - places.mean(0)) / light.sum() + places.mean(0)
+
+    _signal(post, signal)
+    return post.quantity(middle)
+
+
+def delta_f(post: Posterior, labels: Tensor, baseline: slice | Sequence[int]) -> Estimate:
+    """`ΔF/F = F / F₀ - 1` of each labelled region in each frame: `(regions, *batch, L)`.
+
+    Args:
+        post: That of a series.
+        labels: As for `Posterior.regions`.
+        baseline: The frames whose mean is `F₀`, such as `slice(0, 20)`.
+    """
+    light = post.regions(labels, magnitude=post.mean.is_complex())
+    if not post.has_signals:
+        raise ValueError("delta_f needs the frames of a series, as SeriesGSBL gives them.")
+    weights = torch.zeros_like(light.value[(0,) * (light.value.ndim - 1)])
+    weights[baseline if isinstance(baseline, slice) else list(baseline)] = 1
+    if not weights.any():
+        raise ValueError(f"baseline, {baseline}, names none of the {len(weights)} frames.")
+    weights = weights / weights.sum()
+    rest = (weights * light.value).sum(-1, keepdim=True)
+    relative, variance = light.value / rest, light.std.square()
+    of_rest = (weights.square() * variance).sum(-1, keepdim=True)
+    # A frame of the baseline shares its noise with it.
+    variance = variance * (1 - 2 * weights * relative) + relative.square() * of_rest
+    return Estimate(relative - 1, variance.relu().sqrt() / rest.abs())
+
+
+def resolution(first: Tensor, second: Tensor, spacing: float = 1.0, *, ndim: int = 2) -> Tensor:
+    """The period at which the Fourier ring correlation of two results falls to 1/7: `(*batch,)`.
+
+    That is the measure of Nieuwenhuizen et al. (Nature Methods 10, 2013). It says what is
+    reproducible. Two samples is the least that it gives.
+
+    Args:
+        first: `(*batch, *shape)`, from one half of the data, such as every second frame or view.
+        second: Likewise, from the other half.
+        spacing: The size of a sample.
+        ndim: How many axes a signal has.
+    """
+    first, second = as_tensor(first), as_tensor(second)
+    if first.shape != second.shape or first.ndim < ndim:
+        raise ValueError(f"The two results differ in shape: {first.shape} and {second.shape}.")
+    shape, axes = first.shape[-ndim:], tuple(range(-ndim, 0))
+    window = hann_window(first, ndim).sqrt()
+    spectra = [torch.fft.fftn((x - x.mean(axes, True)) * window, dim=axes) for x in (first, second)]
+    cycles = torch.stack(torch.meshgrid(*map(torch.fft.fftfreq, shape), indexing="ij")).norm(dim=0)
+    count = max(4, min(shape) // 4)
+    rings = (2 * count * cycles).round().long().clamp_max(count + 1).flatten().to(first.device)
+
+    def summed(a: Tensor, b: Tensor) -> Tensor:
+        products = (a.conj() * b).real.flatten(-ndim)
+        return products.new_zeros((*products.shape[:-1], count + 2)).index_add(-1, rings, products)
+
+    powers = [nonzero_or_one(summed(spectrum, spectrum)).sqrt() for spectrum in spectra]
+    excess = (summed(*spectra) / powers[0] / powers[1])[..., 1:-1] - 1 / 7
+    held = (
+        (excess > 0).long().cumprod(-1).sum(-1, keepdim=True)
+    )  # rings before the first that fails
+    before, after = (excess.gather(-1, (held - k).clamp(0, count - 1)) for k in (1, 0))
+    between = (before / nonzero_or_one(before - after)).clamp(0, 1) * (held > 0) * (held < count)
+    return (2 * count * spacing / (held + between))[..., 0]
+
+
+def _signal(post: Posterior, signal: int | None) -> Tensor:
+    """The mean of that signal, or its magnitude."""
+    if post.has_signals != (signal is not None):
+        raise ValueError("Give signal, an index, if and only if the posterior has several signals.")
+    x = post.mean.detach()
+    x = x if signal is None else x.select(-post.ndim - 1, signal)
+    return x.abs() if x.is_complex() else x
+
+
+def _one(x: Tensor, post: Posterior) -> Tensor:
+    """The items of a batch share their regions, so those follow their mean."""
+    return x.reshape(-1, *x.shape[-post.ndim :]).mean(0)
+
+
+def _region(post: Posterior, region: Tensor) -> Tensor:
+    region, shape = as_tensor(region).to(post.mean.device), post.mean.shape[-post.ndim :]
+    if region.dtype != torch.bool or region.shape != shape or not region.any():
+        raise ValueError(
+            f"region must be booleans of shape {tuple(shape)}, and not empty; got {region.dtype} "
+            f"of shape {tuple(region.shape)}."
+        )
+    return region
+
+
+def _means(post: Posterior, regions: Sequence[Tensor], signal: int | None) -> list[Estimate]:
+    _signal(post, signal)
+    if not all(region.any() for region in regions):
+        raise ValueError("The region leaves no room for its surroundings, or holds no object.")
+    masks = torch.stack(list(regions))
+    if signal is not None:
+        count = post.mean.shape[-post.ndim - 1]
+        is_chosen = torch.arange(count, device=masks.device) == range(count)[signal]
+        masks = masks.unsqueeze(1) & is_chosen.reshape(-1, *(1,) * post.ndim)
+    found = post.measure(masks, magnitude=post.mean.is_complex())
+    return [reshaped(found, lambda parts, k=k: parts[k]) for k in range(len(masks))]  # type: ignore[misc]
+
+
+def _grown(region: Tensor, steps: int) -> Tensor:
+    for _ in range(steps):
+        padded = torch.nn.functional.pad(region, (1, 1) * region.ndim)
+        for axis in range(region.ndim):
+            padded = padded | padded.roll(1, axis) | padded.roll(-1, axis)
+        region = padded[(slice(1, -1),) * region.ndim]
+    return region
+
+
+def _ring(region: Tensor, margin: int, ring: int) -> Tensor:
+    return _grown(region, margin + ring) & ~_grown(region, margin)
+
+
+def _eroded(region: Tensor, among: Tensor | None = None) -> Tensor:
+    """Without the two samples next to its edge, or as many as leave any. Only `among` has edges."""
+    outside = ~region if among is None else among & ~region
+    cores = (region & ~_grown(outside, steps) for steps in (2, 1, 0))
+    return next((core for core in cores if core.any()), region)
+
+
+def _core(x: Tensor, inside: Tensor, around: Tensor, among: Tensor | None = None) -> Tensor:
+    """The middle of what stands out, within `inside`, from the level `around` it."""
+    picture = x.reshape(-1, *inside.shape).mean(0)
+    height = picture - picture[around].mean()
+    height = height * height[inside].sum().sign()
+    return _eroded(inside & (height > height[inside].quantile(0.98) / 2), among)
+
+
+def _places(shape: Sequence[int]) -> Tensor:
+    return torch.stack(torch.meshgrid(*[torch.arange(float(n)) for n in shape], indexing="ij"), -1)
+
+
+def _spacing(spacing: Spacing, ndim: int) -> list[float]:
+    sizes = [float(spacing)] * ndim if isinstance(spacing, int | float) else list(spacing)
+    if len(sizes) != ndim or not all(0 < size < math.inf for size in sizes):
+        raise ValueError(f"spacing must be one positive size, or {ndim}; got {spacing}.")
+    return sizes
