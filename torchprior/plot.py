@@ -139,7 +139,7 @@ class Panel(NamedTuple):
     @property
     def has_bar(self) -> bool:
         """Whether it needs a colour bar. The data and the truth share the estimate's."""
-        return self.name not in ("data", "truth") and self.values.ndim == 2
+        return self.name not in ("data", "truth", "plain inverse") and self.values.ndim == 2
 
 
 def rows_of(

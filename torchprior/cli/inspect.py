@@ -55,6 +55,8 @@ def _facts(path: Path, sensor: Sensor, solver: BatchSolver) -> Iterator[tuple[st
     middle = "coils" if sensor.scan and sensor.scan.kind == "mri" else "channels"
     if axes.series is not None:
         middle = "frames" if axes.series.is_time else "contrasts"
+    if sensor.fitted is not None:
+        yield "model", f"{type(sensor.fitted.model).__name__}: {', '.join(sensor.fitted.names)}"
     names = f" ({', '.join(content.names)})" if content.names else ""
     counts = f"separate items: {len(data)}; {middle}: {data.shape[1]}{names}"
     yield "axes", f"{counts}; samples: {_sizes(data.shape[2:])}"

@@ -1,15 +1,16 @@
 """The entry point. It loads a subcommand, and with it PyTorch, only once that is to run."""
 
+import sys
 from collections.abc import Sequence
 from importlib import import_module
 
-from torchprior.cli.parser import build_parser
+from torchprior.cli.parser import parse
 from torchprior.cli.say import remark
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
-    arguments = build_parser().parse_args(argv)
+    arguments = parse(sys.argv[1:] if argv is None else argv)
     try:
         return import_module(f"torchprior.cli.{arguments.command}").run(arguments)
     except (OSError, ValueError) as error:

@@ -3,6 +3,7 @@
 import argparse
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import Field, fields
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,13 @@ from torchprior import __version__
 from torchprior.cli.batch.settings import Acquisition, Method, type_of
 
 MAX_PIXELS = 2**28  # as `io.load` has it
+
+
+def parse(words: Sequence[str]) -> argparse.Namespace:
+    """The arguments of a command line, which keep its `words`."""
+    arguments = build_parser().parse_args(words)
+    arguments.words = list(words)
+    return arguments
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -63,6 +71,11 @@ def build_parser() -> argparse.ArgumentParser:
     add("--save-every", type=int, default=1000, metavar="STEPS", help="default: %(default)s")
     add("--seed", type=int, default=0, help="default: %(default)s")
     add("--device", help="such as cpu or cuda:1 (default: CUDA if there is one)")
+
+    own = commands.add_parser("repeat", help="run a report's command again, and compare")
+    own.add_argument("report", type=Path, metavar="REPORT", help="the report.json of a run")
+    own.add_argument("--out", type=Path, metavar="DIR", help="keep the new results here")
+    own.add_argument("--device", help="in place of that of the command")
 
     own = commands.add_parser("check", help="try the package on a device, and print a table")
     own.add_argument("--device", help="such as cpu, cuda or cuda:1 (default: a GPU, if any)")

@@ -11,7 +11,7 @@ from typing import Any
 
 from torchprior import __version__
 from torchprior.cli import ranks
-from torchprior.cli.batch import claims
+from torchprior.cli.batch import claims, provenance
 from torchprior.cli.batch.adaptation import adapt_on
 from torchprior.cli.batch.inputs import find_inputs
 from torchprior.cli.batch.jobs import Job, plan
@@ -49,7 +49,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     with ranks.join(arguments.device) as team, handling(_terminate, signal.SIGTERM):
         # All ranks follow the first one's plan, made before any of them writes.
-        found = find_inputs(arguments.inputs, out, how)
+        found = find_inputs(arguments.inputs, getattr(arguments, "earlier_out", out), how)
         prepare_folder(out)
         jobs = team.gather(plan(found[0], out) if team.rank == 0 else [])[0]
         try:
@@ -78,6 +78,7 @@ def _run_jobs(
         adapt_on(jobs, solver, arguments.max_pixels, team)
     runner = Runner(solver, arguments.max_pixels, team)
     about = {"settings": as_json(how) | as_json(method), "skipped": list(map(str, passed_over))}
+    about |= provenance.about_run(arguments.words, out, team.device)
     try:
         runner.run(jobs)
         entries = [entry for part in team.gather(runner.entries) for entry in part]
@@ -94,7 +95,9 @@ def _run_jobs(
         remark("torchprior: interrupted. Run it again to go on.")
         return 128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)
     if team.rank == 0:
-        _report(out, about, entries, started)
+        _report(
+            out, about | {"methods": provenance.methods(how, method, entries)}, entries, started
+        )
     # torchrun kills the other ranks as soon as one fails, so none leaves before the report.
     team.gather(None)
     return int(any(entry["status"] == "failed" for entry in entries))

@@ -13,6 +13,12 @@ import numpy as np
 MAX_PIXELS = 2**28  # 16384 x 16384
 _LISTED = 1000  # characters of names in a message
 _RAW = ("ksp", "k_space", "raw", "counts", "sino", "proj", "phase_history")
+# The settings of an MRI scan, and what DICOM and BIDS call them.
+TIMES = {
+    "echo_times": "EchoTime",
+    "inversion_times": "InversionTime",
+    "repetition_times": "RepetitionTime",
+}
 Writer = Callable[[BinaryIO, np.ndarray], None]
 
 
@@ -31,6 +37,7 @@ class Request:
         matrix: Whether a table is one image, so that no column is an axis and no row a total.
         frames: Whether the files of a folder are the frames of a series.
         to_solve: Whether the values are to be solved for, so that raw data may be prepared.
+        to_fit: Whether a model is to be fitted, which needs the settings of each image.
         scan: How they were measured, if not as an image: `"ct"`, `"trajectory"` and so on.
         run: The same text for all files that are reconstructed in one way.
         rows: The part of a stack to read, along `axis`; by default all of it.
@@ -50,6 +57,7 @@ class Request:
     run: str | None = None
     rows: range | None = None
     axis: int = 0
+    to_fit: bool = False
 
     def take(self, array: Any, axis: int | None = None) -> np.ndarray:
         """The `rows` of an array that is not read yet, if they are within the limit."""

@@ -10,7 +10,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from torchprior.io import jpeg_frames
-from torchprior.io.content import Content, Request, enlarged, library, rescaled
+from torchprior.io.content import TIMES, Content, Request, enlarged, library, rescaled
 
 SUFFIXES = (".dcm", ".dicom", ".ima")
 _SAME_PLACE = 1e-3  # mm
@@ -126,7 +126,16 @@ def _read_folder(folder: Path, request: Request) -> Content:
         content.unit = "mm"
     if len(order) > 1:
         content.notes.append(f"each position has {len(order)} images, read as that many volumes.")
+        content.geometry = _settings([headers[index] for index in order[:, 0]])
     return content
+
+
+def _settings(headers: list[Any]) -> dict[str, Any]:
+    """Those that every volume states."""
+    keys = TIMES | {"b_values": "DiffusionBValue", "directions": "DiffusionGradientOrientation"}
+    columns = {name: [header.get(key) for header in headers] for name, key in keys.items()}
+    stated = {name: values for name, values in columns.items() if None not in values}
+    return {"time_unit": "ms"} | {name: np.array(values, float) for name, values in stated.items()}
 
 
 def _arrange(headers: list[Any]) -> tuple[np.ndarray, np.ndarray]:

@@ -1,13 +1,15 @@
 """NIfTI, through nibabel."""
 
 import gzip
+import json
+import re
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from torchprior.io import units
-from torchprior.io.content import Content, Request, Series, floating, library, refinement
+from torchprior.io.content import TIMES, Content, Request, Series, floating, library, refinement
 
 
 def pair(path: Path) -> tuple[Path, Path]:
@@ -57,4 +59,20 @@ def read(path: Path, request: Request) -> Content:
         step = float(image.header.get_zooms()[3]) * (seconds or 0)
         times = step * np.arange(values.shape[-4]) if step > 0 else None
         content.series = Series(values.ndim - 4, seconds is not None, times)
+        content.geometry = _settings_beside(path) if request.to_fit else {}
     return content
+
+
+def _settings_beside(path: Path) -> dict[str, Any]:
+    """Those of each volume, from FSL's `.bval` and `.bvec` and from the `.json` of BIDS."""
+    stem = re.sub(r"\.(nii(\.gz)?|hdr|img)$", "", path.name, flags=re.IGNORECASE)
+    found: dict[str, Any] = {"time_unit": "s"}
+    for name, ending in (("b_values", ".bval"), ("directions", ".bvec")):
+        if (beside := path.with_name(stem + ending)).is_file():
+            found[name] = np.loadtxt(beside, encoding="utf-8-sig")
+    if (beside := path.with_name(stem + ".json")).is_file():
+        stated = json.loads(beside.read_bytes())
+        found |= {
+            name: np.array(stated[key], float) for name, key in TIMES.items() if key in stated
+        }
+    return found

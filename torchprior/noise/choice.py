@@ -35,7 +35,8 @@ class UnknownNoise(NoiseModel):
 
     def estimate(self, samples: Samples) -> NoiseModel:
         blocks = measure_blocks(samples) if samples.output == "grid" else None
-        gaussian = GaussianNoise(white_std(samples, blocks))
+        white = white_std(samples, blocks)
+        gaussian = GaussianNoise(white)
         is_telling = samples.size >= FEWEST and not samples.is_sinogram
         if not reader().decides or samples.y.is_complex() or not is_telling:
             return gaussian
@@ -44,8 +45,7 @@ class UnknownNoise(NoiseModel):
         if not any_true(kind != GAUSSIAN):
             return gaussian
         if blocks is not None and rarely(kind == UNEVEN):
-            std = level_map(samples, blocks).where(kind == UNEVEN, gaussian.std)
-            gaussian = GaussianNoise(std)
+            gaussian = GaussianNoise(level_map(samples, blocks).where(kind == UNEVEN, white))
             kind = kind.where(kind != UNEVEN, GAUSSIAN)
         makers: dict[int, Callable[[], NoiseModel]] = {
             GAUSSIAN: lambda: gaussian,

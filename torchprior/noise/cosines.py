@@ -2,7 +2,7 @@
 
 import math
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -124,7 +124,7 @@ def _textures(coefficients: Tensor, spectrum: Tensor, sides: tuple[int, ...]) ->
     def log_of(values: Tensor) -> Tensor:
         return (values.mean(axes) + tiny).log()
 
-    inner = (..., *[slice(SIDE - 1)] * ndim)
+    inner: tuple[Any, ...] = (..., *[slice(SIDE - 1)] * ndim)
     slopes = [abs2(x.diff(dim=axis))[inner] for axis in axes]
     steepness = total(slopes)
     patches = steepness

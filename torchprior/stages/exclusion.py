@@ -99,9 +99,10 @@ def _second_look(solution: Solution, entries: list[Entry]) -> list[Entry] | None
         is_far = left > _FAR * append_axes(usual, len(m.data_axes))
         is_far = is_far & (left * model_error.overall(m) > _FAR**2)
         is_far = is_far & ((y - fit).abs() > _HARMLESS * _peak(m, y, m.observed))
-        # A crack that is seen edge-on stands out too, but over several bins.
-        beside = torch.maximum(left.roll(1, -1), left.roll(-1, -1))
-        is_far = is_far & (2 * beside < left)
+        # A crack that is seen edge-on stands out too, but over more than two bins.
+        before = torch.maximum(left.roll(2, -1), left.roll(-1, -1))
+        after = torch.maximum(left.roll(1, -1), left.roll(-2, -1))
+        is_far = is_far & (2 * torch.minimum(before, after) < left)
         verdict = is_far | (~m.observed & ((y - fit).abs() < 0.7 * height.abs()))
         if any_true(verdict):
             revised[index] = entries[index]._replace(overturned=verdict)

@@ -66,9 +66,9 @@ def fit(entry: Entry, options: Options) -> Solution:
     problem, x = _posed(images, given, spectrum, aliased, first, options)
     solution = loop.run(problem, start=x)
     for _ in range(_ROUNDS - 1):
-        if (m := _with_level_of_misfit(solution)) is None:
+        if (refitted := _with_level_of_misfit(solution)) is None:
             break
-        given, spectrum, _ = _likelihood_of(m, images, z, options)
+        given, spectrum, _ = _likelihood_of(refitted, images, z, options)
         problem = _with_likelihood(solution.problem, given, spectrum, solution.x)
         solution = loop.run(problem, start=solution.x, earlier=solution.gaussian)
     model_error.note(replace(problem, draft=replace(problem.draft, measurements=problem.sources)))
@@ -150,8 +150,8 @@ def _first_look(entry: Entry, options: Options) -> tuple[Images, Tensor, Tensor,
 
     if draft is None:
         item_ndim = y.ndim - (z.ndim - ndim - 1)
-        is_stack = item_ndim > ndim if images.is_pointwise else None
-        draft = draft_of_images(entry, options, min(ndim, item_ndim), is_stack)
+        has_images = item_ndim > ndim if images.is_pointwise else None
+        draft = draft_of_images(entry, options, min(ndim, item_ndim), has_images)
         if images.is_pointwise and not model.is_pointwise:
             rough = smooth(rough, ndim, 1)
     return images, z, rough, draft.measurements[0]

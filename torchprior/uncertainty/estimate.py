@@ -131,7 +131,7 @@ def reach_of(level: float) -> float:
 def _value(operand: Operand) -> Tensor | float:
     if not isinstance(operand, Estimate | Number | Tensor):
         raise TypeError(
-            f"An Estimate computes with another, a number or a tensor, not a {type(operand).__name__}."
+            f"An Estimate takes another, a number or a tensor, not a {type(operand).__name__}."
         )
     return operand.value if isinstance(operand, Estimate) else operand
 

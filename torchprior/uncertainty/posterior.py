@@ -353,14 +353,14 @@ class Posterior:
             return self._estimate(weights, magnitude, by_signal=len(weights.shape) > 1)
 
     def quantity(self, function: Callable[[Tensor], Tensor]) -> Estimate:
-        """Any differentiable function of the signal, with an error bar that holds for faint features.
+        """Any differentiable function of the signal, with its error bar.
 
         Each connected part of its gradient is a feature, whose amplitude `measure` sets free of the
-        prior. The value is the function of that signal. Where it is far from linear, what the linear
-        form misses of 16 draws joins the error. `torchprior.quantities` has the usual ones.
+        prior. The value is the function of that signal. Where it is far from linear, what its
+        linear form misses of 16 draws joins the error. `torchprior.quantities` has the usual ones.
 
         Args:
-            function: Maps one item's signal, shaped like its `mean`, to a real tensor of a few values.
+            function: Maps one item's signal, shaped like its `mean`, to a few real values.
 
         Returns:
             An `Estimate` of shape `(*values, *batch)`.

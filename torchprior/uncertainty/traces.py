@@ -4,6 +4,7 @@ There `Meter`'s measurement is the mean of the data, so all regions and frames t
 """
 
 import itertools
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -34,12 +35,15 @@ def traces(y: Tensor, mean: Tensor, noise: NoiseModel, labels: Tensor) -> Estima
     std, axes = std / unit, tuple(range(-ndim, 0))
     variance = summed(std.square())
     standard = ((y - mean) / (unit * std)).detach()
+    # Noise that neighbours share is stronger than its finest detail, from which it was estimated.
+    power = standard.square().mean((-ndim - 1, *axes)).clamp_min(1)[..., None, None]
     for lag in _lags(ndim):
         pairs = summed(std * std.roll(lag, axes) * (labels == labels.roll(lag, axes)))
         variance = variance + 2 * pairs * _correlation(noise, standard, lag)
     sizes = summed(torch.ones_like(labels, dtype=y.dtype))
     return Estimate(
-        (summed(y) / sizes).movedim(-1, 0), (unit * variance.sqrt() / sizes).movedim(-1, 0)
+        (summed(y) / sizes).movedim(-1, 0),
+        (unit * (power * variance).sqrt() / sizes).movedim(-1, 0),
     )
 
 
@@ -64,4 +68,5 @@ def _correlation(noise: NoiseModel, residual: Tensor, lag: tuple[int, ...]) -> T
     places = [size // 2 + step for size, step in zip(kernel.shape[-ndim:], lag, strict=True)]
     if not all(0 <= place < size for place, size in zip(places, kernel.shape[-ndim:], strict=True)):
         return found
-    return torch.maximum(found, real_part(kernel[(..., *places)]).to(found).unsqueeze(-1))
+    index: tuple[Any, ...] = (..., *places)
+    return torch.maximum(found, real_part(kernel[index]).to(found).unsqueeze(-1))

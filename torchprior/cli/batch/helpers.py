@@ -25,6 +25,8 @@ NAMES = {
     "dark": ("dark", "darks", "data_dark"),
     "frequency": ("frequency", "frequencies", "freq"),
     "antenna": ("antenna",),
+    "directions": ("directions", "bvecs", "bvec"),
+    "response": ("response", "irf"),
 }
 _CONTAINERS = (".npz", ".mat", ".h5", ".hdf5", ".zarr")
 

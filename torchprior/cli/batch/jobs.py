@@ -15,12 +15,15 @@ from torchprior.cli.batch import claims
 from torchprior.cli.batch.inputs import Input
 from torchprior.cli.batch.results import Record, digest, read_record, read_report, summary_of
 from torchprior.cli.batch.scenes import Scene, read_scene
+from torchprior.cli.batch.settings import MAPS
 from torchprior.io import bart
 from torchprior.io.files import result_suffix
 from torchprior.io.tomography import PICTURES
 
 # These can hold an image that has another shape than their data.
 _ARRAYS = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", ".mrd", ".nxs", ".nx", ".cfl")
+# These hold floating values, and the size of a voxel.
+_CALIBRATED = (".tif", ".tiff", ".ome.tif", ".nii", ".nii.gz", ".mrc", ".fits")
 _LONGEST = 255  # bytes in the name of a file
 
 
@@ -73,6 +76,8 @@ class Job:
         """One for each recovered measurement, in its own format if that can hold it."""
         chosen = self.scene.measurements[: 1 if self.scene.fused else None]
         tags = [f"_{number}" for number in range(1, len(chosen) + 1)] if len(chosen) > 1 else [""]
+        if any(how.model for _, how in chosen):  # each map is a companion
+            return []
         endings = [
             own if how.scan is None or own.lower() in _ARRAYS else ".npy"
             for own, how in [(result_suffix(path), how) for path, how in chosen]
@@ -85,7 +90,7 @@ class Job:
     @property
     def viewable(self) -> list[Path]:
         """A file more for viewers, if they would not take the reconstruction under its name."""
-        if len(self.scene.measurements) != 1:
+        if len(self.scene.measurements) != 1 or not self.reconstructions:
             return []
         ((path, how),) = self.scene.measurements
         if how.scan == "ct" and (path.is_dir() or path.suffix.lower() in PICTURES):
@@ -94,11 +99,35 @@ class Job:
         return [self.out / f"{self.name}_recon.ome.tif"] * is_ome
 
     @property
+    def family(self) -> str:
+        """The ending of its calibrated files: the input's own, if that can hold them."""
+        path, how = self.scene.measurements[0]
+        own = result_suffix(path).lower()
+        own = ".ome.tif" if path.name.lower().endswith((".ome.tif", ".ome.tiff")) else own
+        is_other_shape = how.scan or ((how.model or how.change) and not own.startswith(".nii"))
+        return own if own in _CALIBRATED and not is_other_shape else ".tif"
+
+    @cached_property
+    def companions(self) -> dict[str, Path]:
+        """The further files that viewers open, by what they hold."""
+        if len(self.scene.measurements) != 1:
+            return {}
+        ((path, how),) = self.scene.measurements
+        names = ["change", "changed"] * bool(how.change)
+        if how.model:
+            names += [name + ending for name in MAPS[how.model] for ending in ("", "_std")]
+        elif result_suffix(path).lower() in _CALIBRATED or self.viewable:
+            names += ["std"] * (not how.change)
+        paths = {name: self.out / f"{self.name}_{name}{self.family}" for name in names}
+        return paths | ({"traces": self.out / f"{self.name}_traces.png"} if how.regions else {})
+
+    @property
     def outputs(self) -> list[Path]:
         headers = [
             bart.pair(path)[1] for path in self.reconstructions if path.suffix.lower() == ".cfl"
         ]
         others = [*self.reconstructions, *self.viewable, *headers, *self.volumes.values()]
+        others += self.companions.values()
         return [self.result, self.preview, *others]
 
 

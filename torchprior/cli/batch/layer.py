@@ -60,6 +60,10 @@ def _plain_layer(
     layer: type[Layer] = FusedGSBL if fused or (kind == "mri" and series is None) else MMVGSBL
     options: dict[str, Any] = {} if method.max_iter is None else {"max_iter": method.max_iter}
     options["complex_signal"] = not method.real and all(s.data.is_complex() for s in sensors)
+    if first.fitted is not None and (method.prior == "auto" or method.validate or method.adapt):
+        raise ValueError(
+            "a model cannot be validated. Leave out --prior auto, --validate and --adapt."
+        )
     options["nonnegative"] = kind == "ct" if method.nonnegative is None else method.nonnegative
     if series is not None and series.is_time:
         is_rising = series.times is not None and bool((np.diff(series.times) > 0).all())

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchprior.cli.batch import claims, found_operator, preview, regions
+from torchprior.cli.batch import claims, companions, found_operator, preview, regions
 from torchprior.cli.batch.jobs import Job
 from torchprior.cli.batch.results import Record, digest, write_result
 from torchprior.cli.batch.sensor import Sensor
@@ -18,6 +18,7 @@ from torchprior.io.volumes import write_slices
 from torchprior.io.writing import Batch, together
 
 _STORED = ("mean", "std", "lower", "upper", "magnitude", "magnitude_lower", "magnitude_upper")
+_OF_A_CHANGE = ("change", "change_std", "changed")
 
 
 def write_all(job: Job, case: Case, solution: Solution, method: Method, record: Record) -> Record:
@@ -54,6 +55,7 @@ def write_all(job: Job, case: Case, solution: Solution, method: Method, record: 
                     write_slices(file, lay_out(means[0]).numpy(), scan.spacing, scan.unit)
                 elif (twin := batch.hidden.get(job.reconstructions[0])) is not None:
                     file.write(twin.read_bytes())
+        companions.write(batch, job, case, solution, method.level)
         if method.preview:
             with batch.open(job.preview) as file:
                 draw(file, job, case, solution, method)
@@ -61,15 +63,20 @@ def write_all(job: Job, case: Case, solution: Solution, method: Method, record: 
         claims.announce(job.result, job.source, written)
         record = record | {"outputs": written} | findings(solution, method, notes)
         if case.labels is not None:
-            record["regions"] = regions.rows_of(
-                arrays,
-                case.labels,
-                None if sensors[0].axes.series else sensors[0].content.names,
-                method.level,
-            )
+            record["regions"] = regions.rows_of(arrays, case.labels, sensors[0], method.level)
+        if (fitted := sensors[0].fitted) is not None:
+            record["maps"] = dict(zip(fitted.names, fitted.units, strict=True))
+        if "change" in arrays:
+            record["change"] = {
+                "kind": "log ratio" if arrays["is_ratio"].all() else "difference",
+                "gain": arrays["gain"].flatten().tolist(),
+                "share": round(arrays["changed"].float().mean().item(), 5),
+            }
         # This file comes last, so its presence means that the job is whole.
         with batch.open(job.result) as file:
-            stored = {name: lay_out(arrays[name]) for name in _STORED if name in arrays}
+            stored = {
+                name: lay_out(arrays[name]) for name in _STORED + _OF_A_CHANGE if name in arrays
+            }
             if (series := sensors[0].axes.series) is not None and series.times is not None:
                 stored["times"] = torch.from_numpy(series.times)
             for name in [each for each in found_operator.NAMES if each in arrays]:
@@ -90,6 +97,7 @@ def findings(solution: Solution, method: Method, notes: list[str]) -> Record:
         "noise": solution.noise,
         "misfit": round(arrays["misfit"].max().item(), 3),
         "whiteness": round(arrays["whiteness"].min().item(), 3),
+        "steps": list(solution.steps),
         "repairs": solution.repairs,
         "warnings": solution.warnings,
         "converged": converged,

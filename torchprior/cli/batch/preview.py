@@ -6,6 +6,7 @@ import zlib
 from typing import BinaryIO
 
 import torch
+from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchprior import plot
@@ -14,26 +15,33 @@ from torchprior.cli.batch.sheet import sheet
 from torchprior.cli.batch.solve import Case, Solution, thinned
 from torchprior.linalg.tensors import abs2
 from torchprior.operators.fourier import PartialFourier
+from torchprior.uncertainty.estimate import Estimate
 
-_MOST_PANELS = 6
+_MOST_PANELS, _MOST_TRACES = 6, 60
 _lock = threading.Lock()  # Matplotlib draws one figure at a time
 _RANGE = 45  # dB of a SAR image
 
 
 def draw(file: BinaryIO, title: str, case: Case, solution: Solution, level: float) -> None:
-    """Draw the middle item's first channels; of a volume, the middle slice."""
+    """Draw the middle item's first channels; of a volume, three cuts through its middle."""
     item, ndim = case.items // 2, case.sensors[0].ndim
     mean = solution.arrays["mean"][item]
     std = solution.arrays["std"][item] if "std" in solution.arrays else None
     sensors = case.sensors[: 1 if case.fused else None]
     scan, content = sensors[0].scan, sensors[0].content
     data = [] if scan else [channel for sensor in sensors for channel in _naive(sensor, item)]
+    data = list(solution.arrays["plain"][item]) if "plain" in solution.arrays else data
     names = [f"channel {number}" for number in range(1, len(mean) + 1)] if len(mean) > 1 else [""]
     given = [name for sensor in sensors for name in sensor.content.names or []]
     names = given if len(given) == len(mean) else names
     is_colour = len(sensors) == 1 and len(mean) == 3 and content.is_colour
     left = solution.arrays["residual"][item] if "residual" in solution.arrays else None
-    if (series := sensors[0].axes.series) is not None and series.is_time:
+    if (fitted := sensors[0].fitted) is not None:
+        data, left, is_colour, names = [], None, False, list(fitted.names)
+    elif "change" in solution.arrays:
+        mean = torch.cat([solution.arrays[name][item].float() for name in ("change", "changed")])
+        data, left, std, is_colour, names = [], None, None, False, ["change", "changed"]
+    elif (series := sensors[0].axes.series) is not None and series.is_time:
         names, is_colour = (
             [f"frame {len(mean) // 2 + 1} of {len(mean)}", "a cut; time runs down"],
             False,
@@ -53,9 +61,26 @@ def draw(file: BinaryIO, title: str, case: Case, solution: Solution, level: floa
 
     def shown(signals: Tensor | list[Tensor]) -> list[Tensor]:
         panels = list(signals[:_MOST_PANELS])
-        return panels if ndim == 1 else [thinned(each, ndim).flatten(0, -2) for each in panels]
+        if ndim == 3 and not is_colour:
+            panels = [_cut(volume, axis) for volume in panels[:2] for axis in range(3)]
+        return panels if ndim == 1 else [thinned(_cut(x, 0) if x.ndim == 3 else x) for x in panels]
 
     stds, names = None if std is None else shown(std), names[:_MOST_PANELS]
+    about = content if scan is None else scan
+    spacing, unit = sensors[0].how.voxel or about.spacing, about.unit
+    extents = None
+    if ndim == 3 and not is_colour:
+        names = [f"{name} {view}".strip() for name in names[:2] for view in ("XY", "XZ", "YZ")]
+        is_known = spacing is not None and len(spacing) == 3
+        steps = spacing if spacing is not None and is_known else (sensors[0].how.downsample,) * 3
+        unit = (unit or "") if is_known else "voxels"
+        sides = [
+            size * step / sensors[0].how.downsample
+            for size, step in zip(mean.shape[-3:], steps, strict=True)
+        ]
+        extents = [(sides[1], sides[2]), (sides[0], sides[2]), (sides[0], sides[1])] * (
+            len(names) // 3
+        )
     title += f", slice {item + 1} of {case.items}" if case.items > 1 else ""
     if ndim == 1:
         with _lock, warnings.catch_warnings():
@@ -73,14 +98,48 @@ def draw(file: BinaryIO, title: str, case: Case, solution: Solution, level: floa
     rows = plot.rows_of(
         shown(mean), is_colour, data=shown(data) or None, residual=residual, std=stds
     )
-    sheet(title, rows, [""] if is_colour else names).save(file, "PNG", compress_type=zlib.Z_RLE)
+    if scan is not None:
+        rows = [
+            [v._replace(name="plain inverse") if v.name == "data" else v for v in row]
+            for row in rows
+        ]
+    picture = sheet(title, rows, [""] if is_colour else names, extents, unit or "")
+    picture.save(file, "PNG", compress_type=zlib.Z_RLE)
+
+
+def draw_traces(file: BinaryIO, case: Case, arrays: dict[str, Tensor], level: float) -> None:
+    """The mean of each region against time, with its interval, one above the other."""
+    series, item = case.sensors[0].axes.series, case.items // 2
+    assert series is not None
+    assert case.labels is not None
+    means, stds = (arrays[name][item].T[:_MOST_TRACES] for name in ("region_mean", "region_std"))
+    lower, upper = Estimate(means, stds).interval(level)
+    times = torch.arange(means.shape[1]) if series.times is None else series.times
+    with _lock, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")
+        figure = Figure((8, 1.2 + 0.45 * len(means)), layout="constrained")
+        axes = figure.subplots()
+        gap = float((upper.amax(1) - lower.amin(1)).median())
+        for number, (mean, low, high) in enumerate(zip(means, lower, upper, strict=True)):
+            shift = -number * gap - mean.median()
+            axes.fill_between(times, low + shift, high + shift, alpha=0.3, linewidth=0)
+            axes.plot(times, mean + shift, linewidth=1)
+        places = [-number * gap for number in range(len(means))]
+        axes.set_yticks(places, case.labels.names[: len(means)], parse_math=False)
+        axes.set_xlabel("frame" if series.times is None else "time")
+        axes.set_title(f"Means with {100 * level:g} % intervals; rows are {gap:.3g} apart")
+        figure.savefig(file, format="png", dpi=110)
+
+
+def _cut(volume: Tensor, axis: int) -> Tensor:
+    return volume.select(axis, volume.shape[axis] // 2)
 
 
 def _in_time(frames: Tensor, ndim: int) -> list[Tensor]:
     """The middle frame, and its middle row in every frame, drawn as tall."""
     if ndim == 1:
         return [frames]
-    frames = thinned(frames, ndim).flatten(1, -2)
+    frames = thinned(_cut(frames, 1) if ndim == 3 else frames)
     height = frames.shape[1]
     return [
         frames[len(frames) // 2],

@@ -10,12 +10,15 @@ import torch
 from torch import Tensor
 
 from torchprior.cli.batch.results import Record, digest
+from torchprior.cli.batch.sensor import Sensor
+from torchprior.io import rois
 from torchprior.io.labels import read_labels
 from torchprior.io.writing import atomic
 from torchprior.uncertainty.estimate import Estimate
 from torchprior.uncertainty.posterior import Posterior
 
 COLUMNS = ("input", "item", "channel", "region", "size", "mean", "sum", "std", "lower", "upper")
+_OF_A_SERIES = ("frame", "time")  # follow those, if any input has frames
 
 
 class Labels(NamedTuple):
@@ -26,9 +29,16 @@ class Labels(NamedTuple):
     names: list[str]
 
     @classmethod
-    def read(cls, path: Path, max_pixels: int) -> "Labels":
-        values, names = read_labels(path, max_pixels)
-        return cls(path, torch.from_numpy(values).squeeze(), names)
+    def read(cls, path: Path, max_pixels: int, sensor: Sensor, notes: list[str]) -> "Labels":
+        """Those for the result of `sensor`."""
+        if path.suffix.lower() not in rois.SUFFIXES:
+            values, names = read_labels(path, max_pixels)
+            return cls(path, torch.from_numpy(values).squeeze(), names)
+        if sensor.scan is not None or sensor.ndim != 2 or sensor.how.downsample > 1:
+            raise ValueError(f"{path}: Fiji's regions are for images. Give a label image.")
+        values, names, remarks = rois.read_rois(path, tuple(sensor.data.shape[-2:]))
+        notes += remarks
+        return cls(path, torch.from_numpy(values), names)
 
     def of_item(self, index: int, leading: Sequence[int], shape: Sequence[int]) -> Tensor:
         """Those of one result of this `shape`, in a file whose items lie along `leading` axes."""
@@ -55,7 +65,7 @@ def measure(post: Posterior, labels: Tensor, count: int) -> dict[str, Tensor]:
 
 
 def rows_of(
-    arrays: dict[str, Tensor], labels: Labels, channels: Sequence[str] | None, level: float
+    arrays: dict[str, Tensor], labels: Labels, sensor: Sensor, level: float
 ) -> list[Record]:
     """One for each item, channel and region. Labels that span the items make one of them all."""
     size, mean, std = (arrays[f"region_{name}"].double() for name in ("size", "mean", "std"))
@@ -64,12 +74,22 @@ def rows_of(
         size, mean = size.sum(0, True), (share * mean).sum(0, True)
         std = (share * std).norm(dim=0, keepdim=True)
     lower, upper = Estimate(mean, std).interval(level)
+    series = sensor.axes.series
+    channels: Sequence[str] | None = None if series else sensor.content.names
+    channels = sensor.fitted.names if sensor.fitted else channels
     if channels is None or len(channels) != size.shape[1]:
         channels = [str(each) for each in range(size.shape[1])]
+    frames: list[Record] = [{}] * size.shape[1]
+    if series is not None and series.is_time:
+        times = (
+            [""] * size.shape[1] if series.times is None else series.times.astype(float).tolist()
+        )
+        frames = [{"frame": index, "time": time} for index, time in enumerate(times)]
     numbers = torch.stack([mean, mean * size, std, lower, upper], -1).tolist()
     return [
         {"item": i, "channel": channels[c], "region": labels.names[r], "size": int(size[i, c, r])}
         | dict(zip(COLUMNS[5:], numbers[i][c][r], strict=True))
+        | frames[c]
         for i, c, r in size.nonzero().tolist()
     ]
 
@@ -79,17 +99,19 @@ def write_table(out: Path, entries: Iterable[Record], earlier: Record | None) ->
     rows = [{"input": each["input"], **row} for each in entries for row in each.get("regions", ())]
     if not rows:
         return earlier
-    cells = [[_cell(row[name], name) for name in COLUMNS] for row in rows]
+    cells = [{name: _cell(value, name) for name, value in row.items()} for row in rows]
     number, path = 1, out / "regions.csv"
     while path.is_symlink() or (path.exists() and not _is_as_written(path, earlier)):
         number += 1
         path = out / f"regions-{number}.csv"
     if path.exists():  # the rows of other runs' inputs stay
-        renewed = {row[0] for row in cells}
+        renewed = {row["input"] for row in cells}
         with path.open(encoding="utf-8-sig", newline="") as table:
-            cells[:0] = [row for row in list(csv.reader(table))[1:] if row[0] not in renewed]
+            cells[:0] = [row for row in csv.DictReader(table) if row["input"] not in renewed]
     text = io.StringIO()
-    csv.writer(text).writerows([COLUMNS, *cells])
+    writer = csv.DictWriter(text, COLUMNS + _OF_A_SERIES * any("frame" in row for row in cells))
+    writer.writeheader()
+    writer.writerows(cells)
     # Excel takes a file for UTF-8 only by its mark, which would puzzle other readers for nothing.
     encoding = "utf-8" if text.getvalue().isascii() else "utf-8-sig"
     with atomic(path) as file:

@@ -201,7 +201,7 @@ class Runner:
         paths = {how.regions for _, how in job.scene.measurements if how.regions is not None}
         if len(paths) > 1:
             raise ValueError("its measurements name different files as their regions.")
-        labels = Labels.read(paths.pop(), self.max_pixels) if paths else None
+        labels = Labels.read(paths.pop(), self.max_pixels, sensors[0], notes) if paths else None
         return _Loaded(job, Case(sensors, job.scene.fused, labels), record)
 
     def _process(self, batch: list[_Loaded], writes: bool = True) -> None:

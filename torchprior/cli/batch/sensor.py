@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchprior.cli.batch import ct, scans
+from torchprior.cli.batch import ct, models, scans
 from torchprior.cli.batch.axes import Axes, find_axes
 from torchprior.cli.batch.helpers import NAMES, Helpers
 from torchprior.cli.batch.settings import Acquisition
@@ -42,6 +42,7 @@ class Sensor:
     kernel: Tensor | None = None
     spacing: tuple[float, ...] | None = None
     scan: scans.Scan | None = None  # for raw data, it takes the place of `operator`
+    fitted: models.Fitted | None = None  # the nonlinear model, which comes before either
 
     @property
     def ndim(self) -> int:
@@ -96,7 +97,7 @@ def read_content(
         how.delimiter,
         how.decimal,
         max_pixels,
-        scans.NAMES.get(how.scan or "", ()),
+        scans.NAMES.get(how.scan or "", models.NAMES if how.model else ()),
         avoid=sum(helpers, ()),
         matrix=how.ndim == 2 or how.scan == "ct",
         frames=bool(how.frames),
@@ -105,6 +106,7 @@ def read_content(
         run=run,
         rows=rows,
         axis=axis,
+        to_fit=how.model is not None,
     )
     content = read(path, request)
     return _by_slice(content) if axis else content
@@ -130,15 +132,29 @@ def read_sensor(
             content = _by_slice(content)
         if content.mosaic is not None:
             content = _by_site(content, how)
-        return _understood(content, helpers, may_share and how.regions is None)
+        sensor = _understood(content, helpers, may_share and how.regions is None)
+        return _with_model(sensor, helpers) if how.model else sensor
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
 
 
 def with_file(how: Acquisition, content: Content) -> Acquisition:
     """The light of a microscope spreads through the slices of a stack that names its Z."""
+    if how.model or how.change:
+        return replace(how, stack="series")
     has_depth = content.ndim is None and len(content.spacing or ()) == 3
     return replace(how, stack="volume") if has_depth and how.optics and not how.stack else how
+
+
+def _with_model(sensor: Sensor, helpers: Helpers) -> Sensor:
+    """Its series are no frames in time, but the images that the model explains."""
+    fitted = models.model_of(helpers, sensor.data, sensor.notes)
+    assert sensor.axes.series is not None
+    axes = replace(sensor.axes, series=Series(sensor.axes.series.axis, is_time=False))
+    mask = None if sensor.mask is None else sensor.mask[:, fitted.frames]
+    notes = [note for note in sensor.notes if "recovered together" not in note]
+    data = sensor.data[:, fitted.frames]
+    return replace(sensor, data=data, mask=mask, axes=axes, notes=notes, fitted=fitted)
 
 
 def _by_slice(content: Content) -> Content:

@@ -10,6 +10,13 @@ from typing import Any, get_args
 
 NOISES = ("auto", "gaussian", "poisson", "speckle", "rician")
 SCANS = ("mri", "ct", "sar")
+# Each model, and the names of its maps.
+MAPS = {
+    "t1": ("amplitude", "t1"),
+    "t2": ("amplitude", "t2"),
+    "dti": ("amplitude", "d00", "d11", "d22", "d01", "d02", "d12"),
+    "lifetime": ("photons", "lifetime"),
+}
 _SWITCHES = ("auto", "on", "off")
 # Each parameter of the noise, and the kind that has it.
 NOISE_PARAMETERS = {
@@ -45,6 +52,7 @@ _raw = partial(_option, _RAW, scans=SCANS)
 _mri = partial(_option, "MRI", scans=("mri",))
 _ct = partial(_option, "CT (lengths in any one unit; the result is per that unit)", scans=("ct",))
 _sar = partial(_option, "SAR", scans=("sar",))
+_model = partial(_option, "maps (what is not given is looked for in the input and beside it)")
 _noise = partial(_option, "noise (in the file's units; what is not given is found)")
 _reading = partial(_option, "reading")
 _method = partial(_option, "method")
@@ -93,8 +101,16 @@ class Acquisition:
     antenna: Path | None = _sar("its place at each pulse, in metres")
     subapertures: int | None = _sar("recover so many looks jointly", positive=True)
 
+    model: str | None = _model("fit this to a series of images", choices=tuple(MAPS))
+    times: str | None = _model("those of the echoes, the inversions or the bins", "T,T,...")
+    repetition_times: str | None = _model("t1: one, or one for each image", "T,T,...")
+    b_values: str | None = _model("dti: one for each image", "B,B,...")
+    directions: Path | None = _model("dti: three numbers for each image")
+    bin_width: float | None = _model("lifetime: in place of times", "T", positive=True)
+    response: Path | None = _model("lifetime: the instrument's, with a value for each bin")
+
     noise: str | None = _noise("its distribution (default: found for each image)", choices=NOISES)
-    noise_std: float | None = _noise("of Gaussian noise; alone, it is white", "STD", positive=True)
+    noise_std: float | None = _noise("gaussian or rician; alone, it is white", "STD", positive=True)
     gain: float | None = _noise("poisson: what one photon adds", positive=True)
     read_std: float | None = _noise("poisson: the noise in the dark", "STD")
     offset: float | None = _noise("poisson: the value in the dark")
@@ -119,7 +135,10 @@ class Acquisition:
     psf_key: str | None = _reading('and in the PSF\'s (default: "psf" or "kernel")', "NAME")
     delimiter: str | None = _reading("between a table's columns (default: detected)", "CHAR")
     decimal: str | None = _reading("a table's mark (default: detected)", "MARK", choices=(".", ","))
-    regions: Path | None = _results("a label image; regions.csv measures each label")
+    regions: Path | None = _results("a label image or Fiji's ROIs; regions.csv measures each")
+    change: str | None = _results(
+        "map how the last frame differs from the first", choices=("auto", "ratio", "difference")
+    )
 
     def __post_init__(self) -> None:
         _check_values(self)
@@ -136,6 +155,7 @@ class Acquisition:
         if self.voxel is not None and not all(0 < each < math.inf for each in self.voxel):
             raise ValueError(f"spacing must be positive, got {self.spacing}.")
         self._check_noise()
+        self._check_model()
         if self.scan is not None:
             self.check_geometry(self.scan)
 
@@ -192,9 +212,25 @@ class Acquisition:
             if getattr(self, name) is not None and not is_given
         ]
 
+    def _check_model(self) -> None:
+        takers = {"times": ("t1", "t2", "lifetime"), "repetition_times": ("t1",)}
+        takers |= dict.fromkeys(("b_values", "directions"), ("dti",))
+        takers |= dict.fromkeys(("bin_width", "response"), ("lifetime",))
+        for name, models in takers.items():
+            if getattr(self, name) is not None and self.model not in models:
+                raise ValueError(f"{name} needs model {' or '.join(models)}.")
+        if self.model and self.change:
+            raise ValueError("Give model or change, not both.")
+        if (self.model or self.change) and self.stack not in (None, "series"):
+            raise ValueError("model and change take a series of images. Leave out stack.")
+        if self.model and (self.scan in ("ct", "sar") or self.is_blind):
+            raise ValueError("model is for images, or for MRI's k-space, with a known blur if any.")
+        if self.change and (self.scan or self.fourier or self.is_blurred or self.downsample > 1):
+            raise ValueError("change compares images as they are. Reconstruct them first.")
+
     def _check_noise(self) -> None:
         for name, kind in NOISE_PARAMETERS.items():
-            is_implied = name == "noise_std" and self.noise is None
+            is_implied = name == "noise_std" and self.noise in (None, "rician")
             if getattr(self, name) is not None and self.noise != kind and not is_implied:
                 raise ValueError(
                     f"{name} is a parameter of {kind} noise, so it needs noise {kind}."

@@ -1,6 +1,7 @@
 """Rows of panels as one picture. A Matplotlib figure of them would cost more than the solve."""
 
 import functools
+import math
 import threading
 from collections.abc import Sequence
 from pathlib import Path
@@ -18,18 +19,27 @@ _MAPS, _LEVELS = ("gray", "magma"), 128
 _lock = threading.Lock()  # threads share the fonts
 
 
-def sheet(title: str, rows: Sequence[Sequence[Panel]], names: Sequence[str]) -> Image.Image:
-    """Each panel has its name above it, after the name of its row."""
-    shape = next(panel for panel in rows[0] if panel.name == "estimate").values.shape
-    aspect = np.clip(shape[0] / shape[1], 0.3, 2)  # a strip is stretched, so that it shows
-    size = (_SIDE, round(_SIDE * aspect))
+def sheet(
+    title: str,
+    rows: Sequence[Sequence[Panel]],
+    names: Sequence[str],
+    extents: Sequence[tuple[float, float]] | None = None,
+    unit: str = "",
+) -> Image.Image:
+    """Each panel has its name above it, after the name of its row.
+
+    `extents` give the height and the width of each row's scene, in this `unit`, for a scale bar.
+    """
+    shapes = [next(v for v in panels if v.name == "estimate").values.shape for panels in rows]
+    # A strip is stretched, so that it shows.
+    heights = [round(_SIDE * np.clip(shape[0] / shape[1], 0.3, 2)) for shape in extents or shapes]
+    tops = np.cumsum([2 * _LINE + _GAP // 2, *[height + _LINE + _GAP for height in heights]])
     widths = [_SIDE + (_BAR + _NUMBERS if panel.has_bar else _GAP) for panel in rows[0]]
-    height = size[1] + _LINE + _GAP
-    picture = Image.new("L", (sum(widths) + _GAP, len(rows) * height + _LINE + _GAP), _LEVELS - 1)
+    picture = Image.new("L", (sum(widths) + _GAP, int(tops[-1]) - _LINE + _GAP // 2), _LEVELS - 1)
     in_colour = []
     texts = [((picture.width // 2, _LINE), title, 17, "md")]
     for number, (panels, name) in enumerate(zip(rows, names, strict=True)):
-        left, top = _GAP, number * height + 2 * _LINE + _GAP // 2
+        left, top, size = _GAP, int(tops[number]), (_SIDE, heights[number])
         for panel, width in zip(panels, widths, strict=True):
             if panel.values.ndim == 3:
                 in_colour.append((_picture(panel, size), (left, top)))
@@ -45,6 +55,11 @@ def sheet(title: str, rows: Sequence[Sequence[Panel]], names: Sequence[str]) -> 
                 texts.append(((place, top), _number(panel.high), 11, "la"))
                 texts.append(((place, top + size[1]), _number(panel.low), 11, "ld"))
             left += width
+        if extents is not None:
+            length = _round_length(extents[number][1] / 4)
+            end, bottom = _GAP + round(_SIDE * length / extents[number][1]), top + size[1]
+            picture.paste(0, (_GAP, bottom + 3, end, bottom + 7))
+            texts.append(((end + 5, bottom + 6), f"{length:g} {unit}", 11, "lm"))
     with _lock:
         pen = ImageDraw.Draw(picture)
         for anchor_point, text, points, anchor in texts:
@@ -64,6 +79,12 @@ def _picture(panel: Panel, size: tuple[int, int]) -> Image.Image:
     picture = Image.fromarray(indices + _LEVELS * _MAPS.index(panel.colours))
     is_reduced = picture.width > size[0]
     return picture.resize(size, Image.Resampling.BOX if is_reduced else Image.Resampling.NEAREST)
+
+
+def _round_length(most: float) -> float:
+    """The largest of 1, 2 and 5 times a power of ten that is not past it."""
+    power = 10.0 ** math.floor(math.log10(most))
+    return max(digit * power for digit in (1, 2, 5) if digit * power <= most * 1.001)
 
 
 def _number(value: float) -> str:

@@ -18,14 +18,19 @@ from torchprior.cli.batch.noise import Findings, findings, noise_arguments
 from torchprior.cli.batch.results import digest
 from torchprior.cli.batch.sensor import Sensor
 from torchprior.cli.batch.settings import Method
-from torchprior.layers import Layer
+from torchprior.hyperpriors.gamma import GammaHyperprior
+from torchprior.layers import GSBL, FusedGSBL, Layer
 from torchprior.learned import weights
 from torchprior.linalg.cg import ConvergenceWarning
 from torchprior.noise.base import NoiseModel
 from torchprior.noise.speckle import is_single_look
 from torchprior.operators.base import LinearOperator
 from torchprior.operators.records import ModelWarning, Record, sentences
+from torchprior.priors.values import SparseValues
+from torchprior.quantities import change
 from torchprior.runtime.team import Team
+from torchprior.stages.order import NAMES
+from torchprior.uncertainty.posterior import Posterior
 
 # Samples in a batch by default: what fits a CPU's cache, and what fills a GPU.
 _CPU_SAMPLES, _DEVICE_SAMPLES = 2**17, 2**24
@@ -92,6 +97,7 @@ class Solution:
     repairs: list[str]
     warnings: list[str]
     seconds: float
+    steps: Sequence[str] = ()  # the names of the automatic steps that acted
 
 
 class BatchSolver:
@@ -199,6 +205,7 @@ class BatchSolver:
                 list(sentences(records[id(cases[index])], "repair")),
                 list(sentences(records[id(cases[index])], "warning")),
                 each * size,
+                sorted({record.name for record in records[id(cases[index])]} & set(NAMES)),
             )
             for index, size in enumerate(sizes)
         ]
@@ -238,6 +245,9 @@ class BatchSolver:
             ys, operators, noises = self.arguments(items)
             early = [str(each.message) for each in caught if each.category is ModelWarning]
             operators = [each.to(self.device) for each in operators]
+            linear = operators[0]
+            if sensor.fitted is not None:
+                operators = [linear @ sensor.fitted.model.to(self.device)]  # type: ignore[list-item]
             levels, models = (list(each) for each in zip(*noises, strict=True))
             with_std = method.uncertainty and method.samples is None
             given: list[Any] = [ys, operators, levels, models]
@@ -270,9 +280,13 @@ class BatchSolver:
             ]
             del used, each
             if method.preview and sensor.scan is None and isinstance(left := post.residual, Tensor):
-                left = operators[0].adjoint(left) if sensor.how.fourier else left
-                arrays["residual"] = thinned(left, ndim).clone() if ndim > 1 else left
+                left = linear.adjoint(left) if sensor.how.fourier else left
+                arrays["residual"] = for_preview(left, ndim)
                 del left
+            if method.preview and sensor.scan is not None and sensor.fitted is None:
+                arrays |= _plain_inverse(ys[0], post, sensor)
+            if sensor.how.change is not None:
+                arrays |= _change(ys[0], sensor, method.level)
             has_magnitude = sensor.scan is not None and post.mean.is_complex()
             arrays |= {"magnitude": post.mean.abs()} if has_magnitude else {}
             if method.uncertainty:
@@ -301,7 +315,10 @@ class BatchSolver:
 
         if not isinstance(post.operator, list):
             arrays |= found_operator.arrays_of(
-                post.operator, len(items), sensor.kernel, sensor.data.shape[2:-2]
+                linear if sensor.fitted else post.operator,
+                len(items),
+                sensor.kernel,
+                sensor.data.shape[2:-2],
             )
         if sensor.scan is not None and sensor.scan.scale != 1:
             arrays, measured = (_scaled(each, sensor.scan.scale) for each in (arrays, measured))
@@ -324,15 +341,62 @@ class BatchSolver:
         return {name: array.cpu() for name, array in arrays.items()}, rows, records
 
 
-def thinned(signals: Tensor, ndim: int) -> Tensor:
-    """Every so many pixels, for a preview; of a volume, the middle slice alone."""
-    signals = signals.narrow(-3, signals.shape[-3] // 2, 1) if ndim == 3 else signals
+def thinned(signals: Tensor) -> Tensor:
+    """Every so many pixels of images, for a preview."""
     step = -(-max(signals.shape[-2:]) // _PREVIEW_PIXELS)
     return signals[..., ::step, ::step]
 
 
+def for_preview(signals: Tensor, ndim: int) -> Tensor:
+    """A copy of every so many samples. The middle of each axis is still the middle."""
+    step = 1 if ndim == 1 else -(-max(signals.shape[-ndim:]) // (_PREVIEW_PIXELS // (ndim - 1)))
+    for axis in range(-ndim, 0):
+        size = signals.shape[axis]
+        kept = torch.arange(size // 2 % step, size, step, device=signals.device)
+        signals = signals.index_select(axis, kept)
+    return signals
+
+
+def _plain_inverse(y: Tensor, post: Posterior, sensor: Sensor) -> dict[str, Tensor]:
+    """What a scanner would show, unless the scan is large: least squares, in three steps."""
+    assert sensor.scan is not None
+    is_tiled = any(record.name == "tiles" for record in post.records)
+    if is_tiled or sensor.scan.kind == "sar" or sensor.axes.series is not None:
+        return {}
+    kind = GSBL if sensor.scan.kind == "ct" else FusedGSBL
+    layer = kind(
+        SparseValues(sensor.ndim),
+        GammaHyperprior(),
+        max_iter=1,
+        tol=0,
+        cg_max_iter=3,
+        cg_tol=0,
+        complex_signal=post.mean.is_complex(),
+        auto=False,
+    )
+    # Against so little noise the prior is nothing.
+    unit = y.nan_to_num().abs().max().clamp_min(1e-30)
+    x = unit * layer(y / unit, post.operator, 1e-4)
+    return {"plain": for_preview(x.reshape(post.mean.shape), sensor.ndim)}
+
+
+def _change(y: Tensor, sensor: Sensor, level: float) -> dict[str, Tensor]:
+    """From the first frame to the last, as `(items, 1, *shape)`."""
+    if sensor.mask is not None:
+        raise ValueError("change needs images with no missing samples.")
+    ratio = {"ratio": True, "difference": False}.get(str(sensor.how.change))
+    found = change(y[:, :1], y[:, -1:], ratio=ratio, ndim=sensor.ndim, level=level)
+    return {
+        "change": found.value,
+        "change_std": found.std,
+        "changed": found.has_changed,
+        "gain": found.gain,
+        "is_ratio": torch.full((len(y),), found.is_ratio),
+    }
+
+
 def _scaled(arrays: dict[str, Tensor], scale: float) -> dict[str, Tensor]:
-    names = ("mean", "std", "lower", "upper", "region_mean", "region_std")
+    names = ("mean", "std", "lower", "upper", "plain", "region_mean", "region_std")
     return arrays | {name: scale * arrays[name] for name in names if name in arrays}
 
 

@@ -183,6 +183,7 @@ class Stream:
             record[name] = list(dict.fromkeys(own))
         record["notes"] += self.notes
         record["noise"] = [item for each in slabs for item in each.pop("noise")]
+        record["steps"] = sorted({name for slab in slabs for name in slab.get("steps", ())})
         record["converged"] = all(each["converged"] for each in slabs)
         record["seconds"] = round(sum(each["seconds"] for each in slabs), 3)
         with together() as batch:
@@ -211,7 +212,9 @@ def stream_of(job: Job, solver: BatchSolver, max_pixels: int) -> Stream | None:
 
 def _whole_only(how: Acquisition, method: Method) -> str | None:
     """An option that a slab cannot take, if one is given."""
-    given = [name for name in ("mask", "regions", "fourier") if getattr(how, name)]
+    given = [
+        name for name in ("mask", "regions", "fourier", "model", "change") if getattr(how, name)
+    ]
     given += ["downsample"] * (how.downsample > 1)
     given += ["validate"] * bool(method.validate) + ["prior auto"] * (method.prior == "auto")
     return given[0] if given else None

@@ -1,8 +1,7 @@
-"""What people report, with error bars, in the units of `spacing`.
+"""Quantities that follow from the means of a few regions.
 
-Each takes the `Posterior` of one signal for each item, or the index of a `signal`, and returns an
-`Estimate` of shape `(*batch,)`. Sizes need no threshold: they weigh the light of an object against
-its own level and that round it, which a blur does not change.
+Sizes need no threshold: they weigh the light of an object against its own level and that round it,
+which a blur does not change.
 """
 
 import math
@@ -11,11 +10,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchprior.linalg.tensors import as_tensor, hann_window, nonzero_or_one
+from torchprior.linalg.tensors import as_tensor
 from torchprior.uncertainty.estimate import Estimate, reshaped
 from torchprior.uncertainty.posterior import Posterior
 
-__all__ = ["centroid", "contrast", "delta_f", "fraction", "ratio", "resolution", "size", "width"]
 Spacing = float | Sequence[float]
 
 
@@ -25,7 +23,7 @@ def contrast(
     """`(mean of the region - mean of its surroundings) / mean of its surroundings`.
 
     Args:
-        post: As the module says. So is `signal`.
+        post: The posterior. If it has several signals, `signal` is the index of one.
         region: Booleans, like one signal.
         margin: How many samples beyond the region the surroundings begin.
         ring: How many samples wide they are.
@@ -36,7 +34,7 @@ def contrast(
 
 
 def ratio(post: Posterior, region: Tensor, signals: tuple[int, int] = (0, 1)) -> Estimate:
-    """The mean of a `region`, booleans like one signal, in the first of `signals` over the second."""
+    """The mean of a boolean `region` in the first of these `signals`, over that in the second."""
     inside = _region(post, region)
     first, second = (_means(post, [inside], index)[0] for index in signals)
     return first / second
@@ -55,7 +53,7 @@ def size(
     Its level is the mean of its core, and the ground that of a ring round the `region`.
 
     Args:
-        post: As the module says. So is `signal`.
+        post: The posterior. If it has several signals, `signal` is the index of one.
         region: Booleans like one signal, that hold the object with some room to spare.
         spacing: The size of a sample, along all axes or along each.
         ring: How many samples wide the ring is.
@@ -76,7 +74,7 @@ def fraction(
     The two levels are those of the phases' cores, so both must be some samples wide in places.
 
     Args:
-        post: As the module says. So is `signal`.
+        post: The posterior. If it has several signals, `signal` is the index of one.
         region: Booleans like one signal; by default all of it.
     """
     picture = _one(_signal(post, signal), post)
@@ -102,7 +100,7 @@ def width(
     """The thickness of what a line crosses: the area of its profile over its height.
 
     Args:
-        post: As the module says. So is `signal`.
+        post: The posterior. If it has several signals, `signal` is the index of one.
         start: The index of the line's first end. Its outer fifths must lie on the background.
         end: That of the other.
         spacing: The size of a sample, along all axes or along each.
@@ -177,42 +175,6 @@ def delta_f(post: Posterior, labels: Tensor, baseline: slice | Sequence[int]) ->
     # A frame of the baseline shares its noise with it.
     variance = variance * (1 - 2 * weights * relative) + relative.square() * of_rest
     return Estimate(relative - 1, variance.relu().sqrt() / rest.abs())
-
-
-def resolution(first: Tensor, second: Tensor, spacing: float = 1.0, *, ndim: int = 2) -> Tensor:
-    """The period at which the Fourier ring correlation of two results falls to 1/7: `(*batch,)`.
-
-    That is the measure of Nieuwenhuizen et al. (Nature Methods 10, 2013). It says what is
-    reproducible. Two samples is the least that it gives.
-
-    Args:
-        first: `(*batch, *shape)`, from one half of the data, such as every second frame or view.
-        second: Likewise, from the other half.
-        spacing: The size of a sample.
-        ndim: How many axes a signal has.
-    """
-    first, second = as_tensor(first), as_tensor(second)
-    if first.shape != second.shape or first.ndim < ndim:
-        raise ValueError(f"The two results differ in shape: {first.shape} and {second.shape}.")
-    shape, axes = first.shape[-ndim:], tuple(range(-ndim, 0))
-    window = hann_window(first, ndim).sqrt()
-    spectra = [torch.fft.fftn((x - x.mean(axes, True)) * window, dim=axes) for x in (first, second)]
-    cycles = torch.stack(torch.meshgrid(*map(torch.fft.fftfreq, shape), indexing="ij")).norm(dim=0)
-    count = max(4, min(shape) // 4)
-    rings = (2 * count * cycles).round().long().clamp_max(count + 1).flatten().to(first.device)
-
-    def summed(a: Tensor, b: Tensor) -> Tensor:
-        products = (a.conj() * b).real.flatten(-ndim)
-        return products.new_zeros((*products.shape[:-1], count + 2)).index_add(-1, rings, products)
-
-    powers = [nonzero_or_one(summed(spectrum, spectrum)).sqrt() for spectrum in spectra]
-    excess = (summed(*spectra) / powers[0] / powers[1])[..., 1:-1] - 1 / 7
-    held = (
-        (excess > 0).long().cumprod(-1).sum(-1, keepdim=True)
-    )  # rings before the first that fails
-    before, after = (excess.gather(-1, (held - k).clamp(0, count - 1)) for k in (1, 0))
-    between = (before / nonzero_or_one(before - after)).clamp(0, 1) * (held > 0) * (held < count)
-    return (2 * count * spacing / (held + between))[..., 0]
 
 
 def _signal(post: Posterior, signal: int | None) -> Tensor:
