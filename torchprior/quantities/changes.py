@@ -1,6 +1,6 @@
 """A map of what has changed between two dates."""
 
-import warnings
+import math
 from typing import NamedTuple
 
 import torch
@@ -8,11 +8,19 @@ from torch import Tensor
 
 from torchprior.layers import GSBL
 from torchprior.linalg.reads import require
-from torchprior.linalg.tensors import append_axes, as_tensor, inexact, last_axes, nonzero_or_one
+from torchprior.linalg.tensors import (
+    append_axes,
+    as_tensor,
+    inexact,
+    last_axes,
+    nonzero_or_one,
+    smooth,
+)
 from torchprior.priors.edges import LocalDifference
 from torchprior.uncertainty.estimate import reach_of
 
 _FLOOR = 0.01  # of the mean, so that a datum of zero has a logarithm
+_NOISIER = 1.5  # the factor that a ratio may cost, for being the same in dark and bright parts
 
 
 class Change(NamedTuple):
@@ -46,8 +54,8 @@ def change(
     Args:
         before: `(*batch, *shape)`, the data themselves. Of complex ones the magnitude counts.
         after: Likewise.
-        ratio: Whether to take the ratio, as suits speckle. By default it is taken if the noise
-            grows with the brightness.
+        ratio: Whether to take the ratio, as suits speckle. It is the default, unless data are
+            negative or a dark background would make it much noisier than the difference.
         ndim: How many axes an image has.
         level: The probability of those intervals.
     """
@@ -56,31 +64,39 @@ def change(
         raise ValueError(f"The dates differ in shape: {before.shape} and {after.shape}.")
     dates = torch.stack([before, after])
     dates = dates.abs() if dates.is_complex() else dates
-    with warnings.catch_warnings(action="ignore"):  # only its noise is wanted
-        rough = GSBL(LocalDifference(ndim), max_iter=3, tol=0).posterior(dates)
+    logs = (dates + _FLOOR * nonzero_or_one(dates.mean(last_axes(ndim), keepdim=True))).log()
     if ratio is None:
-        ratio = bool(getattr(rough.noise, "follows_fit", False)) and bool((dates >= 0).all())
+        ratio = bool((dates >= 0).all()) and _suits_ratio(dates, logs)
 
     def middle(values: Tensor) -> Tensor:
-        return append_axes(values.flatten(-ndim).median(-1).values, ndim)
+        return append_axes(values.flatten(-ndim).nanmedian(-1).values, ndim)
 
-    first, second = rough.mean
     if ratio:
         require(dates >= 0, "A ratio needs data that are nowhere negative. Take the difference.")
-        logs = (dates + _FLOOR * nonzero_or_one(dates.mean(last_axes(ndim), keepdim=True))).log()
+        gain = middle(logs[1] - logs[0]).exp()
         data = logs[1] - logs[0]
     else:
+        first, second = smooth(dates, ndim, 2)
         is_bright = first.abs() >= middle(first.abs())
-        gains = (second / nonzero_or_one(first)).where(is_bright, torch.nan)
-        gain = nonzero_or_one(append_axes(gains.flatten(-ndim).nanmedian(-1).values, ndim))
+        gain = nonzero_or_one(middle((second / nonzero_or_one(first)).where(is_bright, torch.nan)))
         data = dates[1] / gain - dates[0]
     layer = GSBL(LocalDifference(1)) if ndim == 1 else GSBL.pretrained("v2", ndim=ndim)
     post = layer.posterior(data)
-    value, std = post.mean - middle(post.mean), post.std()
-    gain = middle(post.mean).exp() if ratio else gain
-    is_clear = value.abs() > reach_of(level) * std
-    has_changed = is_clear & (value.abs() > append_axes(_otsu(value.abs().flatten(-ndim)), ndim))
+    value = post.mean - middle(post.mean)
+    std = post.std()
+    threshold = append_axes(_otsu(value.abs().flatten(-ndim)), ndim)
+    has_changed = value.abs() > (reach_of(level) * std).maximum(threshold)
     return Change(value, std, has_changed, gain.flatten(-ndim)[..., 0], ratio)
+
+
+def _suits_ratio(dates: Tensor, logs: Tensor) -> bool:
+    """Whether the steps of the log ratio are nearly as likely as those of the difference.
+
+    Both are taken as Laplacian, and the logarithm's slope is allowed for (Box and Cox, 1964).
+    """
+    of_difference = (dates[1] - dates[0]).diff().abs().mean().log()
+    of_ratio = (logs[1] - logs[0]).diff().abs().mean().log() + logs.mean()
+    return bool(of_ratio < of_difference + math.log(_NOISIER))
 
 
 def _otsu(values: Tensor) -> Tensor:

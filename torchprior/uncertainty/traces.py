@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprior.linalg.tensors import nonzero_or_one, real_part
+from torchprior.linalg.tensors import real_part
 from torchprior.noise.base import NoiseModel, standard_deviation_of
 from torchprior.uncertainty.estimate import Estimate
 
@@ -34,16 +34,24 @@ def traces(y: Tensor, mean: Tensor, noise: NoiseModel, labels: Tensor) -> Estima
     unit = std.detach().amax()
     std, axes = std / unit, tuple(range(-ndim, 0))
     variance = summed(std.square())
-    standard = ((y - mean) / (unit * std)).detach()
+    # The residual has the noise's covariance with the data (Desroziers et al., 2005). Taking the
+    # frame before from those removes the scene, and none of that covariance.
+    residual = ((y - mean) / (unit * std)).detach()
+    news = ((y - y.roll(1, -ndim - 1)) / (unit * std)).detach()
+
+    def covariance(lag: tuple[int, ...]) -> Tensor:
+        products = residual * (news.roll(lag, axes) + news.roll([-step for step in lag], axes))
+        return products.mean((-ndim - 1, *axes))[..., None, None] / 2
+
     # Noise that neighbours share is stronger than its finest detail, from which it was estimated.
-    power = standard.square().mean((-ndim - 1, *axes)).clamp_min(1)[..., None, None]
+    variance = variance * covariance((0,) * ndim).clamp_min(1)
     for lag in _lags(ndim):
         pairs = summed(std * std.roll(lag, axes) * (labels == labels.roll(lag, axes)))
-        variance = variance + 2 * pairs * _correlation(noise, standard, lag)
+        variance = variance + 2 * pairs * _at_least(covariance(lag).relu(), noise, lag)
     sizes = summed(torch.ones_like(labels, dtype=y.dtype))
     return Estimate(
         (summed(y) / sizes).movedim(-1, 0),
-        (unit * (power * variance).sqrt() / sizes).movedim(-1, 0),
+        (unit * variance.sqrt() / sizes).movedim(-1, 0),
     )
 
 
@@ -54,15 +62,9 @@ def _lags(ndim: int) -> list[tuple[int, ...]]:
     return [lag for lag in lags if lag > (0,) * ndim]
 
 
-def _correlation(noise: NoiseModel, residual: Tensor, lag: tuple[int, ...]) -> Tensor:
-    """That of the noise at this `lag`, `(*batch, 1 or L, 1)`: the model's, or else the residual's.
-
-    Denoising lowers the latter, so what is left of it is the least that there can be.
-    """
+def _at_least(found: Tensor, noise: NoiseModel, lag: tuple[int, ...]) -> Tensor:
+    """`found`, or the correlation of the model at this `lag` if that is more."""
     ndim = len(lag)
-    axes = tuple(range(-ndim - 1, 0))
-    shared = (residual * residual.roll(lag, axes[1:])).mean(axes)
-    found = (shared / nonzero_or_one(residual.square().mean(axes))).relu()[..., None, None]
     if not isinstance(kernel := noise.correlation, Tensor):
         return found
     places = [size // 2 + step for size, step in zip(kernel.shape[-ndim:], lag, strict=True)]

@@ -61,16 +61,27 @@ def _lifetime(times: Tensor, response: Tensor | None, data: Tensor, notes: list[
     if response is None:  # only the fall of the decay can be fitted
         totals = data.nan_to_num().transpose(0, 1).flatten(1).sum(1)
         peak = int(totals.argmax())
-        # A counter's last bins are empty, or see the next pulse rise.
-        is_live = totals[peak:] > 0.5 * totals[peak:].roll(1).clamp_max(totals[peak])
-        last = peak + int(is_live.long().cumprod(0).sum())
-        frames = slice(peak + (last - peak) // 20, last)
+        frames = _fall_of(totals, peak)
         notes.append(
-            f"without --response, bins {frames.start} to {last - 1} were fitted: from just past "
-            "the peak. Its photons are those in these bins."
+            f"without --response, bins {frames.start} to {frames.stop - 1} were fitted: from just "
+            "past the peak. Its photons are those in these bins."
         )
     model = FluorescenceLifetime(times[frames], None if response is None else response.flatten())
     return Fitted(model, MAPS["lifetime"], units, frames)
+
+
+def _fall_of(totals: Tensor, peak: int) -> slice:
+    """The bins from just past the `peak`, less the last ones, where a counter goes blind.
+
+    A sum of exponentials only flattens, so the fall ends where the chord to it is flattest.
+    """
+    end = int(totals.nonzero().max()) + 1 if totals.any() else len(totals)
+    first = peak + (end - peak) // 20
+    if end - first < 4:
+        raise ValueError(f"its counts peak in bin {peak} of {end}, which leaves no decay to fit.")
+    ends = torch.arange(end - (end - first) // 4, end)
+    slopes = (totals[ends] / totals[first]).log() / (ends - first)
+    return slice(first, int(ends[slopes.argmax()]) + 1)
 
 
 def _numbers(helpers: Helpers, option: str, name: str) -> Tensor | None:

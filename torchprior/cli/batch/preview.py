@@ -38,6 +38,10 @@ def draw(file: BinaryIO, title: str, case: Case, solution: Solution, level: floa
     left = solution.arrays["residual"][item] if "residual" in solution.arrays else None
     if (fitted := sensors[0].fitted) is not None:
         data, left, is_colour, names = [], None, False, list(fitted.names)
+        mean, std = (
+            _within_object(mean, mean[0]),
+            None if std is None else _within_object(std, mean[0]),
+        )
     elif "change" in solution.arrays:
         mean = torch.cat([solution.arrays[name][item].float() for name in ("change", "changed")])
         data, left, std, is_colour, names = [], None, None, False, ["change", "changed"]
@@ -129,6 +133,13 @@ def draw_traces(file: BinaryIO, case: Case, arrays: dict[str, Tensor], level: fl
         axes.set_xlabel("frame" if series.times is None else "time")
         axes.set_title(f"Means with {100 * level:g} % intervals; rows are {gap:.3g} apart")
         figure.savefig(file, format="png", dpi=110)
+
+
+def _within_object(maps: Tensor, amplitude: Tensor) -> Tensor:
+    """The maps, cut to the range that they have where there is signal: elsewhere they are free."""
+    ranked = maps[:, amplitude.abs() >= amplitude.abs().mean()].sort().values
+    top = ranked[:, int(0.98 * (ranked.shape[1] - 1))]
+    return maps.minimum(top.reshape(-1, *[1] * amplitude.ndim))
 
 
 def _cut(volume: Tensor, axis: int) -> Tensor:
