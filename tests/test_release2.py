@@ -3,6 +3,7 @@
 import json
 import shutil
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -26,6 +27,15 @@ SHARP = [
     "sensors",
     "colours",
 ]
+ESTIMATED = [*SHARP, "correlated", "downsample", "coils"]
+TRUE_LEVELS = {
+    "white": 0.05,
+    "paper": 0.05,
+    "v2": 0.05,
+    "hot pixels": 0.02,
+    "mask": 0.02,
+    "v1": 0.02,
+}
 
 
 def solved(name, noise):
@@ -40,7 +50,7 @@ def solved(name, noise):
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_pickled_problems_give_their_old_results(name):
     stored = PROBLEMS[name]
-    post = solved(name, stored["found"] if name in SHARP else stored["noise"])
+    post = solved(name, stored["found"] if name in ESTIMATED else stored["noise"])
     assert distance(post.mean, stored["mean"]) < 5e-3
     # Behind a blur, the error bars of what is sharpened most have since grown.
     assert distance(post.std(), stored["std"].float()) < (0.05 if name == "crop" else 0.02)
@@ -50,7 +60,11 @@ def test_pickled_problems_give_their_old_results(name):
 def test_no_more_of_a_sharp_picture_is_taken_for_noise_than_before(name):
     stored = PROBLEMS[name]
     new, old = (solved(name, noise).noise_std for noise in (None, stored["found"]))
-    assert 0.3 < float(new[0].mean() / old[0].mean()) < 1.01
+    assert float(new[0].mean() / old[0].mean()) < 1.01
+    if name in TRUE_LEVELS:
+        assert 0.6 < float(new[0].mean()) / TRUE_LEVELS[name] < 1.2
+    else:
+        assert float(new[0].mean() / old[0].mean()) > 0.3
 
 
 def test_a_pickled_network_its_state_dict_and_its_weights_file():
@@ -60,7 +74,9 @@ def test_a_pickled_network_its_state_dict_and_its_weights_file():
     loaded = tp.GSBL.pretrained(FILES / "training" / "start.safetensors")
     for layer in (stored["layer"], fresh, loaded):
         close(layer(stored["y"], None, 0.05), stored["layer"](stored["y"], None, 0.05), 2e-3)
-    close(stored["layer"](stored["y"]), stored["mean"], 2e-3)
+    # That version took the finest detail for the noise.
+    with mock.patch("torchprior.noise.find.noise_share", return_value=(1.0, 0.0)):
+        close(stored["layer"](stored["y"]), stored["mean"], 2e-3)
 
 
 def test_old_results_still_count_as_done(tmp_path, monkeypatch):

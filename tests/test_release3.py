@@ -10,18 +10,33 @@ import torch
 import torchprior as tp
 from tests.cli.helpers import report, run
 from tests.helpers import distance
+from tests.noise.helpers import portrait
 
 FILES = Path(__file__).parent / "data" / "release3"
 PROBLEMS = torch.load(FILES / "problems.pt", weights_only=False)
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
-def test_pickled_problems_give_their_old_results(name):
+def test_pickled_problems_give_their_old_results(name, monkeypatch):
     stored = PROBLEMS[name]
+    # That version took more of the finest detail for noise. The next test is of today's estimate.
+    noise = stored["found" if name in ("series", "wavelet") else "noise"]
+    monkeypatch.setattr("torchprior.noise.find.noise_share", lambda samples: (1.0, 0.0))
     with warnings.catch_warnings(action="ignore", category=tp.ModelWarning), torch.no_grad():
-        post = stored["layer"].posterior(stored["y"], stored["operator"], noise=stored["noise"])
+        post = stored["layer"].posterior(stored["y"], stored["operator"], noise=noise)
     assert distance(post.mean, stored["mean"]) < 5e-3
     assert distance(post.std(), stored["std"].float()) < 0.02
+
+
+@pytest.mark.parametrize("name", ["series", "joint", "list", "wavelet"])
+def test_the_new_estimate_of_the_noise_errs_about_as_much(name):
+    stored, x = PROBLEMS[name], portrait(32)
+    truth = {
+        "series": torch.stack([x.roll(step, 1) for step in range(4)]),
+        "joint": x * torch.tensor([1, 0.5, -0.7])[:, None, None],
+    }.get(name, x)
+    mean = stored["layer"](stored["y"], stored["operator"])
+    assert distance(mean, truth) < 1.1 * distance(stored["mean"], truth)
 
 
 @pytest.mark.parametrize("name", ["crop", "fan", "detector", "average"])

@@ -146,6 +146,8 @@ def _spectrum(chance: Chance, pool: Scenes) -> Examples:
             y = (255 * y).round() / 255 if chance.happens(0.7) else y
     else:
         x = pool.draw(ndim, 512 if ndim == 1 else 36**2)
+        if ndim == 2:  # objects on a dim ground, as in a microscope
+            x = in_air(chance, x, 0.35) + chance.number(0.005, 0.3)
         operator = simulate.operator_for(chance, x, blur=0.2, mask=0)
         noisy = _stabilised(chance, operator(x).clamp_min(0))
         y, clean = noisy.y[:, None], noisy.clean[:, None]
@@ -174,8 +176,8 @@ def _stabilised(chance: Chance, clean: Tensor) -> Noisy:
         return noisy._replace(y=noisy.y.log(), clean=noisy.clean.log())
     if is_correlated:
         return simulate.correlated(chance, clean)
-    if chance.happens(0.2):
-        mean = clean * chance.number(1, 10000)
+    if chance.happens(0.3):
+        mean = clean * chance.number(0.2, 20 if chance.happens(0.6) else 10000)
         return Noisy((torch.poisson(mean) + 3 / 8).sqrt(), (mean + 3 / 8).sqrt())
     if chance.happens(0.15):  # next to none, so that the scene is all there is to mistake for it
         return Noisy(clean + chance.number(1e-6, 3e-3) * chance.like(clean), clean)

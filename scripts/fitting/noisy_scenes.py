@@ -68,9 +68,9 @@ class Scenes:
             return synthetic.scene(chance, shape)
         if chance.happens(0.08):
             return scenes.drawing(shape)
-        if chance.happens(0.04):  # stars, up to a crowd
-            is_star = chance.flags(chance.number(0.002, 0.08), *shape)
-            stars = is_star * chance.between(chance.number(0.01, 0.3), 1, *shape)
+        if chance.happens(0.09):  # stars or beads, up to a crowd
+            is_star = chance.flags(chance.number(0.001, 0.08), *shape)
+            stars = is_star * chance.between(chance.number(0.01, 0.9), 1, *shape)
             stars = synthetic.normalised(blurred(stars, 2, chance.number(0.6, 2.5)))
             return stars + chance.number(0.003, 0.1)
         x = scenes.crop(self.images, _SIDE, chance.number(0.9, 5)).mean(0)

@@ -232,7 +232,9 @@ def test_fixed_steps_copy_nothing_from_the_host_as_a_cuda_graph_demands(layer):
         def __torch_dispatch__(self, func, types, args=(), kwargs=None):
             result = func(*args, **(kwargs or {}))
             if torch.is_tensor(result) and result.is_cuda:
-                assert not [each for each in args if torch.is_tensor(each) and each.is_cpu], func
+                copied = [each for each in args if torch.is_tensor(each) and each.is_cpu]
+                # A real device keeps the noise network's weights: see the next test.
+                assert all(each.dtype == torch.half for each in copied), func
             return result
 
     with FakeTensorMode(), torch.no_grad():
@@ -242,3 +244,11 @@ def test_fixed_steps_copy_nothing_from_the_host_as_a_cuda_graph_demands(layer):
             data = operator(y)
             with Copies():
                 assert layer(T2, **FIXED)(data, operator).is_cuda
+
+
+def test_a_graph_takes_the_noise_networks_weights_from_its_warm_up(monkeypatch):
+    y, layer = noisy(scene(24, 24).float(), 0.1), tp.GSBL(T2, **FIXED)
+    first = layer(y)
+    monkeypatch.setattr("torchprior.noise.network._ARRAYS", {})
+    monkeypatch.setattr("torchprior.linalg.memory.is_capturing", lambda device: True)
+    close(layer(y), first, 1e-6)

@@ -99,15 +99,15 @@ def oversampled_speckle():
     ],
 )
 def test_the_result_is_worse_without(name, value, make):
-    y, truth = make()
-    model, noise = with_constants(None, tp.MMVGSBL), UnknownNoise()
-    own = psnr(model(y), truth)
+    model = changed = with_constants(None, tp.MMVGSBL)
+    noise = UnknownNoise()
     if name in FITTED._fields:
         noise = noise.replace(constants=FITTED._replace(**{name: value}))
     else:
-        model = with_constants(replace(FOR_IMAGES, **{name: value}), tp.MMVGSBL)
-    other = psnr(model(y, noise=noise), truth)
-    assert own > other + 0.02
+        changed = with_constants(replace(FOR_IMAGES, **{name: value}), tp.MMVGSBL)
+    problems = [make() for _ in range(4)]  # each draws its own instrument
+    gains = [psnr(model(y), x) - psnr(changed(y, noise=noise), x) for y, x in problems]
+    assert sum(gains) / len(gains) > 0.02
 
 
 def test_intervals_of_a_photograph_need_the_noise_that_remains():

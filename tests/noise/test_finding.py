@@ -44,7 +44,7 @@ def test_gain_and_the_level_of_no_light_are_found():
     assert "PoissonNoise(gain=2." in repr(noise)
 
 
-@pytest.mark.parametrize("peak", [0.7, 4, 30])
+@pytest.mark.parametrize("peak", [0.7, 2, 4, 30])
 def test_counts_keep_their_brightness_and_their_bounds_stay_positive(peak):
     truth = peak * (discs(96) + 0.1)
     y = torch.poisson(truth)

@@ -100,6 +100,14 @@ def test_a_blank_frame_does_not_spoil_the_others():
         assert psnr(layer(y), X[:40, :40]) > sound - 1.5
 
 
+def test_a_blank_frame_among_counts_is_filled_in():
+    truth = 40 * X[:40, :40]
+    y = torch.poisson(truth.expand(5, -1, -1))
+    y[2] = 0
+    with pytest.warns(tp.ModelWarning, match="blank"):
+        assert psnr(tp.SeriesGSBL(T2)(y)[2], truth) > psnr(y[0], truth) + 3
+
+
 def test_the_banded_posterior_is_the_dense_one(monkeypatch):
     monkeypatch.setattr(rows, "_ROUNDS", 1)
     # Equal steps hold no alternating part, and start every amount at one variance.

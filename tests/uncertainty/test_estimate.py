@@ -14,5 +14,5 @@ def test_an_estimate_is_scaled_and_indices_may_be_numpys():
     close(torch.stack(-2 * first), torch.stack([-2 * first.value, 2 * first.std]))
     close((first + second * -1).std, (first - second).std)
     with pytest.raises(TypeError, match="number"):
-        first * second
+        first * "2"
     close(post.difference(*np.arange(2)).value, post.difference(0, 1).value)

@@ -151,5 +151,6 @@ def _lowest(group: Sequence[Measurement]) -> Tensor | None:
             return None
         positive = samples.flat > 0
         level = torch.where(positive, lowest / samples.flat.where(positive, 1), -torch.inf)
-        floors.append(m.per_system(level.where(m.observed, torch.inf).amin(m.data_axes, True)))
+        is_counted = m.observed | ~m.observed.any(m.data_axes, True)  # a frame may have no data
+        floors.append(m.per_system(level.where(is_counted, torch.inf).amin(m.data_axes, True)))
     return torch.stack(torch.broadcast_tensors(*floors)).amin(0)

@@ -33,6 +33,7 @@ ORDERS = {
     True: OrderConstants(1.5, 1, 0.1, 100, 300, 1.5, 4, 2, std=0.96),
     False: OrderConstants(1.78, 1, 0.05, 1, 1, 0.75, 3.08, 2.6, std=0.7),
 }
+_LIVELY = 20  # steps, in which most runs settle
 _CLEAR = 1e3  # a higher signal-to-noise ratio would only make the solves stiff
 
 
@@ -63,13 +64,14 @@ class OrderHyperprior(AdaptiveHyperprior):
         return Update(
             torch.cat([theta, ratio / free], axis),
             weights,
-            memory=(ratio, snr),
+            memory=(ratio, snr, torch.ones_like(ratio)),
         )
 
     def update(self, step: Step) -> Update:
         assert step.weights is not None
         base, own, data = self._constants(step), self._orders(step), step.data()
-        grid, axis, (ratio, snr) = step.grid, -len(step.rows), step.memory
+        grid, axis = step.grid, -len(step.rows)
+        ratio, snr, count = step.memory
         energy, parts, old = step.energies(step.x), 1 + grid.is_complex, step.per_row(step.weights)
 
         def by_order(values: Tensor) -> list[Tensor]:
@@ -94,7 +96,9 @@ class OrderHyperprior(AdaptiveHyperprior):
             own.third * step.pool(step.per_row(third)) / step.pool(step.per_row(weights * curved))
         )
         most = own.most * snr * snr.clamp(1, own.clean) / own.clean
-        ratio = (ratio * growth.sqrt()).clamp(own.least * snr, most)  # a full step would swing
+        # A full step would swing. So can half of one, against the strength, until it fades.
+        pace = 0.5 * (_LIVELY / count).clamp_max(1).square()
+        ratio = (ratio * growth**pace).clamp(own.least * snr, most)
 
         variance, scale = parts / (old * step.theta + others), step.per_row(weights)
         slopes, bends = step.pool(scale * (energy + base.variance_share * variance)).chunk(2, axis)
@@ -102,7 +106,7 @@ class OrderHyperprior(AdaptiveHyperprior):
         on_third = ratio * (own.floor + step.count) / (own.floor + ratio * bends)
         on_third = on_third * (1 + _spanned(slopes, step) / (step.count * own.edge)) ** -own.gate
         theta = torch.cat([self._theta(step, base, slopes), on_third], axis)
-        return Update(theta, weights, memory=(ratio, snr))
+        return Update(theta, weights, memory=(ratio, snr, count + 1))
 
     def _constants(self, step: Step) -> Constants:
         base = super()._constants(step)

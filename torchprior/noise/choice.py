@@ -85,6 +85,7 @@ def _kind(samples: Samples, blocks: Blocks | None, profile: Profile) -> Tensor:
     if not samples.is_whole:
         scores = scores - 1e6 * (kinds == UNEVEN)
     if samples.channels:  # one sensor has one distribution
-        scores = scores.mean(-2, keepdim=True).expand_as(scores)
+        has_data = samples.usable.flatten(-samples.ndim).any(-1, keepdim=True)
+        scores = (scores * has_data).sum(-2, keepdim=True).expand_as(scores)
     kind = append_axes(scores.argmax(-1), samples.ndim)
     return kind if samples.noise_free is None else kind * ~samples.noise_free

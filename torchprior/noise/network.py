@@ -6,6 +6,7 @@ those, so that it serves any size (Lee et al., Set Transformer, 2019). Each of i
 the `level`, the `distribution` and the `spectrum`, has weights of its own.
 """
 
+import functools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -15,7 +16,8 @@ from safetensors.numpy import load_file
 from torch import Tensor
 from torch.nn.functional import silu
 
-from torchprior.linalg.memory import constant
+from torchprior.kernels.dispatch import is_followed
+from torchprior.linalg.reads import can_read
 
 PATH = Path(__file__).with_name("network.safetensors")
 MOST_BLOCKS = 256  # that it reads
@@ -70,6 +72,15 @@ def _bounded(features: Tensor) -> Tensor:
     return 6 * torch.tanh(features / 6)
 
 
-@constant
 def _weights(like: Tensor, question: str) -> list[Tensor]:
+    """A CUDA graph cannot copy from the host, so it takes those of the call that warmed it up."""
+    if can_read(like) and not is_followed():
+        return _kept_weights(question, like.dtype, like.device)
     return [torch.from_numpy(_ARRAYS[f"{question}.{layer}"]).to(like) for layer in LAYERS]
+
+
+@functools.cache
+def _kept_weights(question: str, dtype: torch.dtype, device: torch.device) -> list[Tensor]:
+    with torch.inference_mode(False):
+        arrays = [_ARRAYS[f"{question}.{layer}"] for layer in LAYERS]
+        return [torch.from_numpy(array).to(device, dtype) for array in arrays]

@@ -120,6 +120,7 @@ class PoissonNoise(NoiseModel):
         if samples.noise_free is not None:
             blank = blank | samples.noise_free
         least = y.detach().where(samples.seen, torch.inf).amin(last_axes(ndim), keepdim=True)
+        least = least.nan_to_num(posinf=0)  # of a frame with no data
         slope = torch.where(blank, unit * (white_std(samples) / unit).square(), slope)
         if gain is None and offset is None:
             slope, root = _plainest(samples, profile, line, slope, root, blank)

@@ -51,7 +51,6 @@ class Posterior:
         origin: Origin | None = None,
     ) -> None:
         self._origin = origin
-        self._token = uuid.uuid4()  # marks the errors that its estimates share
         self._source, self._reader, self._form = source, reader, source.form
         self._std = None if std is None else source.form.shown(std)
         self.mean, self.info = source.form.shown(source.mean), source.info
@@ -415,6 +414,11 @@ class Posterior:
         with self._reading():
             std = self._form.shown(self._source.disc_std(size))
         return (reach_of(level) + NormalDist().inv_cdf(power)) * std
+
+    @cached_property
+    def _token(self) -> Hashable:
+        """What marks the errors that its estimates share."""
+        return uuid.uuid4()
 
     @property
     def _batch(self) -> tuple[int, ...]:

@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
-from scipy import ndimage
 from torch import Tensor
 
 from torchprior.linalg.reads import any_true, require
@@ -102,6 +101,8 @@ def _features(gradients: Tensor, item_ndim: int, ndim: int) -> Tensor:
 
 
 def _numbered(gradient: Tensor, ndim: int) -> np.ndarray:
+    from scipy import ndimage
+
     size = gradient.abs().numpy()
     is_negative = np.zeros(size.shape, bool) if gradient.is_complex() else (gradient < 0).numpy()
     neighbours = np.zeros((3,) * size.ndim, bool)

@@ -77,6 +77,8 @@ def write_all(job: Job, case: Case, solution: Solution, method: Method, record: 
             stored = {
                 name: lay_out(arrays[name]) for name in _STORED + _OF_A_CHANGE if name in arrays
             }
+            if "whole_residual" in arrays:
+                stored["residual"] = lay_out(arrays["whole_residual"])
             if (series := sensors[0].axes.series) is not None and series.times is not None:
                 stored["times"] = torch.from_numpy(series.times)
             for name in [each for each in found_operator.NAMES if each in arrays]:

@@ -286,6 +286,7 @@ class Method:
     level: float = _results("of lower and upper (default: %(default)s)", default=0.95)
     samples: int | None = _results("draws for std (default: a few, then smoothed)", positive=True)
     seed: int = _results("of those draws (default: %(default)s)", default=0)
+    residual: bool | None = _results("also store what the mean leaves of the data")
     validate: bool | None = _results("score them on held-out data; four more solves")
     stream: str | None = _results("work in slabs, and write them so", choices=("zarr", "tiff"))
     preview: bool = _results("draw no figures", default=True)

@@ -283,6 +283,10 @@ class BatchSolver:
                 left = linear.adjoint(left) if sensor.how.fourier else left
                 arrays["residual"] = for_preview(left, ndim)
                 del left
+            if method.residual:
+                if not isinstance(post.residual, Tensor):
+                    raise ValueError("--residual is for inputs of one measurement.")
+                arrays["whole_residual"] = post.residual
             if method.preview and sensor.scan is not None and sensor.fitted is None:
                 arrays |= _plain_inverse(ys[0], post, sensor)
             if sensor.how.change is not None:
@@ -307,7 +311,7 @@ class BatchSolver:
                 lower, upper = post.magnitude_interval(method.level, std)
                 arrays |= {"magnitude_lower": lower, "magnitude_upper": upper}
         if post.mean.ndim == 1 + sensor.ndim:  # coils gave one image
-            arrays = {name: each.unsqueeze(1) for name, each in arrays.items()}
+            arrays |= {k: v.unsqueeze(1) for k, v in arrays.items() if k != "whole_residual"}
         drawn = not any(issubclass(each.category, ConvergenceWarning) for each in caught)
 
         def by_item(tensor: Tensor) -> Tensor:

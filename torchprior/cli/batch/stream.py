@@ -216,7 +216,8 @@ def _whole_only(how: Acquisition, method: Method) -> str | None:
         name for name in ("mask", "regions", "fourier", "model", "change") if getattr(how, name)
     ]
     given += ["downsample"] * (how.downsample > 1)
-    given += ["validate"] * bool(method.validate) + ["prior auto"] * (method.prior == "auto")
+    given += [name for name in ("validate", "residual") if getattr(method, name)]
+    given += ["prior auto"] * (method.prior == "auto")
     return given[0] if given else None
 
 
