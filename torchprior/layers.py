@@ -444,9 +444,9 @@ class GSBL(Layer):
     Args:
         prior: The transform that makes a signal sparse. Its `ndim` counts the signal's axes.
         hyperprior: The θ-step; by default `AdaptiveHyperprior()`.
-        max_iter: The most x-steps.
-        tol: An item stops once an x-step changes it by less than this share of its variation.
-        cg_max_iter: The most CG steps in one solve.
+        max_iter: The limit on iterations. Each solves for `x` once, and then updates `θ`.
+        tol: An item stops once an iteration changes it by less than this share of its variation.
+        cg_max_iter: The limit on the steps of conjugate gradients (CG) in one solve.
         cg_tol: The relative residual at which a solve stops. With `tol=0, cg_tol=0` the step
             counts are fixed, no value is checked, and nothing is read back from the device.
         complex_signal: Whether the signal is complex. Complex data alone do not make it so.

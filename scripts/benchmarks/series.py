@@ -143,9 +143,11 @@ def flood(data: Path, with_peers: bool) -> None:
 
     y, truth = (_array(data, "sar_series/bern", key) for key in ("frames", "change"))
     results = {f"series, motion={v}": tp.SeriesGSBL(_T, motion=v)(y + 1) for v in (True, False)}
+    maps, changed = {"quantities.change": tp.quantities.change(*y).has_changed}, truth > 0
     for label, x in {"the data": y + 1, **results}.items():
         ratio = (x[1].clamp_min(1) / x[0].clamp_min(1)).log().abs()
-        found, changed = ratio > threshold_otsu(ratio.numpy()), truth > 0
+        maps[label] = ratio > threshold_otsu(ratio.numpy())
+    for label, found in maps.items():
         a, b = found.float().mean(), changed.float().mean()
         chance = a * b + (1 - a) * (1 - b)
         kappa = ((found == changed).float().mean() - chance) / (1 - chance)

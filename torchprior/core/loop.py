@@ -80,15 +80,15 @@ def _checked(solution: Solution) -> Solution:
 def report(solution: Solution) -> None:
     """Warn of any tolerance that was missed."""
     state, options = solution.state, solution.options
-    warn_if_missed(state.solved, state.cg_residual, options.solver.tol, "An x-step")
+    warn_if_missed(state.solved, state.cg_residual, options.solver.tol, "A linear solve")
 
     def warn() -> None:
         active, change = readable(state.active), float(readable(state.moved).max())
         cure = "Raise max_iter or tol, or pass tol=0 for a fixed number of steps."
-        cure = f"max_iter={solution.steps} x-steps. {cure}"
+        cure = f"max_iter={solution.steps} iterations. {cure}"
         if solution.steps < options.max_iter:
             cure = (
-                f"{solution.steps} x-steps. The solves were too stiff to go on. The noise level "
+                f"{solution.steps} iterations. The solves were too stiff to go on. The noise level "
                 "may be far below the error of the operator: raise noise_std, or cg_max_iter."
             )
         warnings.warn(

@@ -151,8 +151,12 @@ def sentences(records: Sequence[Record], kind: str) -> tuple[str, ...]:
     texts = []
     for first, *others in (each.values() for each in groups.values()):
         text = first.message
-        if others or any(first.item):
-            text += f" That is item {list(first.item)}"
-            text += f", and there are {len(others)} more." if others else "."
+        place = ", ".join(map(str, first.item))
+        if others:
+            text += (
+                f" This is about the signal at index [{place}]; it holds for {len(others)} more."
+            )
+        elif any(first.item):
+            text += f" This is about the signal at index [{place}]."
         texts.append(text)
     return tuple(texts)

@@ -277,10 +277,12 @@ class Method:
     )
     weights: Path | None = _method("for the learned prior: v2 (default), v1, v3 or your own")
     adapt: bool | None = _method("first tune the learned prior on the inputs, and save it")
-    rate: float | None = _method("use the paper's hyperprior, with this rate", positive=True)
+    rate: float | None = _method(
+        "fix the smoothing, as the paper does; lower smooths more", positive=True
+    )
     real: bool = _method("the signal is real, though the data are complex", default=False)
     nonnegative: bool | None = _method("no value is below 0 (default: for CT)", negatable=True)
-    max_iter: int | None = _method("the most iterations", positive=True)
+    max_iter: int | None = _method("stop after so many iterations", positive=True)
     without: str | None = _method("automatic steps to leave out, by their names", "STEP[,STEP]")
     uncertainty: bool = _results("the mean alone; faster", default=True)
     level: float = _results("of lower and upper (default: %(default)s)", default=0.95)
