@@ -1,4 +1,4 @@
-"""Train the network that tells what the noise is, and write noise/network.safetensors."""
+"""Train the network that tells what the noise is, and write noise/network.npz."""
 
 import argparse
 from collections.abc import Callable
@@ -6,8 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
-from safetensors.torch import load_file, save_file
 from torch import Tensor
 from torch.nn import functional
 from tqdm import trange
@@ -63,10 +63,10 @@ def run(arguments: argparse.Namespace) -> None:
                 _stored(*make(chance, pool)) for _ in trange(arguments.batches, desc=question)
             ]
         weights = _train(batches, loss, outputs)
-        content = load_file(arguments.out) if arguments.out.exists() else {}
+        content = dict(np.load(arguments.out)) if arguments.out.exists() else {}
         for layer, matrix in zip(network.LAYERS, weights, strict=True):
-            content[f"{question}.{layer}"] = matrix.detach().half()
-        save_file(content, arguments.out)
+            content[f"{question}.{layer}"] = matrix.detach().half().numpy()
+        np.savez(arguments.out, **content)
 
 
 def samples_of(

@@ -101,6 +101,7 @@ def test_help_does_not_load_pytorch():
 
 
 @pytest.mark.parametrize("shape", [(300,), (48, 48)])
+@pytest.mark.slow
 def test_the_automatic_prior_is_near_the_best(shape):
     truth, errors = scene(*shape) if len(shape) == 1 else X, {}
     np.save("a.npy", noisy(truth, 0.02 * len(shape) ** 2))

@@ -150,6 +150,7 @@ def test_a_preview_has_the_colours_and_the_names(monkeypatch):
     assert titles == [["$in_$", "out"]]
 
 
+@pytest.mark.slow
 def test_ranks_share_the_tiles_of_a_large_image(capsys):
     np.save("a.npy", noisy(scene(200, 260, dtype=torch.float32), 0.1))
     options = ["a.npy", "--max-memory", "0.0093", "--no-preview"]

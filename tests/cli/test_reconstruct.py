@@ -228,6 +228,7 @@ def test_nothing_is_overwritten():
     assert Path("in/c.npz").read_bytes() == original
 
 
+@pytest.mark.slow
 def test_two_ranks_equal_one_process():
     save_many(5, (36, 36))
     Path("in/broken.npy").write_text("broken")

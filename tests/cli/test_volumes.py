@@ -76,6 +76,7 @@ def test_a_stream_resumes_where_it_was_killed(monkeypatch, capsys):
 
 
 @pytest.mark.usefixtures("_small_slabs")
+@pytest.mark.slow
 def test_two_ranks_share_the_slabs():
     save_scan()
     Path("go.py").write_text(

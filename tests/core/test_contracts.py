@@ -84,6 +84,7 @@ PIPELINES = {
 
 
 @pytest.mark.parametrize("name", PIPELINES)
+@pytest.mark.slow
 def test_compile_and_export_with_the_noise_estimated(name):
     torch.compiler.reset()
     net = PIPELINES[name]()

@@ -80,6 +80,7 @@ def test_autocast_changes_nothing(dtype):
 @pytest.mark.parametrize(
     ("name", "backward"), [("gamma", "unrolled"), ("adaptive", "implicit"), ("learned", "implicit")]
 )
+@pytest.mark.slow
 def test_compiles_to_one_graph(name, backward):
     torch.compiler.reset()
     net, y = Net(HYPERPRIORS[name], backward=backward, **FIXED), data(2).requires_grad_()
@@ -100,6 +101,7 @@ def test_compiles_to_one_graph(name, backward):
         (tp.FilterBank, tp.LearnedHyperprior),
     ],
 )
+@pytest.mark.slow
 def test_runs_on_fake_cuda_tensors(hyperprior, layer, prior):
     with FakeTensorMode(), torch.no_grad():
         y = torch.empty(2, 8, 8, device="cuda")
@@ -143,6 +145,7 @@ def ddp_worker(rank, store):
         close(ours.grad, theirs.grad / 2, 1e-4)
 
 
+@pytest.mark.slow
 def test_distributed_data_parallel(tmp_path):
     torch.multiprocessing.spawn(ddp_worker, ((tmp_path / "store").as_uri(),), nprocs=2)
 

@@ -166,7 +166,7 @@ def test_windows_agree_with_the_whole():
         lambda post: post.measure(torch.ones_like(x)).std,
     ):
         assert take(cut).shape == take(whole).shape
-        assert distance(take(cut), take(whole)) < 0.4
+        assert distance(take(cut), take(whole)) < 0.15
     with pytest.raises(MemoryError, match="window"):
         tp.SeriesGSBL(T, max_memory=1e6)(y, mask)
 

@@ -143,6 +143,7 @@ def test_everything_runs_without_a_compiler(program, tmp_path):
 
 @needs_compiler
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="these are its instruction sets")
+@pytest.mark.slow
 def test_narrower_vectors_give_the_same(tmp_path):
     code = (
         "import torch; from torchprior.kernels import dispatch as d, examples as e;"

@@ -17,12 +17,14 @@ def run(**environment):
     return json.loads(subprocess.check_output(command, env=os.environ | environment))
 
 
+@pytest.mark.slow
 def test_each_kernel_agrees_with_its_twin_in_the_interpreter():
     errors = run(TRITON_INTERPRET="1")
     assert {"descend", "turn", "stencil", "cycle", "power", "interpolate"} <= set(errors)
     assert {name: error for name, error in errors.items() if error > examples.TOLERANCE} == {}
 
 
+@pytest.mark.slow
 def test_each_program_compiles_for_an_a100(tmp_path):
     from torchprior.kernels import cone_programs, programs
 

@@ -44,6 +44,7 @@ def attempt(features):
 
 
 @pytest.mark.parametrize("features", list(itertools.combinations(FEATURES, 2)), ids="-".join)
+@pytest.mark.slow
 def test_a_pair_works_or_is_refused(features):
     with torch.set_grad_enabled("gradient" in features):
         if features in REFUSED:
@@ -55,7 +56,7 @@ def test_a_pair_works_or_is_refused(features):
     with torch.no_grad():
         lower, upper = post.interval(0.95)
         assert 0.8 < ((lower <= x) & (x <= upper)).float().mean() <= 1
-        assert (upper - lower).mean() < 0.3
+        assert (upper - lower).mean() < min(0.32, 12 * (post.mean - x).std())
     if "regions" in features:
         labels = torch.zeros(x.shape[-2:], dtype=torch.long)
         labels[9:23, 9:31] = 1

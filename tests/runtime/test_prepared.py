@@ -28,6 +28,7 @@ def refusals(caplog):
     "name", ["photons", "mask", "crop", "v2", "joint", "colours", "series", "Fourier", "CT"]
 )
 @torch.no_grad()
+@pytest.mark.slow
 def test_a_replay_serves_another_scene_as_well_as_the_default_does(name, device, refusals):
     layer, x, y, operator = problem(name, device)
     fast = layer.prepare(y[:2], operator)  # so one item alone is another form

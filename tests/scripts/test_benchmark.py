@@ -61,6 +61,7 @@ def test_the_scipy_baseline_solves_the_same_problem():
     close(model(ys, operators, 0.1), theirs, 1e-7)
 
 
+@pytest.mark.slow
 def test_speed_and_scale_print_their_rows(capsys):
     rows = ["scipy", "tv", "step", "launches", "backward"]
     benchmark.main(["speed", "--size", "16", "--rounds", "1", "--rows", *rows])
@@ -86,6 +87,7 @@ def test_real_sets_our_priors_beside_a_peer(tmp_path, capsys):
     assert (tmp_path / "figures" / "fluorescence_0_default.png").is_file()
 
 
+@pytest.mark.slow
 def test_large_runs_the_command_and_reports_its_memory(capsys):
     benchmark.main(["large", "--photograph", "40x48", "--priors", "local", "--stack", "0"])
     name, _, _, gigabytes = capsys.readouterr().out.splitlines()[-1].strip("| ").split(" | ")
@@ -124,12 +126,14 @@ def test_instruments_sets_our_prior_beside_its_peers(tmp_path, capsys):
         ("validation", ["--count", "2", "--kinds", "mask"], "| mask |"),
     ],
 )
+@pytest.mark.slow
 def test_the_sweeps_print_their_tables(name, options, expected, tmp_path, capsys):
     Image.fromarray((255 * photograph(256)).byte().numpy()).save(tmp_path / "a.png")
     benchmark.main([name, str(tmp_path), *options])
     assert expected in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_kernels_and_releases_print_their_rows(tmp_path, capsys):
     benchmark.main(["kernels", "--size", "16", "--rounds", "1"])
     here = str(Path(__file__).parents[2])
@@ -146,7 +150,7 @@ def test_series_and_unknowns_print_their_rows(tmp_path, capsys):
     np.savez(tmp_path / "sar_series" / "bern.npz", frames=frames, change=truth[1] < 100)
     benchmark.main(["series", str(tmp_path), "--sets", "flood"])
     kappas = [float(v) for v in re.findall(r"kappa ([\d.]+)", capsys.readouterr().out)]
-    assert kappas[0] < 0.9 < kappas[2]
+    assert kappas[1] < 0.9 < min(kappas[0], kappas[3])
 
     (tmp_path / "sar").mkdir()
     frequency, antenna = radar(64, 32)
@@ -167,6 +171,7 @@ def test_the_stars_are_measured_with_and_without_their_prior(tmp_path, capsys):
     assert float(dict(darkest)["with sources"]) > 15 > float(dict(darkest)["without"])
 
 
+@pytest.mark.slow
 def test_faults_and_learning_print_their_rows(tmp_path, capsys):
     Image.fromarray((255 * photograph(128)).byte().numpy()).save(path := tmp_path / "a.png")
     benchmark.main(f"faults {tmp_path} --count 2".split())

@@ -1,9 +1,15 @@
-import fit
-import pytest
-from PIL import Image
-from safetensors.torch import load_file
+import re
 
+import fit
+import numpy as np
+import pytest
+import torch
+from fitting import noise
+from PIL import Image
+
+from tests.helpers import distance
 from torchprior.cli.demo import photograph
+from torchprior.hyperpriors.adaptive import CONSTANTS
 from torchprior.noise import network
 
 
@@ -14,17 +20,31 @@ def folder(tmp_path):
 
 
 def test_the_noise_network_comes_out_in_the_shape_of_the_shipped_one(folder):
-    fit.main(["noise", str(folder), "--batches", "8", "--out", str(folder / "new.safetensors")])
-    new, shipped = load_file(folder / "new.safetensors"), load_file(network.PATH)
+    fit.main(["noise", str(folder), "--batches", "8", "--out", str(folder / "new.npz")])
+    new, shipped = dict(np.load(folder / "new.npz")), dict(np.load(network.PATH))
     assert {name: v.shape for name, v in new.items()} == {n: v.shape for n, v in shipped.items()}
-    assert all(values.isfinite().all() for values in new.values())
+    assert all(np.isfinite(values).all() for values in new.values())
+
+
+def test_the_training_finds_a_rule_that_is_there():
+    def batch():
+        blocks, overall = torch.randn(200, 5, 3), torch.randn(200, 2)
+        evidence = network.Evidence(blocks, torch.ones(200, 5, dtype=torch.bool), overall)
+        return evidence, blocks[..., :1].mean(1) + overall[:, 1:]
+
+    weights = noise._train([batch() for _ in range(150)], torch.nn.functional.mse_loss, 1)
+    evidence, target = batch()
+    assert distance(network.answer(weights, evidence), target) < 0.1
 
 
 def test_the_hyperpriors_constants_are_printed(folder, capsys):
     fit.main(["hyperpriors", str(folder), "--priors", "T", "--crops", "1", "--size", "24"])
-    assert "std_factor=" in capsys.readouterr().out
+    found = float(re.findall(r"std_factor=([\d.]+)", capsys.readouterr().out)[0])
+    assert found == pytest.approx(CONSTANTS[False, False].std_factor, rel=0.5)
 
 
 def test_the_constants_of_regions_are_printed(folder, capsys):
     fit.main(["regions", str(folder), "--scenes", "1", "--kinds", "mask"])
-    assert "\nwedge = (" in capsys.readouterr().out
+    out = capsys.readouterr().out
+    assert "\nwedge = (" in out
+    assert 85 <= float(re.findall(r"'mask': ([\d.]+)", out)[0]) <= 95

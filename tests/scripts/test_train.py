@@ -89,6 +89,7 @@ def test_a_state_of_an_earlier_release_resumes(release):
     assert torch.load("o/state.pt")["step"] == 2
 
 
+@pytest.mark.slow
 def test_two_ranks_see_more_data_than_one():
     options = [*SMALL, "--steps", "2", "--out"]
     launch = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--nproc-per-node=2"]

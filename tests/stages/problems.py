@@ -138,8 +138,8 @@ def zingers():
 
 
 def raw_frame():
-    truth = X * torch.tensor([[0.3, 1], [1, 0.5]]).repeat(24, 24)
-    return denoising(noisy(truth, 0.02), truth)
+    truth = SCENE * torch.tensor([[0.3, 1], [1, 0.5]]).repeat(len(SCENE) // 2, len(SCENE) // 2)
+    return denoising(noisy(truth, 0.005), truth)
 
 
 def repeated_frames():

@@ -73,7 +73,7 @@ def test_views_that_jitter_are_moved_back():
 def test_what_stays_unknown_widens_the_error_bars_of_that_item_alone():
     y, layer = noisy(X.expand(2, -1, -1), 0.02), tp.GSBL(T2)
     y[1] += 0.1 * torch.randn(64, 1)
-    with pytest.warns(tp.ModelWarning, match=r"item \[1\]"):
+    with pytest.warns(tp.ModelWarning, match=r"index \[1\]"):
         post = layer.posterior(y.requires_grad_())
     assert distance(post.mean[0], layer(y[0])) < 2e-3
     assert post.std()[1].mean() > 1.3 * post.std()[0].mean()

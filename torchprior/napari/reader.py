@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-import torchprior as tp
+from torchprior.io import load
 
 Layer = tuple[np.ndarray, dict[str, Any], str]
 # The arrays of a result that are shown: their names in the viewer, and their colours.
@@ -28,7 +28,7 @@ def read(path: str) -> list[Layer]:
     """The layers of a result, or the one of any input that `torchprior.io.load` reads."""
     if record_of(Path(path)) is not None:
         return layers_of_result(Path(path))
-    values = _viewable(tp.io.load(path).numpy())
+    values = _viewable(load(path).numpy())
     return [(values, {"name": Path(path).name}, "image")]
 
 

@@ -22,6 +22,7 @@ from torchprior.noise.speckle import SpeckleNoise
 
 GAUSSIAN, POISSON, SPECKLE, RICIAN, UNEVEN = range(5)
 FEWEST = 512  # samples, below which nothing but a level can be told
+_SHIFTING = 2.0  # log odds that Rician noise must win by, since it also lowers the dark values
 
 
 class UnknownNoise(NoiseModel):
@@ -82,6 +83,7 @@ def _kind(samples: Samples, blocks: Blocks | None, profile: Profile) -> Tensor:
     kinds = torch.arange(scores.shape[-1], device=scores.device)
     is_signed = (samples.y < 0).flatten(-samples.ndim).any(-1, keepdim=True)
     scores = scores - 1e6 * (is_signed & ((kinds == SPECKLE) | (kinds == RICIAN)))
+    scores = scores - _SHIFTING * (kinds == RICIAN)
     if not samples.is_whole:
         scores = scores - 1e6 * (kinds == UNEVEN)
     if samples.channels:  # one sensor has one distribution

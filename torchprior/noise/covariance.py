@@ -7,7 +7,14 @@ import torch
 from torch import Tensor
 
 from torchprior.linalg.reads import any_true, rarely
-from torchprior.linalg.tensors import abs2, append_axes, nonzero_or_one, real_part, select
+from torchprior.linalg.tensors import (
+    abs2,
+    append_axes,
+    nonzero_or_one,
+    real_part,
+    safe_sqrt,
+    select,
+)
 from torchprior.noise import correlation, cosines
 from torchprior.noise.blocks import weighted_mean
 from torchprior.noise.lattice import find_lattice
@@ -16,6 +23,7 @@ from torchprior.noise.spectrum import outermost
 
 _FEWEST_BLOCKS = 8
 _LEAST_CORRELATION = 0.25  # texture that the channels share gives as much
+_LEAST_IN_SPACE = 0.12  # less changes the level of no band by much
 _FEWEST_IN_A_TRACE = 512  # samples
 
 
@@ -83,8 +91,11 @@ def _on_a_grid(
     # Noise that is taken as white may still be correlated, and then stronger than it seems.
     excess = nonzero_or_one(level / (1 + z.is_complex())).log().relu() / 2
     doubt = doubt.where(present.unsqueeze(-1), log_odds[..., 0].sigmoid() * excess.square())
-    doubt = append_axes(enough * weighted_mean(doubt, telling), ndim + samples.channels)
-    doubt = doubt * (spatial is None or spatial is True)
+    doubt = enough * weighted_mean(doubt, telling) * (spatial is None or spatial is True)
+    # A level that is too high costs far more than one that is too low, so it is lowered by its mean
+    # absolute error. In denoising a camera's noise, the two cost about the same.
+    caution = torch.exp(-2 * safe_sqrt(doubt / 2)).where(blurred | ~processed, 1).unsqueeze(-1)
+    doubt = append_axes(doubt, ndim + samples.channels)
 
     if across:
         count = enough * blocks.independent * math.prod(blocks.sides) / 10
@@ -96,7 +107,13 @@ def _on_a_grid(
     lags = cosines.autocovariance(cosines.cross_spectrum(blocks, power, weight), ndim)
     variance = nonzero_or_one(real_part(correlation.at_lag_zero(lags, ndim).diagonal(0, -2, -1)))
     lags = lags / append_axes((variance.unsqueeze(-1) * variance.unsqueeze(-2)).sqrt(), ndim)
-    factor = append_axes(select(present, variance, torch.ones_like(variance)), ndim)
+    if spatial is None:  # a spectrum that is flat but for its lowest band holds the scene there
+        others = (lags * (1 - correlation.impulse_like(lags, ndim))).abs()
+        others = others.diagonal(0, -ndim - 2, -ndim - 1).flatten(-ndim - 1).amax(-1)
+        present = present & (others > _LEAST_IN_SPACE)
+        if not any_true(present):
+            return Covariance(False, channels, doubt=doubt)
+    factor = append_axes(select(present, caution * variance, torch.ones_like(variance)), ndim)
     if not is_given:
         impulse = correlation.impulse_like(lags, ndim)
         own = real_part(lags.diagonal(0, -ndim - 2, -ndim - 1)).movedim(-1, -ndim - 1)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchprior.linalg.tensors import abs2
 from torchprior.noise.blocks import quantile
-from torchprior.noise.level import white_std
+from torchprior.noise.level import noise_share, white_std
 from torchprior.noise.samples import Samples
 
 _ALIKE = 0.3  # of the typical squared step to the next pixel, in that to the next but one
@@ -35,4 +35,5 @@ def std_by_site(samples: Samples) -> Tensor:
         return values
 
     y, seen, usable, flat = map(tiled, (samples.y, samples.seen, samples.usable, samples.flat))
-    return white_std(replace(samples, y=y, seen=seen, usable=usable, flat=flat))
+    sites = replace(samples, y=y, seen=seen, usable=usable, flat=flat)
+    return white_std(replace(sites, variance_factor=noise_share(sites)[0]))

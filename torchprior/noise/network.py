@@ -11,18 +11,22 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import torch
-from safetensors.numpy import load_file
 from torch import Tensor
 from torch.nn.functional import silu
 
 from torchprior.kernels.dispatch import is_followed
 from torchprior.linalg.reads import can_read
 
-PATH = Path(__file__).with_name("network.safetensors")
+PATH = Path(__file__).with_name("network.npz")
 MOST_BLOCKS = 256  # that it reads
 LAYERS = ("enter", "embed", "attend", "join", "hidden", "answer")
-_ARRAYS = load_file(PATH)
+with np.load(PATH) as _file:
+    _ARRAYS = {
+        question: [_file[f"{question}.{layer}"] for layer in LAYERS]
+        for question in ("level", "distribution", "spectrum")
+    }
 
 
 class Evidence(NamedTuple):
@@ -76,11 +80,10 @@ def _weights(like: Tensor, question: str) -> list[Tensor]:
     """A CUDA graph cannot copy from the host, so it takes those of the call that warmed it up."""
     if can_read(like) and not is_followed():
         return _kept_weights(question, like.dtype, like.device)
-    return [torch.from_numpy(_ARRAYS[f"{question}.{layer}"]).to(like) for layer in LAYERS]
+    return [torch.from_numpy(array).to(like) for array in _ARRAYS[question]]
 
 
 @functools.cache
 def _kept_weights(question: str, dtype: torch.dtype, device: torch.device) -> list[Tensor]:
     with torch.inference_mode(False):
-        arrays = [_ARRAYS[f"{question}.{layer}"] for layer in LAYERS]
-        return [torch.from_numpy(array).to(device, dtype) for array in arrays]
+        return [torch.from_numpy(array).to(device, dtype) for array in _ARRAYS[question]]

@@ -12,7 +12,7 @@ from torchprior.core.options import Pilot
 from torchprior.linalg.fourier_grid import fast_length
 from torchprior.linalg.tensors import abs2, last_axes
 from torchprior.operators.algebra import replace_factor
-from torchprior.operators.base import halo
+from torchprior.operators.base import halo, unknowns
 from torchprior.operators.blur import lone_blur
 from torchprior.operators.region import Index
 from torchprior.runtime.call import Call
@@ -54,7 +54,8 @@ def tiled(call: Call, tiles: list[Piece], samples: int) -> Partition:
         pilot = solve(sample.entries, options_of_sample)
     (m,), coordinates = pilot.problem.sources, pilot.problem.coordinates
 
-    found = lone_blur(m.entry.operator)
+    (last,) = pilot.problem.measurements  # the loop may have gone on to fit the blur
+    found = lone_blur((last if unknowns(entry.operator) else m).entry.operator)
     if (
         blur is not None
         and found is not None

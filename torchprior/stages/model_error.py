@@ -45,7 +45,9 @@ def _raised(solution: Solution) -> Remeasured:
         # so their misfit shows the noise better than the edge of k-space does.
         is_redundant = m.structure.coils is not None and m.frames > 1
         is_over = (misfit < _LOWER_FROM) & ((misfit * overall(m) > 1) | is_redundant)
-        factors.append(misfit.where(((misfit > _RAISE_FROM) | is_over) & may_raise(m), 1))
+        # What a mosaic leaves in the residual is the prior's error. A higher level would feed it.
+        is_under = (misfit > _RAISE_FROM) & (m.working.samples.least_std == 0)
+        factors.append(misfit.where((is_under | is_over) & may_raise(m), 1))
     return _scaled(problem, factors)
 
 
