@@ -67,6 +67,8 @@ class Scenes:
         if chance.happens(0.16):
             return synthetic.scene(chance, shape)
         if chance.happens(0.08):
+            return self._tiles()
+        if chance.happens(0.08):
             return scenes.drawing(shape)
         if chance.happens(0.09):  # stars or beads, up to a crowd
             is_star = chance.flags(chance.number(0.001, 0.08), *shape)
@@ -80,6 +82,17 @@ class Scenes:
             x = x + chance.number(0.2, 1.5) * (x - blurred(x, 2, chance.number(0.5, 1.2)))
         x = x.clamp(0, 1)
         return _as_jpeg(x, chance.host.randint(70, 97)) if chance.happens(0.4) else x
+
+    def _tiles(self) -> Tensor:
+        """Even rectangles, as on a chart, a code or an array of samples."""
+        chance = self._chance
+        height = round(chance.number(3, 24))
+        width = height if chance.happens(0.7) else round(chance.number(3, 40))
+        values = chance.uniform(0, 1, _SIDE // height + 1, _SIDE // width + 1)
+        if chance.happens(0.3):
+            values = 0.1 + 0.8 * values.round()
+        x = torch.kron(values, torch.ones(height, width))[:_SIDE, :_SIDE]
+        return blurred(x, 2, chance.number(0.3, 1.5)) if chance.happens(0.3) else x
 
     def _weave(self, shape: tuple[int, int]) -> Tensor:
         """Stripes, cloth or gravel, which come and go."""

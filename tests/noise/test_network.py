@@ -99,3 +99,11 @@ def test_frames_that_are_very_close_keep_their_error_bars():
     truth = discs(32).expand(5, -1, -1)
     post = tp.SeriesGSBL(T2, times=[0, 1e-4, 1, 2, 3]).posterior(noisy(truth, 0.1))
     assert held(post, truth) > 0.8
+
+
+@pytest.mark.parametrize("has_photons", [False, True])
+def test_random_tiles_are_not_taken_for_correlated_noise(has_photons):
+    truth = torch.kron(torch.rand(16, 8, 8), torch.ones(8, 8))
+    y = torch.poisson(100 * truth) / 100 if has_photons else noisy(truth, 0.05)
+    post = tp.GSBL(tp.LocalDifference(2)).posterior(y)
+    assert "correlation" not in [record.name for record in post.records]

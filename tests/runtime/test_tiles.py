@@ -102,8 +102,8 @@ def test_the_default_standard_deviation_is_near_that_of_many_draws(name):
 
 
 def test_tiles_take_the_blur_that_their_sample_fits():
-    y = noisy(tp.GaussianBlur(1.5, 2)(torch.kron(torch.rand(21, 21), torch.ones(8, 8))), 0.003)
-    blur = tp.GaussianBlur(torch.nn.Parameter(torch.tensor(2.0)), 2).unknown()
+    y = noisy(tp.GaussianBlur(1.5, 2)(torch.kron(torch.rand(28, 28), torch.ones(8, 8))), 0.003)
+    blur = tp.GaussianBlur(torch.nn.Parameter(torch.tensor(1.8)), 2, refine=False).unknown()
     layer = tp.GSBL(tp.LocalDifference(2), max_memory=320 * y.numel(), tol=1e-2)
     assert layer.count_tiles(y, blur) > 1
     with torch.no_grad():
@@ -111,4 +111,4 @@ def test_tiles_take_the_blur_that_their_sample_fits():
     width = (
         2 * torch.pi * found(torch.nn.functional.pad(torch.ones(1, 1), (20,) * 4)).max()
     ) ** -0.5
-    assert 1.2 < width < 1.7
+    assert 1.2 < width < 1.65

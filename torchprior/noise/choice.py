@@ -12,7 +12,8 @@ from torchprior.noise import evidence, network
 from torchprior.noise.base import PLAIN, NoiseModel
 from torchprior.noise.blocks import Blocks, measure_blocks
 from torchprior.noise.gaussian import GaussianNoise
-from torchprior.noise.level import level_map, white_std
+from torchprior.noise.level import white_std
+from torchprior.noise.level_map import level_map
 from torchprior.noise.mixed import MixedNoise
 from torchprior.noise.poisson import PoissonNoise
 from torchprior.noise.profile import Profile, from_blocks, from_misfit, misfits

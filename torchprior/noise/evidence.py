@@ -16,6 +16,7 @@ from torchprior.noise.blocks import (
     quantile,
     weighted_mean,
 )
+from torchprior.noise.level_map import unevenness
 from torchprior.noise.network import Evidence, thinned
 from torchprior.noise.profile import Profile, misfits
 from torchprior.noise.samples import Samples
@@ -98,7 +99,8 @@ def of_distribution(samples: Samples, blocks: Blocks, profile: Profile) -> Evide
         is_positive * 3 * ((line - square) / (constant_law + 2)).clamp(-1, 1),
         is_positive.to(y.dtype),
     ]
-    return Evidence(features, shared.usable, torch.cat([shared.overall, torch.stack(laws, -1)], -1))
+    overall = [shared.overall, torch.stack(laws, -1), 2 * _log(0.05 + unevenness(samples, blocks))]
+    return Evidence(features, shared.usable, torch.cat(overall, -1))
 
 
 def _log(ratio: Tensor) -> Tensor:

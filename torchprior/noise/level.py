@@ -1,7 +1,5 @@
 """The level of white noise, by the route that suits the data."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -24,7 +22,6 @@ _MEDIAN_SQUARE = 0.455  # of a standard normal value
 # A radar's noise looks like even clutter, so any level below that of the data gives the same fit.
 _UNDER_CLUTTER = 0.01
 _FEWEST, _THINNEST = 64, 6  # samples, in all and along each axis, from which the network is asked
-_REACH = 1 / 14  # of a side: how far a map of the level looks
 
 
 def white_std(samples: Samples, blocks: Blocks | None = None) -> Tensor:
@@ -81,29 +78,6 @@ def level_of(answer: Tensor) -> tuple[Tensor, Tensor]:
     """The logarithm of the level over the plain estimate, and of its mean absolute error."""
     log_ratio = -torch.nn.functional.softplus(2 * answer[..., 0] - 3)
     return log_ratio, -torch.nn.functional.softplus(2 * answer[..., 1] + 2)
-
-
-def level_map(samples: Samples, blocks: Blocks) -> Tensor:
-    """A standard deviation that changes slowly from place to place, like `y`."""
-    shape, ndim = samples.y.shape[-samples.ndim :], samples.ndim
-    # Blocks are chosen by their whiteness, since the flattest would be the quietest.
-    whiteness = blocks.texture / nonzero_or_one(blocks.noise)
-    weight = blocks.usable / (1 + (whiteness / 2).clamp_max(1e3) ** 4)
-    weight = weight * (blocks.noise > 0)
-    logs = nonzero_or_one(blocks.noise).log()
-    sums = torch.stack([weight * logs, weight])
-    places = [torch.arange(size, dtype=logs.dtype, device=logs.device) for size in shape]
-    centres = [
-        line.unfold(0, side, blocks.stride).mean(-1)
-        for line, side in zip(places, blocks.sides, strict=True)
-    ]
-    sums = sums.unflatten(-1, [len(line) for line in centres])
-    for line, own in zip(places, centres, strict=True):
-        distance = (line - own[:, None]) / max(_REACH * len(line), 3)
-        sums = sums.movedim(-ndim, -1) @ (1 + distance.square() / 4) ** -4
-    # A block's logarithm falls short of that of its variance, by about one over its freedom.
-    log_variance = sums[0] / nonzero_or_one(sums[1]) + 2 / math.prod(blocks.sides)
-    return samples.unit() * (log_variance.exp() * samples.variance_factor).sqrt()
 
 
 def _along_rows(y: Tensor, usable: Tensor, ndim: int) -> Tensor:

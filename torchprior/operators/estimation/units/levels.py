@@ -25,7 +25,8 @@ def are_uneven(y: Tensor) -> Tensor:
     # A low quantile, which the hot pixels of a row do not move.
     halves = torch.stack([_quantile(half, 0.35) for half in sizes[..., ::stride].chunk(2, -1)])
     # A unit with less noise than most, such as a black border, does no harm.
-    halves = halves.maximum(halves.quantile(0.3, -1, keepdim=True))
+    ranked = halves.sort().values  # `quantile` would wait for the device
+    halves = halves.maximum(ranked[..., round(0.3 * (ranked.shape[-1] - 1)), None])
     floor = 0.1 * nonzero_or_one(halves.mean((0, -1), keepdim=True))
     first, second = (halves + floor).log().diff(2)
     shared = (first * second).mean(-1)
