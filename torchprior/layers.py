@@ -106,17 +106,23 @@ class Layer(nn.Module):
             raise ValueError("nonnegative=True is for real signals, but complex_signal is set too.")
         if max_memory is not None and not (isinstance(max_memory, int | float) and max_memory > 0):
             raise ValueError(f"max_memory is a number of bytes, such as 2e9; got {max_memory!r}.")
-        self.max_memory, self.progress = max_memory, progress
+        self.max_memory = max_memory
+        self.progress = progress
         check_limits(max_iter, tol)
         check_limits(cg_max_iter, cg_tol, "cg_")
         backward = backward or default_backward(cg_max_iter, cg_tol)
         self.prior = prior
         default = OrderHyperprior if isinstance(prior, MixedDifference) else AdaptiveHyperprior
         self.hyperprior = default() if hyperprior is None else hyperprior
-        self.max_iter, self.tol = max_iter, tol
-        self.cg_max_iter, self.cg_tol = cg_max_iter, cg_tol
-        self.complex_signal, self.backward = complex_signal, backward
-        self.decorrelate, self.nonnegative, self.auto = decorrelate, nonnegative, auto
+        self.max_iter = max_iter
+        self.tol = tol
+        self.cg_max_iter = cg_max_iter
+        self.cg_tol = cg_tol
+        self.complex_signal = complex_signal
+        self.backward = backward
+        self.decorrelate = decorrelate
+        self.nonnegative = nonnegative
+        self.auto = auto
         choose(auto, self.hyperprior, tol > 0 or cg_tol > 0)  # checks `auto`
         if noise_std is not None and noise is not None:
             raise ValueError("Give noise_std or noise, not both.")
@@ -317,10 +323,16 @@ class Layer(nn.Module):
         batches = batches_of(data, operator, truth)
         if batches[0].truth is None:
             method = "calibrate without a truth"
-            calls = (_linear_call(self, method, y, own, noise_std, noise) for y, own, _ in batches)
+            calls = (
+                _linear_call(self, method, y, batch_operator, noise_std, noise)
+                for y, batch_operator, _ in batches
+            )
             result = on_held_out(calls, repeats, seed)
         else:
-            pairs = ((self.posterior(y, own, noise_std, noise=noise), x) for y, own, x in batches)
+            pairs = (
+                (self.posterior(y, batch_operator, noise_std, noise=noise), x)
+                for y, batch_operator, x in batches
+            )
             result = on_pairs(pairs, level)
         device = next(self.parameters(), torch.zeros(())).device
         self.hyperprior.scale_errors(torch.tensor(result.factor, device=device))
@@ -371,7 +383,8 @@ def call_of(
             noise_std = append_axes(noise_std.flatten(), as_tensor(y).ndim - 1)
     if noise_std is None and noise is None:  # pickles of earlier versions have neither
         noise_std, noise = (getattr(layer, f"given_{v}", None) for v in ("noise_std", "noise"))
-    entries, options = as_entries(y, operator, noise_std, noise), options_of(layer, y)
+    entries = as_entries(y, operator, noise_std, noise)
+    options = options_of(layer, y)
     if (model := entries[0].model) is not None:
         entries = [entries[0]._replace(model=model.placed(options.ndim, options.is_joint))]
     return as_called(Call(entries, options))
@@ -386,7 +399,8 @@ def _linear_call(layer: Layer, method: str, *arguments: Any) -> Call:
 
 def as_called(call: Call) -> Call:
     """`call`, fit for the autocast and the inference mode that it is made in."""
-    kind, options = call.device.type, call.options
+    kind = call.device.type
+    options = call.options
     is_cast = kind != "meta" and torch.is_autocast_enabled(kind)
     if is_cast and (options.denoiser is not None or is_users(options.hyperprior)):
         call = Call(call.entries, replace(options, autocast=torch.get_autocast_dtype(kind)))
@@ -519,7 +533,8 @@ class SeriesGSBL(Layer):
                 f"time is a prior with ndim=1, such as ResidualTransform(1); got {time!r}. "
                 "The frames' times are `times`."
             )
-        self.time, self.motion = time, bool(motion)
+        self.time = time
+        self.motion = bool(motion)
         self.register_buffer("times", None if times is None else _as_times(times))
 
 

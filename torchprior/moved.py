@@ -55,7 +55,7 @@ _NAMES = {
 
 def keep_old_paths() -> None:
     """Make each old module and name lead to the new one, once it is imported."""
-    if not any(isinstance(each, _Finder) for each in sys.meta_path):
+    if not any(isinstance(finder, _Finder) for finder in sys.meta_path):
         sys.meta_path.insert(0, _Finder())
 
 
@@ -91,8 +91,8 @@ def _attribute(module: ModuleType, name: str) -> Any:
     """An old name, or a module of this package, which `import torchprior` used to load."""
     path = f"{module.__name__}.{name}"
     if new := _NAMES.get(path.removeprefix("torchprior.")):
-        parent, _, own = new.rpartition(".")
-        return getattr(import_module(f"torchprior.{parent}"), own)
+        parent, _, last_part = new.rpartition(".")
+        return getattr(import_module(f"torchprior.{parent}"), last_part)
     if "__path__" in vars(module) and name.isidentifier() and name[:2] != "__" and find_spec(path):
         return import_module(path)
     raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")

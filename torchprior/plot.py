@@ -165,7 +165,7 @@ def rows_of(
         "error": [abs(mean - true) for mean, true in zip(means, truths, strict=False)],
         "residual": _panels(residual, 2, "residual", count),
         "deviation": _panels(std, 2, "std", count),
-        "edges": [_edges(each) for each in _panels(theta, 3, "theta", count)],
+        "edges": [_edges(panel) for panel in _panels(theta, 3, "theta", count)],
     }
     columns = {name: panels for name, panels in columns.items() if panels}
     if colour:
@@ -175,7 +175,8 @@ def rows_of(
             name: [np.stack(panels, -1) if name in _SCENES else np.mean(panels, 0)]
             for name, panels in columns.items()
         }
-        means, truths = columns["estimate"], columns.get("truth", [])
+        means = columns["estimate"]
+        truths = columns.get("truth", [])
     rows = []
     for row, scene in enumerate(truths or means):
         span = _percentiles(scene, 0.1, 99.9)
@@ -230,7 +231,7 @@ def _panels(value: Arrays | None, ndim: int, name: str, count: int = 0) -> list[
     if value is None:
         return []
     given = value if isinstance(value, list | tuple) else [value]
-    tensors = [as_tensor(each).detach().cpu() for each in given]
+    tensors = [as_tensor(panel).detach().cpu() for panel in given]
     if len(tensors) == 1 and tensors[0].ndim > ndim:
         tensors = list(tensors[0].flatten(0, -ndim - 1))
     if any(tensor.ndim != ndim for tensor in tensors) or len(tensors) > 32:

@@ -119,7 +119,8 @@ class Prepared(nn.Module):
         if self._is_list and len(y) != len(self.example):
             raise ValueError(f"y lists {len(y)} measurements, and prepare's {len(self.example)}.")
         if noise_std is None and noise is None:
-            noise_std, noise = self._column("noise_std"), self._column("noise")
+            noise_std = self._column("noise_std")
+            noise = self._column("noise")
         operator = self._column("whole") if operator is None else operator
         call = self._layers_call(self.layer, y, operator, noise_std, noise)
         for entry, example in zip(call.entries, self.example, strict=True):

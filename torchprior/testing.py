@@ -13,7 +13,8 @@ from torchprior.operators.structure import widen
 
 __all__ = ["OperatorTests"]
 
-_REAL, _COMPLEX = torch.float64, torch.complex128
+_REAL = torch.float64
+_COMPLEX = torch.complex128
 
 
 class OperatorTests:
@@ -68,7 +69,9 @@ class OperatorTests:
 
     def test_structure(self) -> None:
         """All that `structure` declares is true of the matrix."""
-        operator, matrix, axes = self.operator(), self._matrix(), last_axes(len(self.shape))
+        operator = self.operator()
+        matrix = self._matrix()
+        axes = last_axes(len(self.shape))
         gram = matrix.mH @ matrix
         for x in self._signals():
             known = widen(describe(operator, x), operator.ndim, len(self.shape))
@@ -109,7 +112,8 @@ class OperatorTests:
         self._close(result, given.flatten(2).to(_COMPLEX) @ matrix.T)
 
     def _close(self, result: Tensor, expected: Tensor, least: float = 0) -> None:
-        result, expected = result.detach().to(_COMPLEX), expected.detach().to(_COMPLEX)
+        result = result.detach().to(_COMPLEX)
+        expected = expected.detach().to(_COMPLEX)
         allowed = max(self.tolerance, least) * float(expected.abs().max())
         assert_close(result.flatten(expected.ndim - 1), expected, rtol=0, atol=allowed)
 

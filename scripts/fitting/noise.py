@@ -48,12 +48,13 @@ def register(commands: Any) -> None:
     add("images", type=Path, help="a folder of clean images")
     add("--batches", type=int, default=5000, help="for each question (default: %(default)s)")
     add("--only", choices=list(_QUESTIONS), help="keep the other weights as they are")
+    add("--member", type=int, default=0, help="the seed; the members before it are kept")
     add("--out", type=Path, default=network.PATH, metavar="FILE", help="(default: the package's)")
 
 
 def run(arguments: argparse.Namespace) -> None:
-    torch.manual_seed(0)
-    chance = Chance(torch.device("cpu"), 0)
+    torch.manual_seed(arguments.member)
+    chance = Chance(torch.device("cpu"), arguments.member)
     pool = Scenes(scenes.read_images(arguments.images), arguments.batches // 2, chance)
     for question, (make, loss, outputs) in _QUESTIONS.items():
         if arguments.only not in (None, question):
@@ -65,7 +66,9 @@ def run(arguments: argparse.Namespace) -> None:
         weights = _train(batches, loss, outputs)
         content = dict(np.load(arguments.out)) if arguments.out.exists() else {}
         for layer, matrix in zip(network.LAYERS, weights, strict=True):
-            content[f"{question}.{layer}"] = matrix.detach().half().numpy()
+            name = f"{question}.{layer}"
+            earlier = content[name][: arguments.member] if arguments.member else ()
+            content[name] = np.stack([*earlier, matrix[0].detach().half().numpy()])
         np.savez(arguments.out, **content)
 
 
@@ -224,7 +227,7 @@ def _train(batches: list[Examples], loss: Loss, outputs: int) -> list[Tensor]:
     targets = torch.cat([target for _, target in batches])
     sizes = [(found.blocks.shape[-1], _WIDTH), (_WIDTH, _WIDTH), (_WIDTH, _HEADS)]
     sizes += [(_HEADS * _WIDTH + found.overall.shape[-1], 64), (64, 48), (48, outputs)]
-    weights = [(torch.randn(1 + a, b) / a**0.5).requires_grad_() for a, b in sizes]
+    weights = [(torch.randn(1, 1 + a, b) / a**0.5).requires_grad_() for a, b in sizes]
     held, steps = len(targets) // 20, 2 * len(batches)
 
     def loss_of(chosen: Tensor, jitter: float) -> Tensor:

@@ -51,7 +51,7 @@ def test_a_star_is_no_outlier(hot):
     y = noisy(truth, 0.01)
     if hot:
         y[0::16, 0::16] = 1
-    x = MODEL(y)
+    x = MODEL(y, noise=tp.GaussianNoise())  # such a sky cannot tell that from photons
     assert (x[8::16, 8::16] > 0.95 * truth[8::16, 8::16]).all()
     assert x[0::16, 0::16].max() < 0.15
 

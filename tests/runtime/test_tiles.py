@@ -1,4 +1,5 @@
 import gc
+import warnings
 
 import pytest
 import torch
@@ -106,7 +107,7 @@ def test_tiles_take_the_blur_that_their_sample_fits():
     blur = tp.GaussianBlur(torch.nn.Parameter(torch.tensor(1.8)), 2, refine=False).unknown()
     layer = tp.GSBL(tp.LocalDifference(2), max_memory=320 * y.numel(), tol=1e-2)
     assert layer.count_tiles(y, blur) > 1
-    with torch.no_grad():
+    with torch.no_grad(), warnings.catch_warnings(action="ignore", category=tp.ModelWarning):
         found = layer.posterior(y, blur).operator
     width = (
         2 * torch.pi * found(torch.nn.functional.pad(torch.ones(1, 1), (20,) * 4)).max()

@@ -22,7 +22,7 @@ def folder(tmp_path):
 def test_the_noise_network_comes_out_in_the_shape_of_the_shipped_one(folder):
     fit.main(["noise", str(folder), "--batches", "8", "--out", str(folder / "new.npz")])
     new, shipped = dict(np.load(folder / "new.npz")), dict(np.load(network.PATH))
-    assert {name: v.shape for name, v in new.items()} == {n: v.shape for n, v in shipped.items()}
+    assert {k: v.shape[1:] for k, v in new.items()} == {k: v.shape[1:] for k, v in shipped.items()}
     assert all(np.isfinite(values).all() for values in new.values())
 
 

@@ -27,7 +27,8 @@ from torchprior.runtime.planning import plan_of
 from torchprior.runtime.replay import Replay, planned
 
 _CPU = torch.device("cpu")
-_SIZE, _TIMED = 64, 512
+_SIZE = 64
+_TIMED = 512
 _PROBLEMS = ("noise", "mask", "blur", "Fourier", "CT")
 _FIXED: dict[str, Any] = {"max_iter": 3, "tol": 0, "cg_max_iter": 10, "cg_tol": 0}
 # A run stops where its steps fall below a thousandth, so rounding can move it by a few of those.
@@ -43,7 +44,8 @@ class Result(NamedTuple):
 
 def run(arguments: argparse.Namespace) -> int:
     """Print the table. The status is 0 if all agrees, and 1 if not."""
-    device, failed = device_named(arguments.device), 0
+    device = device_named(arguments.device)
+    failed = 0
     name = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
     print(
         f"torchprior {__version__}, PyTorch {torch.__version__}, Python {platform.python_version()}"
@@ -55,7 +57,8 @@ def run(arguments: argparse.Namespace) -> int:
             with warnings.catch_warnings(action="error", category=RuntimeWarning), torch.no_grad():
                 text, agrees = check()
         except Exception as error:  # the other checks may still tell something
-            text, agrees = " ".join(repr(error).replace("|", "/").split())[:200], False
+            text = " ".join(repr(error).replace("|", "/").split())[:200]
+            agrees = False
         failed += agrees is False
         status = {True: "ok", False: "FAILED", None: ""}[agrees]
         print(f"| {label:<24} | {status:<7} | {text} |", flush=True)
@@ -83,7 +86,8 @@ def _default(**options: Any) -> Layer:
 
 
 def _problem(name: str, device: torch.device, size: int = _SIZE) -> tuple[Tensor, LinearOperator]:
-    generator, place = torch.Generator().manual_seed(0), torch.linspace(-1, 1, size)
+    generator = torch.Generator().manual_seed(0)
+    place = torch.linspace(-1, 1, size)
     kept = torch.rand(size, size, generator=generator) < 0.6
     kept[0, 0] = True
     operator: LinearOperator = {
@@ -105,9 +109,11 @@ def _off(found: Tensor, right: Tensor) -> float:
 def _kernels(device: torch.device) -> Result:
     if (reason := dispatch.missing(device)) is not None:
         return Result(f"none, so PyTorch does their work: {reason}")
-    forms = {name: own for name in dispatch.TWINS if (own := dispatch.unchecked(name, device))}
+    forms = {
+        name: compiled for name in dispatch.TWINS if (compiled := dispatch.unchecked(name, device))
+    }
     faults = [
-        f"{name} {v}" for name, own in forms.items() if (v := examples.fault(name, own, device))
+        f"{name} {v}" for name, form in forms.items() if (v := examples.fault(name, form, device))
     ]
     text = " ".join("; ".join(faults).replace("|", "/").split())
     return Result(text or f"all {len(forms)} agree with their twins", not faults)
@@ -118,7 +124,8 @@ def _agreement(name: str, build: Callable[[], Layer], device: torch.device) -> R
     y, operator = _problem(name, _CPU)
     right = build().double().posterior(y.to(torch.promote_types(y.dtype, torch.float64)), operator)
     post = build().to(device).posterior(*_problem(name, device))
-    mean, std = _off(post.mean, right.mean), _off(post.std(), right.std())
+    mean = _off(post.mean, right.mean)
+    std = _off(post.std(), right.std())
     return Result(
         f"mean off by {mean:.0e}, std by {std:.0e}", mean < _SETTLED and std < 5 * _SETTLED
     )
@@ -128,10 +135,8 @@ def _gradients(device: torch.device) -> Result:
     @torch.enable_grad()
     def gradient(where: torch.device, dtype: torch.dtype) -> Tensor:
         y, operator = _problem("blur", where)
-        y, layer = (
-            y.to(dtype).requires_grad_(),
-            _default(max_iter=3, tol=0, cg_tol=1e-5, auto=False),
-        )
+        y = y.to(dtype).requires_grad_()
+        layer = _default(max_iter=3, tol=0, cg_tol=1e-5, auto=False)
         return torch.autograd.grad(layer(y, operator).square().sum(), y)[0]
 
     off = _off(gradient(device, torch.float32), gradient(_CPU, torch.float64))
@@ -139,7 +144,8 @@ def _gradients(device: torch.device) -> Result:
 
 
 def _autocast(device: torch.device) -> Result:
-    layer, arguments = _default(**_FIXED), _problem("blur", device)
+    layer = _default(**_FIXED)
+    arguments = _problem("blur", device)
     with torch.autocast(device.type):
         x = layer(*arguments)
     off = _off(x, layer(*arguments))
@@ -157,7 +163,8 @@ def _graph(device: torch.device) -> Result:
 
 
 def _seconds(device: torch.device) -> float:
-    arguments, times = _problem("mask", device, _TIMED), []
+    arguments = _problem("mask", device, _TIMED)
+    times = []
     for _ in range(4):  # on CUDA the last is a replay
         start = time.perf_counter()
         _default().posterior(*arguments).std().cpu()
@@ -166,13 +173,13 @@ def _seconds(device: torch.device) -> float:
 
 
 def _speed(device: torch.device) -> Result:
-    own = _seconds(device)
+    on_device = _seconds(device)
     with dispatch.twins_only():
-        text = f"{_seconds(device) / own:.1f} times as fast as plain PyTorch"
+        text = f"{_seconds(device) / on_device:.1f} times as fast as plain PyTorch"
     if device.type != "cpu":
-        text += f", and {_seconds(_CPU) / own:.1f} times as fast as the CPU"
+        text += f", and {_seconds(_CPU) / on_device:.1f} times as fast as the CPU"
     return Result(
-        f"inpainting {_TIMED} x {_TIMED} with error bars takes {1e3 * own:.0f} ms: {text}"
+        f"inpainting {_TIMED} x {_TIMED} with error bars takes {1e3 * on_device:.0f} ms: {text}"
     )
 
 
@@ -181,5 +188,6 @@ def _memory(device: torch.device) -> Result:
         return Result("skipped: only CUDA counts it")
     torch.cuda.reset_peak_memory_stats(device)
     _default(max_memory=1e12).posterior(*_problem("mask", device, _TIMED)).std()  # no replay
-    used, whole = torch.cuda.max_memory_allocated(device), torch.cuda.mem_get_info(device)[1]
+    used = torch.cuda.max_memory_allocated(device)
+    whole = torch.cuda.mem_get_info(device)[1]
     return Result(f"that call peaks at {used / 1e6:.0f} MB, of {whole / 1e6:.0f} MB")

@@ -41,7 +41,8 @@ def run(arguments: argparse.Namespace) -> int:
 
     deviations = [post.std() for post in posts]
     bounds = [post.interval(_LEVEL, std) for post, std in zip(posts, deviations, strict=True)]
-    means, stds = rows(post.mean for post in posts), rows(deviations)
+    means = rows(post.mean for post in posts)
+    stds = rows(deviations)
     lower, upper = map(rows, zip(*bounds, strict=True))
     naive += [torch.stack(naive).mean(0)] * 2
 

@@ -24,12 +24,13 @@ from torchprior.stages.decide import corrected, drafted
 def run(arguments: argparse.Namespace) -> int:
     """Describe each input. The status is 1 if any of them cannot be read."""
     how, method = settings_of(arguments)
-    solver, status = BatchSolver(method, torch.device("cpu"), None), 0
+    solver = BatchSolver(method, torch.device("cpu"), None)
+    status = 0
     for found in find_inputs(arguments.inputs, Path("results"), how)[0]:
         try:
             scene = read_scene(found.path, found.how)
-            for path, own in scene.measurements:
-                sensor = read_sensor(path, own, arguments.max_pixels, method.shares_slices)
+            for path, acquisition in scene.measurements:
+                sensor = read_sensor(path, acquisition, arguments.max_pixels, method.shares_slices)
                 say(str(path))
                 for label, text in _facts(path, sensor, solver):
                     say(f"  {label:9}{text}")
@@ -45,7 +46,9 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _facts(path: Path, sensor: Sensor, solver: BatchSolver) -> Iterator[tuple[str, str]]:
-    content, axes, data = sensor.content, sensor.axes, sensor.data
+    content = sensor.content
+    axes = sensor.axes
+    data = sensor.data
     count = len(parts_of(path))
     yield (
         "stored",
@@ -75,16 +78,19 @@ def _facts(path: Path, sensor: Sensor, solver: BatchSolver) -> Iterator[tuple[st
     case = Case([sensor], False)
     with warnings.catch_warnings(action="ignore"), torch.no_grad():
         ys, operators, noises = solver.arguments([(case, len(data) // 2)])
-        layer, (level, model) = solver.layer(case), noises[0]
+        layer = solver.layer(case)
+        (level, model) = noises[0]
         call = call_of(layer, ys[0], operators[0], level, model)
         (m,) = drafted(corrected(call.entries, call.options), call.options).sources
-    parts = [f"{type(each).__name__}({each.extra_repr()})" for each in factors(m.entry.operator)]
+    parts = [
+        f"{type(factor).__name__}({factor.extra_repr()})" for factor in factors(m.entry.operator)
+    ]
     yield "geometry", ", then ".join(parts) or "none: it would be denoised"
     std = m.working.standard_deviation(m.data)
     kind = in_words(findings(m.working.model, ys[0], axes.ndim))
     yield "noise", f"{kind}, typically {std[std.isfinite()].median():.3g}"
     yield "layer", f"{type(layer).__name__}({layer.prior}, {type(layer.hyperprior).__name__})"
-    for text in (*sensor.notes, *(each.message for each in m.log if each.message)):
+    for text in (*sensor.notes, *(record.message for record in m.log if record.message)):
         yield "note", text
 
 
@@ -94,7 +100,8 @@ def _sizes(shape: tuple[int, ...]) -> str:
 
 def _command(path: Path, how: Acquisition, arguments: argparse.Namespace) -> str:
     """With the options that were given."""
-    words, given = [], vars(arguments) | {"key": how.key}
+    words = []
+    given = vars(arguments) | {"key": how.key}
     for action in arguments.options:
         if (value := given[action.dest]) != action.default:
             flag = action.option_strings[-1 if value is False else 0]

@@ -28,10 +28,12 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"torchprior {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND", dest="command")
-    own = commands.add_parser("demo", help="recover a sample photograph and draw the result")
-    own.add_argument("--out", type=Path, default=Path("out"), metavar="DIR", help="default: out")
+    subparser = commands.add_parser("demo", help="recover a sample photograph and draw the result")
+    subparser.add_argument(
+        "--out", type=Path, default=Path("out"), metavar="DIR", help="default: out"
+    )
 
-    own = commands.add_parser(
+    subparser = commands.add_parser(
         "reconstruct",
         help="reconstruct files or folders",
         description="Reconstruct images, stacks, tables and raw scans, with uncertainty. It reads "
@@ -40,18 +42,20 @@ def build_parser() -> argparse.ArgumentParser:
         "of one scene. Run the same command again to resume.",
         allow_abbrev=False,  # a later option must not make a user's abbreviation ambiguous
     )
-    own.add_argument("--out", required=True, type=Path, metavar="DIR", help="where results go")
-    _add_options(own)
-    own = commands.add_parser(
+    subparser.add_argument(
+        "--out", required=True, type=Path, metavar="DIR", help="where results go"
+    )
+    _add_options(subparser)
+    subparser = commands.add_parser(
         "inspect",
         help="say what is understood of files, without solving",
         description="Print the axes, units, geometry and noise of each input, as reconstruct would "
         "take them with the same options.",
         allow_abbrev=False,
     )
-    own.set_defaults(options=_add_options(own))
+    subparser.set_defaults(options=_add_options(subparser))
 
-    own = commands.add_parser(
+    subparser = commands.add_parser(
         "train",
         help="train or fine-tune the learned prior on clean images",
         description="Train the network of the prior v3 on clean images, behind simulated operators "
@@ -59,7 +63,7 @@ def build_parser() -> argparse.ArgumentParser:
         "measurements without a truth, use reconstruct --adapt.",
         allow_abbrev=False,
     )
-    add = own.add_argument
+    add = subparser.add_argument
     add("images", type=Path, metavar="DIR", help="a folder of clean images")
     add("--out", required=True, type=Path, metavar="DIR", help="for the weights and the state")
     add("--from", dest="start", metavar="FILE", help='weights to fine-tune: "v3", or a file')
@@ -72,13 +76,13 @@ def build_parser() -> argparse.ArgumentParser:
     add("--seed", type=int, default=0, help="default: %(default)s")
     add("--device", help="such as cpu or cuda:1 (default: CUDA if there is one)")
 
-    own = commands.add_parser("repeat", help="run a report's command again, and compare")
-    own.add_argument("report", type=Path, metavar="REPORT", help="the report.json of a run")
-    own.add_argument("--out", type=Path, metavar="DIR", help="keep the new results here")
-    own.add_argument("--device", help="in place of that of the command")
+    subparser = commands.add_parser("repeat", help="run a report's command again, and compare")
+    subparser.add_argument("report", type=Path, metavar="REPORT", help="the report.json of a run")
+    subparser.add_argument("--out", type=Path, metavar="DIR", help="keep the new results here")
+    subparser.add_argument("--device", help="in place of that of the command")
 
-    own = commands.add_parser("check", help="try the package on a device, and print a table")
-    own.add_argument("--device", help="such as cpu, cuda or cuda:1 (default: a GPU, if any)")
+    subparser = commands.add_parser("check", help="try the package on a device, and print a table")
+    subparser.add_argument("--device", help="such as cpu, cuda or cuda:1 (default: a GPU, if any)")
     return parser
 
 
@@ -86,9 +90,9 @@ def _add_options(parser: argparse.ArgumentParser) -> list[argparse.Action]:
     """Those that say what the inputs are, and how to reconstruct them."""
     parser.add_argument("inputs", nargs="+", type=Path, metavar="INPUT", help="files or folders")
     settings = [*fields(Acquisition), *fields(Method)]
-    titles = dict.fromkeys(each.metadata["group"] for each in settings)
+    titles = dict.fromkeys(setting.metadata["group"] for setting in settings)
     groups = {title: parser.add_argument_group(title) for title in titles}
-    actions = [_add_setting(groups[each.metadata["group"]], each) for each in settings]
+    actions = [_add_setting(groups[setting.metadata["group"]], setting) for setting in settings]
     add = parser.add_argument_group("running").add_argument
     return [
         *actions,
@@ -100,7 +104,9 @@ def _add_options(parser: argparse.ArgumentParser) -> list[argparse.Action]:
 
 
 def _add_setting(group: Any, setting: Field[Any]) -> argparse.Action:
-    kind, about, flag = type_of(setting), setting.metadata, setting.name.replace("_", "-")
+    kind = type_of(setting)
+    about = setting.metadata
+    flag = setting.name.replace("_", "-")
     keywords = {"dest": setting.name, "default": setting.default, "help": about["help"]}
     if kind is not bool:
         usual = None if about["choices"] else {int: "N", Path: "FILE"}.get(kind)
@@ -110,7 +116,8 @@ def _add_setting(group: Any, setting: Field[Any]) -> argparse.Action:
             "metavar": about["metavar"] or usual,
         }
     elif setting.default:
-        flag, keywords["action"] = f"no-{flag}", "store_false"
+        flag = f"no-{flag}"
+        keywords["action"] = "store_false"
     else:
         keywords["action"] = argparse.BooleanOptionalAction if about["negatable"] else "store_true"
     return group.add_argument(f"--{flag}", **keywords)

@@ -31,14 +31,14 @@ class Ranks:
 
     def agreed(self, work: Callable[[], Any]) -> list[Any]:
         """What `work` gives on each rank. If it fails on one, it fails on all, so none waits."""
-        own: tuple[Any, str | None]
+        outcome: tuple[Any, str | None]
         try:
-            own = work(), None
+            outcome = work(), None
         except Exception as error:
             if self.count == 1:
                 raise
-            own = None, str(error) or repr(error)
-        results, failures = zip(*self.gather(own), strict=True)
+            outcome = None, str(error) or repr(error)
+        results, failures = zip(*self.gather(outcome), strict=True)
         if any(failures):
             raise ValueError(next(filter(None, failures)))
         return list(results)

@@ -40,7 +40,8 @@ def _terminate(number: int, frame: Any) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Reconstruct every input. The status is 1 if any of them failed."""
-    started, out = time.time(), arguments.out
+    started = time.time()
+    out = arguments.out
     how, method = settings_of(arguments)
     check_positive("batch_size", arguments.batch_size)
     for path in how.files:

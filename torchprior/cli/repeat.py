@@ -18,7 +18,8 @@ _OF_THE_ERROR, _OF_THE_SCATTER = 0.1, 3e-3  # how far two results may differ, as
 
 def run(arguments: argparse.Namespace) -> int:
     """The status is 1 if any result differs."""
-    report, old = _read(arguments.report), arguments.report.resolve().parent
+    report = _read(arguments.report)
+    old = arguments.report.resolve().parent
     folder = old / report["directory"]
     if not folder.is_dir():
         raise ValueError(f"{arguments.report} was made in {folder}, which is no longer there.")
@@ -59,7 +60,8 @@ def _difference(old: Path, out: Path, entry: Record | None) -> str:
     """How the result that `entry` names differs from the `old` one; empty if they agree."""
     if entry is None or "result" not in entry:
         return "it is no longer there" if entry is None else f"it failed: {entry['error']}"
-    new, before = out / entry["result"], read_record(old)
+    new = out / entry["result"]
+    before = read_record(old)
     if not before:
         return f"{old} is missing or damaged"
     if before["settings"] != (read_record(new) or {})["settings"]:

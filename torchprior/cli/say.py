@@ -15,6 +15,8 @@ def remark(text: str) -> None:
 
 
 def _line(text: str, stream: TextIO) -> None:
-    text = "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
+    text = "".join(
+        character if character.isprintable() else ascii(character)[1:-1] for character in text
+    )
     encoding = stream.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)

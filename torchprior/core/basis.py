@@ -72,9 +72,10 @@ class Components(Basis):
 
     def beyond(self, weights: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
         """`Σ weights · rest`, and the standard deviation of its noise."""
-        axes, own = last_axes(ndim + 1), weights.conj()
-        own = own - mix((self.inverse @ self.matrix).mH, own, ndim)
-        noise = own * append_axes(self.std, ndim)
+        axes = last_axes(ndim + 1)
+        remainder = weights.conj()
+        remainder = remainder - mix((self.inverse @ self.matrix).mH, remainder, ndim)
+        noise = remainder * append_axes(self.std, ndim)
         return (weights * self.rest).sum(axes), torch.linalg.vector_norm(noise, dim=axes)
 
 
@@ -89,11 +90,12 @@ def find_basis(images: Tensor, std: Tensor, correlation: Tensor, used: Tensor, n
     correlation = select(used, correlation.to(images.dtype).lerp(eye, _RIDGE), eye)
     white, colour = whitener(correlation)
     relative = std / std.log().mean(-1, keepdim=True).exp()
-    white, colour = white / relative.unsqueeze(-2), colour * relative.unsqueeze(-1)
+    white = white / relative.unsqueeze(-2)
+    colour = colour * relative.unsqueeze(-1)
 
     images = smooth(mix(white, images, ndim), ndim, 1)
     slopes = [images.diff(dim=axis).flatten(-ndim) for axis in last_axes(ndim)]
-    vectors = eigenvectors(sum(each @ each.mH for each in slopes))  # type: ignore[arg-type]
+    vectors = eigenvectors(sum(slope @ slope.mH for slope in slopes))  # type: ignore[arg-type]
     return Basis(
         select(used, vectors.mH @ white, eye),
         select(used, colour @ vectors, eye),
@@ -132,7 +134,8 @@ def frame_mixing(correlation: Tensor) -> Tensor:
 def component_correlation(matrix: Tensor, lags: Tensor, ndim: int) -> Tensor:
     """The correlation in space of each row of `matrix @ channels`, from `(*batch, L, L, *lags)`."""
     dtype = torch.promote_types(matrix.dtype, lags.dtype)
-    rows, flat = matrix.to(dtype), lags.flatten(-ndim).to(dtype)
+    rows = matrix.to(dtype)
+    flat = lags.flatten(-ndim).to(dtype)
     kernel = real_part(torch.einsum("...kc,...cdl,...kd->...kl", rows, flat, rows.conj()))
     kernel = kernel.unflatten(-1, lags.shape[-ndim:])
     ridge = _RIDGE * append_axes(abs2(matrix).sum(-1), ndim) * impulse_like(kernel, ndim)

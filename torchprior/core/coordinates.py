@@ -34,7 +34,10 @@ class Coordinates:
         basis: Basis | None,
         nonnegative: bool,
     ) -> None:
-        self._layout, self.scale, self.offset, self.basis = layout, scale, offset, basis
+        self._layout = layout
+        self.scale = scale
+        self.offset = offset
+        self.basis = basis
         first = measurements[0]
         self._window = first.window
         if self._window is None and (shown := first.structure.shown) is not None:
@@ -77,15 +80,16 @@ class Link:
     def __init__(
         self, layout: Layout, measurements: Sequence[Measurement], nonnegative: bool
     ) -> None:
-        self._layout, self._nonnegative = layout, nonnegative
+        self._layout = layout
+        self._nonnegative = nonnegative
         groups = layout.group(measurements)
         self.phase = layout.join_known([m.phase for m in measurements], 1)
         self._stabilizers = [group[0].working.stabilizer for group in groups]
-        self.is_linear = all(each is None for each in self._stabilizers)
+        self.is_linear = all(stabilizer is None for stabilizer in self._stabilizers)
         self._lowest = layout.join_known([_lowest(group) for group in groups], -torch.inf)
         limits = [group[0].working.limits if is_denoising(group) else None for group in groups]
-        self._low = layout.join_known([each and each[0] for each in limits], -torch.inf)
-        self._high = layout.join_known([each and each[1] for each in limits], torch.inf)
+        self._low = layout.join_known([limit and limit[0] for limit in limits], -torch.inf)
+        self._high = layout.join_known([limit and limit[1] for limit in limits], torch.inf)
         has_bounds = nonnegative or self._lowest is not None or self._low is not None
         self.is_plain = self.is_linear and self.phase is None and not has_bounds
 
@@ -106,7 +110,9 @@ class Link:
         """Clean values, such as draws or bounds."""
         if not self.is_linear:
             pairs = zip(self._stabilizers, self._layout.split(z), strict=True)
-            z = self._layout.join([v if each is None else each.inverse(v) for each, v in pairs])
+            z = self._layout.join(
+                [v if stabilizer is None else stabilizer.inverse(v) for stabilizer, v in pairs]
+            )
         return self.bounded(z)
 
     def bounded(self, x: Tensor) -> Tensor:
@@ -127,12 +133,15 @@ class Link:
         if self.is_linear:
             return 1.0
         parts = []
-        for each, part in zip(self._stabilizers, self._layout.split(real_part(z)), strict=True):
-            if each is None:
+        for stabilizer, part in zip(
+            self._stabilizers, self._layout.split(real_part(z)), strict=True
+        ):
+            if stabilizer is None:
                 parts.append(torch.ones_like(part))
             else:
                 parts.append(
-                    (each.inverse(part + _STEP) - each.inverse(part - _STEP)) / (2 * _STEP)
+                    (stabilizer.inverse(part + _STEP) - stabilizer.inverse(part - _STEP))
+                    / (2 * _STEP)
                 )
         return self._layout.join(parts).clamp_min(torch.finfo(parts[0].dtype).tiny)
 
@@ -146,7 +155,8 @@ def _lowest(group: Sequence[Measurement]) -> Tensor | None:
     """The constant signal that gives the least possible data, if every operator is a filter."""
     floors = []
     for m in group:
-        samples, lowest = m.working.samples, m.working.model.lowest(m.data)
+        samples = m.working.samples
+        lowest = m.working.model.lowest(m.data)
         if lowest is None or samples.output != "grid" or m.signal.is_complex():
             return None
         positive = samples.flat > 0

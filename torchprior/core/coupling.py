@@ -34,11 +34,12 @@ def blocks_of(problem: Problem) -> Blocks:
 
 def first_coupling(problem: Problem) -> Coupling | None:
     """For the first x-step: frames differ by a third of their standard deviation."""
-    layout, series = problem.layout, problem.options.series
+    layout = problem.layout
+    series = problem.options.series
     if series is None or layout.count == 1:
         return None
-    variance = layout.join([each.signal_variance() for each in problem.data_terms], 0)
-    like = layout.join([each.signal for each in problem.data_terms])
+    variance = layout.join([data_term.signal_variance() for data_term in problem.data_terms], 0)
+    like = layout.join([data_term.signal for data_term in problem.data_terms])
     theta = layout.per_sample(2.5 / variance.mean(-1, keepdim=True))
     theta = theta.expand(*layout.batch, layout.count - 1, *layout.shape)
     return Coupling(

@@ -15,10 +15,13 @@ _FLOW_AFTER = (1, 3)  # x-steps. The flow then stays, so that the loop can settl
 
 def next_coupling(gaussian: Gaussian, prior: Update, x: Tensor, steps: int) -> Coupling | None:
     """After `steps` x-steps, of which the last gave `x`. `prior` is for the next."""
-    problem, old = gaussian.problem, gaussian.coupling
-    constants, whitener = problem.options.constants, None
+    problem = gaussian.problem
+    old = gaussian.coupling
+    constants = problem.options.constants
+    whitener = None
     if problem.is_covariant is not None:
-        rows, weights = problem.transform.forward(x), prior.weights
+        rows = problem.transform.forward(x)
+        weights = prior.weights
         theta = prior.theta
         theta = theta if weights is None else theta * append_axes(weights, rows.ndim - weights.ndim)
         whitener = blocks_of(problem).whitener(
@@ -30,15 +33,21 @@ def next_coupling(gaussian: Gaussian, prior: Update, x: Tensor, steps: int) -> C
     if old is None or old.time is None:
         return None if whitener is None else Coupling(whitener)
     time = following(gaussian, x) if steps in _FLOW_AFTER else old.time
-    theta, own = theta_in_time(gaussian, time(x)), 1 / gaussian.typical_variance()
-    frames = 1 + from_neighbours(own, time.links(theta), problem.layout.ndim) / own
+    theta = theta_in_time(gaussian, time(x))
+    local_precision = 1 / gaussian.typical_variance()
+    frames = (
+        1
+        + from_neighbours(local_precision, time.links(theta), problem.layout.ndim) / local_precision
+    )
     return Coupling(whitener, time, theta, frames)
 
 
 def following(gaussian: Gaussian, x: Tensor) -> TimeTransform:
     """The transform in time that follows the motion of `x`, if the layer allows that."""
-    problem, flow = gaussian.problem, None
-    series, ndim = problem.options.series, problem.layout.ndim
+    problem = gaussian.problem
+    flow = None
+    series = problem.options.series
+    ndim = problem.layout.ndim
     assert series is not None
     if series.motion:
         x = x + problem.coordinates.offset
@@ -53,9 +62,12 @@ def theta_in_time(gaussian: Gaussian, changes: Tensor) -> Tensor:
 
     `v` is the variance of the noise in a sample, plus that of the sample if its frame is alone.
     """
-    constants, ndim = gaussian.problem.options.constants, gaussian.problem.layout.ndim
+    constants = gaussian.problem.options.constants
+    ndim = gaussian.problem.layout.ndim
     layout = gaussian.problem.layout
-    precision = layout.per_sample(layout.join([each.precision for each in gaussian.data_terms], 0))
+    precision = layout.per_sample(
+        layout.join([data_term.precision for data_term in gaussian.data_terms], 0)
+    )
     variance = (
         (gaussian.typical_variance() + 1 / precision).log().mean(-ndim - 1, keepdim=True).exp()
     )
@@ -70,6 +82,6 @@ def borrowed(gaussian: Gaussian) -> Tensor | None:
     if (old := gaussian.coupling) is None or old.frames is None:
         return None
     layout = gaussian.problem.layout
-    spectrum = layout.join([each.spectrum for each in gaussian.data_terms])
+    spectrum = layout.join([data_term.spectrum for data_term in gaussian.data_terms])
     frames = old.frames.log().mean(last_axes(layout.ndim), keepdim=True).expm1()
     return frames * spectrum.mean(-layout.ndim - 1, keepdim=True)

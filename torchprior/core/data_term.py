@@ -64,16 +64,20 @@ class DataTerm:
         earlier: "DataTerm | None" = None,
     ) -> None:
         first = likelihoods[0].measurement
-        self.likelihoods, self.grid = likelihoods, grid
-        self.signal, self.ndim, self.system_ndim = first.signal, first.ndim, first.system_ndim
+        self.likelihoods = likelihoods
+        self.grid = grid
+        self.signal = first.signal
+        self.ndim = first.ndim
+        self.system_ndim = first.system_ndim
         self.unknowns = math.prod(self.signal.shape[-self.system_ndim :]) * (1 + grid.is_complex)
         self.is_mirrored = any(term.measurement.structure.mirrors for term in likelihoods)
 
-        ones, self.outside = torch.ones_like(self.signal), None
+        ones = torch.ones_like(self.signal)
+        self.outside = None
         if (window := first.window) is not None:
             self.outside = 1 - window.adjoint(real_part(ones).new_ones(window.shape))
         diagonals = [real_part(t.gram(ones)) if _is_diagonal(t) else None for t in likelihoods]
-        known = [each for each in diagonals if each is not None]
+        known = [diagonal for diagonal in diagonals if diagonal is not None]
         self.diagonal = total(known) if known else None
         self._mixing = [term for term in likelihoods if not _is_diagonal(term)]
         self.is_diagonal = not self._mixing
@@ -82,7 +86,7 @@ class DataTerm:
         self.data: list[Tensor] = []
 
         self._probed: dict[int, Tensor] = {} if earlier is None else earlier._probed
-        spectra = [self._spectrum(index, each) for index, each in enumerate(diagonals)]
+        spectra = [self._spectrum(index, diagonal) for index, diagonal in enumerate(diagonals)]
         self.spectrum = total([values for values, _ in spectra])
         self.is_circulant = all(exact for _, exact in spectra)
         self.precision = self._per_signal(nonzero_or_one(grid.mean(self.spectrum)))
@@ -95,8 +99,10 @@ class DataTerm:
         self.inflation = torch.ones_like(self.precision)
         for term in likelihoods:
             if term.inflation is not None:
-                own = term.inflation.mean(term.measurement.data_axes)
-                self.inflation = self.inflation * self._per_system(own) ** (1 / len(likelihoods))
+                mean_inflation = term.inflation.mean(term.measurement.data_axes)
+                self.inflation = self.inflation * self._per_system(mean_inflation) ** (
+                    1 / len(likelihoods)
+                )
 
         is_partial = all(term.measurement.structure.is_partial for term in likelihoods)
         self.is_partial = is_partial or self.outside is not None
@@ -160,7 +166,8 @@ class DataTerm:
         """The mean of `diagonal` for each signal, with its axes; zero if the data have a hole."""
         if self._support is None:
             assert self.diagonal is not None
-            diagonal, axes = self.diagonal.detach(), self.grid.axes
+            diagonal = self.diagonal.detach()
+            axes = self.grid.axes
             mean = diagonal.mean(axes, keepdim=True)
             near = over_window(diagonal, torch.add, axes, _HOLE, 1).amin(axes, keepdim=True)
             self._support = mean * (near > 0.1 * mean)
@@ -168,7 +175,8 @@ class DataTerm:
 
     def observed(self) -> Tensor | None:
         """The signal with noise, about `offset`, if one multiple of the identity measured it."""
-        term, m = self.likelihoods[0], self.likelihoods[0].measurement
+        term = self.likelihoods[0]
+        m = self.likelihoods[0].measurement
         is_identity = m.structure.diagonal and m.structure.border is not None
         if (
             len(self.likelihoods) > 1
@@ -202,7 +210,8 @@ class DataTerm:
 
     def _level(self, center: Tensor) -> Tensor:
         # Taking the level out first lets tolerances refer to the signal's variation.
-        axes, ones = last_axes(self.ndim), torch.ones_like(self.signal)
+        axes = last_axes(self.ndim)
+        ones = torch.ones_like(self.signal)
         if self.system_ndim > self.ndim:
             return ones.new_zeros((*ones.shape[: -self.ndim], *(1,) * self.ndim))
         gain = real_part(self.gram(ones)).sum(axes, keepdim=True)
@@ -210,7 +219,8 @@ class DataTerm:
         return center * image.sum(axes, keepdim=True) / nonzero_or_one(gain)
 
     def _unpadded(self) -> tuple[Tensor, Tensor | None]:
-        shares, places = [], []
+        shares = []
+        places = []
         for term in self.likelihoods:
             m = term.measurement
             padding = None if m.noise is None else m.noise.padding
@@ -219,7 +229,7 @@ class DataTerm:
             share = padding.sum(m.data_axes) / nonzero_or_one(m.observed.sum(m.data_axes))
             shares.append(1 - self._per_system(share).to(self.precision.dtype))
             places.append(padding if padding.shape == self.signal.shape else None)
-        known = [each for each in places if each is not None]
+        known = [place for place in places if place is not None]
         scene = ~torch.stack(known).all(0) if len(known) == len(places) else None
         return torch.stack(shares).amax(0), scene
 
@@ -232,7 +242,8 @@ class DataTerm:
 
     def _spectrum(self, index: int, diagonal: Tensor | None) -> tuple[Tensor, bool]:
         term = self.likelihoods[index]
-        m, weight = term.measurement, term.sqrt_weight.square()
+        m = term.measurement
+        weight = term.sqrt_weight.square()
         if term.fast_gram is not None and term.fast_gram.spectrum is not None:
             return self.grid.fold(term.fast_gram.spectrum), False
         known = None if term.mixing is not None else m.spectrum(weight, term.response)

@@ -40,7 +40,8 @@ def variance(q: Parts) -> Tensor:
 @torch.no_grad()
 def inverse(q: Parts, other: Map) -> Map:
     """`Q⁻¹` for real signals on one axis; `other` for an item whose `Q` is singular to rounding."""
-    signal, size = q.data.signal, q.data.unknowns
+    signal = q.data.signal
+    size = q.data.unknowns
     roots, failures = zip(*_roots(q), strict=True)
     root = torch.cat(roots).reshape(*signal.shape, size).to(signal.dtype)
     failed = torch.cat(failures).reshape(*signal.shape[:-1], 1)
@@ -54,7 +55,8 @@ def inverse(q: Parts, other: Map) -> Map:
 
 def _roots(q: Parts) -> Iterator[tuple[Tensor, Tensor]]:
     """For a few items at a time, `L⁻¹` with `Q = L Lᵀ`, and whether that factor failed."""
-    signal, size = q.data.signal, q.data.unknowns
+    signal = q.data.signal
+    size = q.data.unknowns
     batch = signal.shape[: -q.data.system_ndim]
     eye = torch.eye(size, dtype=wide_dtype(signal), device=signal.device)
     basis = torch.view_as_complex(eye.unflatten(-1, (-1, 2))) if signal.is_complex() else eye
@@ -76,7 +78,8 @@ def _roots(q: Parts) -> Iterator[tuple[Tensor, Tensor]]:
 
 def _gram(q: Parts, basis: Tensor, items: slice) -> Tensor:
     """`Σ Fᴴ W F` for some items, `(items, n, n)`."""
-    data, signal = q.data, q.data.signal
+    data = q.data
+    signal = q.data.signal
     batch = signal.ndim - data.system_ndim
     if data.is_diagonal and data.diagonal is not None:
         return _matrix(basis * _items(data.diagonal, signal.shape, batch)[items])

@@ -60,14 +60,14 @@ def as_entries(y: Any, operator: Any, noise_std: Any, noise: Any) -> list[Entry]
     arguments = {"operator": operator, "noise": noise, "noise_std": noise_std}
     columns = [_one_each(value, what, len(ys), is_list) for what, value in arguments.items()]
     entries = []
-    for index, (each, op, model, level) in enumerate(zip(ys, *columns, strict=True)):
+    for index, (measured, op, model, level) in enumerate(zip(ys, *columns, strict=True)):
         name = f"y[{index}]" if is_list else "y"
         if model is not None and level is not None:
             raise ValueError(
                 f"Both noise and noise_std are given for {name}. Give one: noise_std=s is "
                 "independent Gaussian noise of that standard deviation."
             )
-        data = _as_data(each, name)
+        data = _as_data(measured, name)
         if (nonlinear := as_nonlinear(op)) is not None:
             if is_list:
                 raise ValueError(
@@ -76,12 +76,15 @@ def as_entries(y: Any, operator: Any, noise_std: Any, noise: Any) -> list[Entry]
                 )
             op = nonlinear.operator
         op = Identity() if op is None else merge_blurs(as_operator(op))
-        if any(kind.__name__ == "MaskedArray" for kind in type(each).__mro__) and each.mask.any():
-            op = Mask(~as_tensor(each.mask)) @ op
+        if (
+            any(kind.__name__ == "MaskedArray" for kind in type(measured).__mro__)
+            and measured.mask.any()
+        ):
+            op = Mask(~as_tensor(measured.mask)) @ op
         model = None if model is None else as_noise(model, data)
         entries.append(Entry(name, data, op, model, check_level(level, name), model=nonlinear))
-    if any(each.y.device != entries[0].y.device for each in entries):
-        devices = [each.y.device for each in entries]
+    if any(entry.y.device != entries[0].y.device for entry in entries):
+        devices = [entry.y.device for entry in entries]
         raise ValueError(f"The measurements lie on several devices: {devices}.")
     return entries
 
@@ -89,8 +92,8 @@ def as_entries(y: Any, operator: Any, noise_std: Any, noise: Any) -> list[Entry]
 def result_dtype(entries: list[Entry]) -> torch.dtype:
     """The real type of the result."""
     dtype = real_dtype(entries[0].y)
-    for each in entries[1:]:
-        dtype = torch.promote_types(dtype, real_dtype(each.y))
+    for entry in entries[1:]:
+        dtype = torch.promote_types(dtype, real_dtype(entry.y))
     return dtype
 
 

@@ -33,16 +33,20 @@ class Gaussian:
         penalty: Penalty | None = None,
         coupling: Coupling | None = None,
     ) -> None:
-        self.problem, self.data_terms = problem, data_terms
-        self.prior, self.penalty, self.coupling = prior, penalty, coupling
-        theta, rows = prior.theta, len(problem.transform.rows)
+        self.problem = problem
+        self.data_terms = data_terms
+        self.prior = prior
+        self.penalty = penalty
+        self.coupling = coupling
+        theta = prior.theta
+        rows = len(problem.transform.rows)
         if prior.weights is not None:
             theta = theta * append_axes(prior.weights, rows)
         diagonals = (
             [None] * len(data_terms) if penalty is None else problem.layout.split(penalty.precision)
         )
         parts = zip(data_terms, problem.layout.split(theta, rows), diagonals, strict=True)
-        self.parts = [SignalSystem(each, problem.transform, a, b) for each, a, b in parts]
+        self.parts = [SignalSystem(data_term, problem.transform, a, b) for data_term, a, b in parts]
         self.systems: Sequence[System] = self.parts
         if coupling is not None:
             self.systems = [JointSystem(problem, self.parts, coupling)]
@@ -57,21 +61,27 @@ class Gaussian:
 
     def mean(self, x0: Tensor | None, solver: Solver) -> CGResult:
         """The x-step: `(*batch, L, *shape)`, with a status of `(*batch, L)`."""
-        prior, penalty, results = self.prior, self.penalty, []
+        prior = self.prior
+        penalty = self.penalty
+        results = []
         if prior.solved and prior.mean is not None:
             zeros = prior.theta.new_zeros(prior.mean.shape[: -self.problem.layout.ndim])
             return CGResult(prior.mean, zeros.long(), zeros, zeros == 0)
         linear = prior.pull
         if penalty is not None:
             linear = penalty.linear if linear is None else linear + penalty.linear
-        parts = [self._split(each) for each in (x0, prior.mean, linear)]
-        for q, start, mean, own in zip(self.systems, *parts, strict=True):
+        parts = [self._split(signals) for signals in (x0, prior.mean, linear)]
+        for q, start, mean, linear_term in zip(self.systems, *parts, strict=True):
             if mean is None or prior.pull is None or not isinstance(q, SignalSystem):
                 rows = None if mean is None else q.theta * q.transform.forward(mean)
-                results.append(q.solve(q.data.data, rows, start, solver, own))
+                results.append(q.solve(q.data.data, rows, start, solver, linear_term))
             else:  # Solving for the change lets the tolerance refer to it.
-                own = own if q.penalty is None or own is None else own - q.penalty * mean
-                change = q.solve(q.data.misfit(q.data.data, mean), None, None, solver, own)
+                linear_term = (
+                    linear_term
+                    if q.penalty is None or linear_term is None
+                    else linear_term - q.penalty * mean
+                )
+                change = q.solve(q.data.misfit(q.data.data, mean), None, None, solver, linear_term)
                 results.append(change._replace(solution=mean + change.solution))
         return self._join(results)
 
@@ -104,9 +114,10 @@ class Gaussian:
     @torch.no_grad()
     def misfit(self, x: Tensor) -> Tensor:
         """`|W^½ (y - F x)|²` for each signal, `(*batch, L)`."""
-        layout, parts = self.problem.layout, []
-        for data, own in zip(self.data_terms, layout.split(x), strict=True):
-            pairs = zip(data.likelihoods, data.misfit(data.data, own), strict=True)
+        layout = self.problem.layout
+        parts = []
+        for data, signals in zip(self.data_terms, layout.split(x), strict=True):
+            pairs = zip(data.likelihoods, data.misfit(data.data, signals), strict=True)
             parts.append(total([abs2(v).sum(term.measurement.data_axes) for term, v in pairs]))
         return layout.join(parts, 0)
 

@@ -73,14 +73,14 @@ class Layout:
 
     def join_known(self, parts: Sequence[Tensor | None], default: float) -> Tensor | None:
         """`join`, with `default` for the parts that are `None`, unless all are."""
-        known = [each for each in parts if each is not None]
+        known = [part for part in parts if part is not None]
         if not known:
             return None
         return self.join([known[0].new_full((), default) if p is None else p for p in parts])
 
     def group(self, values: Sequence[T]) -> list[Sequence[T]]:
         """From one value for each measurement to those of each part."""
-        return [values] if self.packed or self.count == 1 else [[each] for each in values]
+        return [values] if self.packed or self.count == 1 else [[value] for value in values]
 
     def pool(self, tensor: Tensor) -> Tensor:
         """Sum `(*batch, L, ...)` over the signals that share `θ`."""
@@ -115,7 +115,8 @@ class Layout:
 
 def lay_out(measurements: Sequence[Measurement], options: Options) -> Layout:
     """The layout of a call, if its measurements agree on one."""
-    first, has_axis = measurements[0], options.has_axis
+    first = measurements[0]
+    has_axis = options.has_axis
     shapes = [tuple(m.signal.shape) for m in measurements]
     if has_axis and first.signal.ndim == first.ndim:
         raise ValueError(

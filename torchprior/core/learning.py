@@ -45,10 +45,12 @@ def estimated(m: Measurement, options: Options) -> Measurement:
 @torch.no_grad()
 def updated(solution: Solution) -> tuple[Problem, Solution]:
     """The problem with each operator as the last x-step has improved it, and what that adds."""
-    problem, layout = solution.problem, solution.problem.layout
+    problem = solution.problem
+    layout = solution.problem.layout
     if not problem.learns or solution.steps > _LAST:
         return problem, solution
-    measurements, variances = [], []
+    measurements = []
+    variances = []
     signals = layout.split(problem.coordinates.restore(solution.x))
     for index, (system, x) in enumerate(zip(solution.gaussian.parts, signals, strict=True)):
         fits = [_Fit(solution, system, term, index) for term in system.data.likelihoods]
@@ -77,8 +79,11 @@ class _Fit:
     """`operators.evidence.Fit`, for one term of one part."""
 
     def __init__(self, solution: Solution, q: SignalSystem, term: Likelihood, index: int) -> None:
-        layout, coordinates = solution.problem.layout, solution.problem.coordinates
-        self.steps, self.term, self._q = solution.steps, term, q
+        layout = solution.problem.layout
+        coordinates = solution.problem.coordinates
+        self.steps = solution.steps
+        self.term = term
+        self._q = q
         self._solver = solution.options.solver.relaxed()
         self._unit = layout.split(layout.per_sample(coordinates.scale))[index]
         self._basis = coordinates.basis if layout.packed else None
@@ -111,10 +116,10 @@ class _Fit:
         return self._framed(self._unit * self._q.deviation(noise, self._solver)[0].solution)
 
     def absorb(self, values: Tensor) -> Tensor:
-        own = self.whiten(values)
+        whitened = self.whiten(values)
         data = [
-            own if each is self.term else 0 * y
-            for each, y in zip(self._q.data.likelihoods, self._q.data.data, strict=True)
+            whitened if likelihood is self.term else 0 * y
+            for likelihood, y in zip(self._q.data.likelihoods, self._q.data.data, strict=True)
         ]
         return self._framed(self._unit * self._q.solve(data, None, None, self._solver).solution)
 

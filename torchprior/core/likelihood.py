@@ -84,7 +84,8 @@ class Likelihood:
 
     def with_fast_gram(self) -> "Likelihood":
         """With a quick form of `Fᴴ W F`, for Fourier samples whose own `gram` does not serve."""
-        m, structure = self.measurement, self.measurement.structure
+        m = self.measurement
+        structure = self.measurement.structure
         if self.response is not None:
             return self
         if m.frames and structure.coils is not None:
@@ -96,8 +97,10 @@ class Likelihood:
 
     def _of_coils(self, coils: Coils) -> Weighted | None:
         """If all coils are sampled alike, their weights and mixing can move into the gains."""
-        m, (gains, gram, spectrum, weighted) = self.measurement, coils
-        axis, trailing = -m.ndim - 1, len(m.data_axes) - 1
+        m = self.measurement
+        (gains, gram, spectrum, weighted) = coils
+        axis = -m.ndim - 1
+        trailing = len(m.data_axes) - 1
         if prepend_axes(spectrum, m.ndim + 1).shape[axis] > 1:
             return None
         sizes = self.sqrt_weight.flatten(-trailing).mean(-1)

@@ -50,7 +50,8 @@ def run(
 
 def resume(solution: Solution, problem: Problem) -> Solution:
     """Go on from the mean of a `solution`, with the hyperprior and the limits of this `problem`."""
-    prior, penalty = solution.gaussian.prior._replace(memory=()), solution.gaussian.penalty
+    prior = solution.gaussian.prior._replace(memory=())
+    penalty = solution.gaussian.penalty
     gaussian = Gaussian(problem, problem.data_terms, prior, penalty)
     state = solution.state._replace(active=torch.ones_like(solution.state.active))
     with reader().loop():
@@ -60,7 +61,8 @@ def resume(solution: Solution, problem: Problem) -> Solution:
 def _checked(solution: Solution) -> Solution:
     if solution.gaussian.prior.last:
         solution = _ended(solution)
-    prior, name = solution.gaussian.prior, type(solution.options.hyperprior).__name__
+    prior = solution.gaussian.prior
+    name = type(solution.options.hyperprior).__name__
     for what, values in (("θ", prior.theta), ("weights", prior.weights)):
         message = (
             f"{name} gave {what} with negative, infinite or NaN values. Check its update where the "
@@ -79,11 +81,13 @@ def _checked(solution: Solution) -> Solution:
 
 def report(solution: Solution) -> None:
     """Warn of any tolerance that was missed."""
-    state, options = solution.state, solution.options
+    state = solution.state
+    options = solution.options
     warn_if_missed(state.solved, state.cg_residual, options.solver.tol, "A linear solve")
 
     def warn() -> None:
-        active, change = readable(state.active), float(readable(state.moved).max())
+        active = readable(state.active)
+        change = float(readable(state.moved).max())
         cure = "Raise max_iter or tol, or pass tol=0 for a fixed number of steps."
         cure = f"max_iter={solution.steps} iterations. {cure}"
         if solution.steps < options.max_iter:
@@ -106,12 +110,14 @@ class _Run:
     """Takes as many steps as the plan says, or else looks now and then whether any item goes on."""
 
     def __init__(self, may_give_up: bool, watch: Watch | None) -> None:
-        self._may_give_up, self._watch = may_give_up, watch
+        self._may_give_up = may_give_up
+        self._watch = watch
         self._misfits: list[Tensor] = []
         self._may_drop = reader().takes_shortcuts and watch is None and not is_transformed()
 
     def finish(self, solution: Solution) -> Solution:
-        options, source = solution.options, reader()
+        options = solution.options
+        source = reader()
         last = options.max_iter if options.tol == 0 else source.allowance("x-steps")
         next_look = 2
         while solution.steps < min(last or options.max_iter, options.max_iter):
@@ -136,7 +142,9 @@ class _Run:
 
     def _look(self, solution: Solution) -> tuple[int, bool]:
         """How many items along the first axis go on, and whether the run has grown long."""
-        state, problem, source = solution.state, solution.problem, reader()
+        state = solution.state
+        problem = solution.problem
+        source = reader()
         pending = _pending(solution)
         # Every few steps of a long run, or at once if that one step was long.
         is_due = source.is_patient or solution.steps % _ROUND == 0
@@ -147,7 +155,8 @@ class _Run:
 
     def _has_stalled(self, solution: Solution) -> bool:
         """Whether every misfit is far too large, and has hardly fallen since the last look."""
-        before, self._misfits = self._misfits, residuals.misfits(solution.gaussian, solution.x)
+        before = self._misfits
+        self._misfits = residuals.misfits(solution.gaussian, solution.x)
         stalled = [
             readable((new > residuals.TOO_LARGE) & (new > 0.85 * old)).all()
             for new, old in zip(self._misfits, before, strict=False)
@@ -171,7 +180,8 @@ class _Run:
 
 def _pending(solution: Solution) -> Tensor:
     """The items that go on."""
-    state, problem = solution.state, solution.problem
+    state = solution.state
+    problem = solution.problem
     if not is_inexact(problem):
         return state.active
     # Inexact solves take tens of steps, so past this an item will not get there.

@@ -107,7 +107,7 @@ class Measurement:
         """Whether the caller fixed the level of the noise."""
         noise = self.entry.noise
         levels = [self.entry.noise_std, *(getattr(noise, name, None) for name in ("std", "gain"))]
-        return any(each is not None for each in levels) and not getattr(noise, "is_rough", False)
+        return any(level is not None for level in levels) and not getattr(noise, "is_rough", False)
 
     @property
     def data_axes(self) -> tuple[int, ...]:
@@ -149,7 +149,8 @@ class Measurement:
             return None
         first = self.signal.ndim + bool(self.frames) - self.ndim
         axes = tuple(range(first, weight.ndim))
-        values, exact = structure.spectrum, structure.circulant
+        values = structure.spectrum
+        exact = structure.circulant
         if is_uniform(weight, len(axes)):
             values = values * append_axes(weight.flatten(first)[..., 0], self.ndim)
         elif structure.output in ("fourier", "centered"):
@@ -157,7 +158,8 @@ class Measurement:
             values = values * (torch.fft.ifftshift(weight, axes) if centered else weight)
         else:
             mean = (weight * self.observed).sum(axes) / nonzero_or_one(self.observed.sum(axes))
-            values, exact = values * append_axes(mean, self.ndim), False
+            values = values * append_axes(mean, self.ndim)
+            exact = False
         if response is not None:
             if self.data.shape[-self.ndim :] != self.signal.shape[-self.ndim :]:
                 return None
@@ -169,13 +171,15 @@ class Measurement:
     def as_frames(self) -> "Measurement":
         """Read the axis before the signal's as repeated views of one signal."""
         axis = -self.ndim - 1
-        signal, frames = self.signal.select(axis, 0), self.signal.shape[axis]
+        signal = self.signal.select(axis, 0)
+        frames = self.signal.shape[axis]
         return replace(self, signal=signal, system_ndim=self.ndim, frames=frames)
 
     def measured_by(self, operator: LinearOperator) -> "Measurement":
         """The caller's data under another `operator`, before their noise is known."""
         entry = self.entry._replace(operator=operator)
-        dtype, is_complex = real_dtype(self.signal), self.signal.is_complex()
+        dtype = real_dtype(self.signal)
+        is_complex = self.signal.is_complex()
         new = measure(entry, self.log, self.ndim, dtype, is_complex)
         kept = ("phase", "stored", "copies", "has_coils", "left_out", "doubt")
         return replace(new, **{name: getattr(self, name) for name in kept})
@@ -191,7 +195,8 @@ class Measurement:
 
     def take(self, items: list[int]) -> "Measurement | None":
         """That of some `items` along the first axis, if its operator can be cut there."""
-        data, ndim = Region(self.data, {0: items}), self.working.samples.ndim
+        data = Region(self.data, {0: items})
+        ndim = self.working.samples.ndim
         whole = self.for_each_frame(self.signal)
         signal = whole if self.window is None else self.window(whole)
         entry = self.entry.restricted(data.on(signal), data, ndim)
@@ -218,7 +223,9 @@ def measure(
     entry: Entry, log: Log, ndim: int, dtype: torch.dtype, complex_signal: bool
 ) -> Measurement:
     """Pair data with their operator, in the real precision `dtype`. Nothing is guessed."""
-    name, y, operator = entry.name, entry.y, entry.operator
+    name = entry.name
+    y = entry.y
+    operator = entry.operator
     if operator.ndim is not None and operator.ndim > ndim:
         raise ValueError(
             f"The operator for {name} acts on {operator.ndim} axes, but the signal has {ndim}. "

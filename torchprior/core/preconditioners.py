@@ -27,7 +27,8 @@ def circulant(
     data: DataTerm, prior: Tensor, diagonal: Tensor | None, penalty: Tensor | None
 ) -> Map:
     """It reaches low frequencies. `prior` is the prior's spectrum, and `diagonal` its own."""
-    grid, spectrum = data.grid, _spectrum(data, prior, penalty)
+    grid = data.grid
+    spectrum = _spectrum(data, prior, penalty)
     if data.outside is None and data.is_mirrored:
         return mirrored_inverse(spectrum, grid)
     inverse = invert_spectrum(spectrum)
@@ -56,7 +57,8 @@ def cropped(data: DataTerm, spectrum: Tensor, prior: Stencil, penalty: Tensor | 
     steps only where the data cannot object.
     """
     bound = data.row_sums() if penalty is None else data.row_sums() + penalty
-    inverse, cycle = invert_spectrum(_spectrum(data, spectrum, penalty)), prior.multigrid(bound)
+    inverse = invert_spectrum(_spectrum(data, spectrum, penalty))
+    cycle = prior.multigrid(bound)
     return lambda r: data.grid.filter(r, inverse) + cycle(r)
 
 
@@ -73,10 +75,10 @@ def _spectrum(data: DataTerm, prior: Tensor, penalty: Tensor | None) -> Tensor:
     return data.spectrum + prior + _PENALTY * penalty.mean(data.grid.axes, keepdim=True)
 
 
-def inexact(data: DataTerm, prior: Tensor, own: Tensor, far: Callable[[], Map]) -> Map:
+def inexact(data: DataTerm, prior: Tensor, rest: Tensor, far: Callable[[], Map]) -> Map:
     """Jacobi's for each signal whose data pin every neighbourhood, and `far` for the others.
 
-    `prior` is the prior's diagonal, and `own` the rest. It hides the error at low frequencies, so
+    `prior` is the prior's diagonal, and `rest` all else. It hides the error at low frequencies, so
     it cannot judge whether a solve is exact.
     """
     is_local = prior.mean(data.grid.axes, keepdim=True) < _LOCAL * data.support()
@@ -84,7 +86,7 @@ def inexact(data: DataTerm, prior: Tensor, own: Tensor, far: Callable[[], Map]) 
     local = hint(is_local.any().long() + is_local.all(), some)
     if local == none:
         return far()
-    jacobi = (prior + own).reciprocal()
+    jacobi = (prior + rest).reciprocal()
     if local == every:
         return lambda r: jacobi * r
     other = far()

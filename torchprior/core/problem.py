@@ -139,7 +139,8 @@ class Problem:
             return self.data_terms
         if self.model is not None:
             return [self.model.term(x, self.data_terms[0])]
-        coordinates, likelihoods = self.coordinates, self._likelihoods()
+        coordinates = self.coordinates
+        likelihoods = self._likelihoods()
         fits = self.forward(coordinates.restore(x), self.measurements)
         data = [m.working.at(fit) for m, fit in zip(self.measurements, fits, strict=True)]
         if coordinates.basis is not None:
@@ -152,7 +153,8 @@ class Problem:
 
     def take(self, items: list[int]) -> "Problem | None":
         """That of some `items` along the first axis, if they can be solved apart."""
-        draft, layout = self.draft, self.layout
+        draft = self.draft
+        layout = self.layout
         is_tied = layout.linked and len(layout.batch) == 1
         is_own = self.is_posed and not self.learns and self.options.pilot is None
         if is_tied or not is_own or draft.components is not None:
@@ -174,14 +176,17 @@ class Problem:
         return [likelihood for term in self.data_terms for likelihood in term.likelihoods]
 
     def _data_terms(self, likelihoods: Sequence[Likelihood]) -> list[DataTerm]:
-        grid, center = self.transform.grid, self.transform.ignores_constants
+        grid = self.transform.grid
+        center = self.transform.ignores_constants
         pairs = zip(self.layout.group(likelihoods), self.data_terms, strict=True)
         return [DataTerm(group, grid, center, earlier) for group, earlier in pairs]
 
 
 def pose(draft: Draft) -> Problem:
     """The problem of a `draft`, with the units and the level of each item taken out."""
-    options, layout, measurements = draft.options, draft.layout, draft.measurements
+    options = draft.options
+    layout = draft.layout
+    measurements = draft.measurements
     data = [m.working.at(None) for m in measurements]
     if draft.basis is not None:
         data = weighting.of_components(layout, draft.basis, data, None)

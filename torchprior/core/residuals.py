@@ -33,23 +33,28 @@ def misfits(gaussian: Gaussian, x: Tensor) -> list[Tensor]:
 def _residual(term: Likelihood, values: Tensor, left: Tensor) -> tuple[Tensor, Tensor]:
     m = term.measurement
     used = m.observed & (term.sqrt_weight > 0)
-    values, axes = values * used, m.data_axes
+    values = values * used
+    axes = m.data_axes
     power = abs2(values).sum(axes)
     likeness = torch.zeros_like(power)
     if m.structure.output == "grid":
         shifted = sum(values.roll(1, axis) for axis in last_axes(m.ndim)) / m.ndim
         likeness = real_part(values.conj() * shifted).sum(axes) / nonzero_or_one(power)
     mean = power / nonzero_or_one(used.sum(axes) * (1 + values.is_complex()))
-    mean, likeness = (append_axes(each, m.system_ndim - m.ndim) for each in (mean, likeness))
+    mean, likeness = (
+        append_axes(statistic, m.system_ndim - m.ndim) for statistic in (mean, likeness)
+    )
     return (mean / left).sqrt(), (1 - likeness.clamp_min(0)).expand_as(left)
 
 
 def check_units(m: Measurement) -> None:
     """Warn if a given level exceeds the whole scatter of the data, as one in other units does."""
-    samples, std = m.working.samples, m.working.standard_deviation(None)
+    samples = m.working.samples
+    std = m.working.standard_deviation(None)
     if std.shape[-samples.ndim :].numel() > 1:
         return
-    y, count = samples.y.detach() / std, nonzero_or_one(samples.count(True))
+    y = samples.y.detach() / std
+    count = nonzero_or_one(samples.count(True))
     squares = abs2(y - y.sum(samples.axes, keepdim=True) / count) * samples.seen
     scatter = samples.per_item(squares.sum(samples.axes, keepdim=True) / count).sqrt()
     message = (

@@ -108,12 +108,14 @@ def samples_of(m: Measurement, solver: Solver) -> Samples:
 
 def passes_finest(m: Measurement) -> Tensor:
     """The share of its greatest power that a filter passes at the highest frequency; else 1."""
-    spectrum, plane = m.structure.spectrum, last_axes(min(m.ndim, 2))
+    spectrum = m.structure.spectrum
+    plane = last_axes(min(m.ndim, 2))
     if spectrum is None or m.structure.output != "grid" or m.data.shape != m.signal.shape:
         return m.observed.new_ones((1,) * m.data.ndim).float()
-    spectrum, axes = spectrum.detach().expand(m.data.shape), m.data_axes
+    spectrum = spectrum.detach().expand(m.data.shape)
+    axes = m.data_axes
     finest = [spectrum.narrow(axis, spectrum.shape[axis] // 2, 1) for axis in plane]
-    passed = torch.stack([each.amax(axes, keepdim=True) for each in finest]).amax(0)
+    passed = torch.stack([power.amax(axes, keepdim=True) for power in finest]).amax(0)
     return passed / nonzero_or_one(spectrum.amax(axes, keepdim=True))
 
 

@@ -61,7 +61,8 @@ def first_step(problem: Problem, start: Tensor | None, earlier: Gaussian | None)
 
 def step(solution: Solution) -> Solution:
     """The two steps of Xiao and Gelb, for the items that are still active."""
-    last, state = solution.gaussian, solution.state
+    last = solution.gaussian
+    state = solution.state
     problem, solution = learning.updated(solution)  # F = operator.update(samples, x)
     fitted = _held(solution, state.x, state.fitted) if problem.follows_fit else state.x
     data_terms = problem.reweighted(fitted)  # W = noise.precision(y, F x)
@@ -80,7 +81,8 @@ def step(solution: Solution) -> Solution:
 
 def last_step(solution: Solution) -> Solution:
     """After inexact x-steps: the last one again, to the full tolerance."""
-    gaussian, solver = solution.gaussian, solution.options.solver
+    gaussian = solution.gaussian
+    solver = solution.options.solver
     if is_volume_scan(solution.problem):
         solver = replace(solver, last=_LAST_TOL)
     x, steps, residual, solved = _mean(gaussian, solution.x, solver.finishing())
@@ -88,14 +90,16 @@ def last_step(solution: Solution) -> Solution:
     layout = solution.problem.layout
     error = residual.square() * inner(x.detach(), x.detach(), layout.ndim) / math.prod(layout.shape)
     rounding = min(solver.tol, torch.finfo(error.dtype).eps) ** 2 * gaussian.signal_variance()
-    steps, solved = solution.state.cg_steps + steps, solved | (error < rounding)
+    steps = solution.state.cg_steps + steps
+    solved = solved | (error < rounding)
     state = solution.state._replace(x=x, cg_steps=steps, cg_residual=residual, solved=solved)
     return replace(solution, state=state)
 
 
 def _mean(gaussian: Gaussian, x0: Tensor | None, solver: Solver) -> CGResult:
     """That of the Gaussian; under a nonlinear model, as far towards it as the objective falls."""
-    result, model = gaussian.mean(x0, solver), gaussian.problem.model
+    result = gaussian.mean(x0, solver)
+    model = gaussian.problem.model
     if model is None or x0 is None:
         return result
     return result._replace(solution=model.accepted(gaussian, x0, result.solution))
@@ -103,7 +107,8 @@ def _mean(gaussian: Gaussian, x0: Tensor | None, solver: Solver) -> CGResult:
 
 def _advanced(solution: Solution, result: CGResult) -> State:
     """The state after the x-step that gave this `result`."""
-    problem, old = solution.problem, solution.state
+    problem = solution.problem
+    old = solution.state
     state = old._replace(
         iterations=old.iterations + old.active,
         cg_steps=old.cg_steps + old.active * result.iterations,
@@ -116,7 +121,8 @@ def _advanced(solution: Solution, result: CGResult) -> State:
     if problem.options.tol == 0:
         return state._replace(x=result.solution)
 
-    worst, change = problem.layout.worst, _relative_change(problem, old.x, result.solution)
+    worst = problem.layout.worst
+    change = _relative_change(problem, old.x, result.solution)
     if is_inexact(problem) and solution.steps > 2 and not is_volume_scan(problem):
         # A solve that is far shorter than the last, or was cut short, moves little. That is no
         # sign of convergence.
@@ -143,7 +149,8 @@ def _held(solution: Solution, new: T, old: Any) -> T:
 
 
 def _held_coupling(solution: Solution, new: Coupling | None) -> Coupling | None:
-    old, series = solution.gaussian.coupling, solution.options.series
+    old = solution.gaussian.coupling
+    series = solution.options.series
     if new is None or old is None:
         return new
     time = new.time
@@ -173,7 +180,8 @@ def _solver(problem: Problem, reduction: float) -> Solver:
 def _inverse(problem: Problem) -> Tensor | None:
     """The operator's own inverse of the data, if it has one."""
     data = problem.data_terms[0]
-    likelihood, m = data.likelihoods[0], data.likelihoods[0].measurement
+    likelihood = data.likelihoods[0]
+    m = data.likelihoods[0].measurement
     is_alone = len(problem.data_terms) == len(data.likelihoods) == 1 and not m.frames
     if m.structure.start is None or not is_alone or not is_inexact(problem):
         return None
@@ -183,7 +191,8 @@ def _inverse(problem: Problem) -> Tensor | None:
 
 def _tolerance(gaussian: Gaussian, x: Tensor) -> Tensor | float:
     """`tol`, or for a scanned volume or a model's maps a share of each item's own error."""
-    problem, x = gaussian.problem, x.detach()
+    problem = gaussian.problem
+    x = x.detach()
     if not is_volume_scan(problem) and problem.model is None:
         return problem.options.tol
     layout = problem.layout
@@ -196,7 +205,8 @@ def _tolerance(gaussian: Gaussian, x: Tensor) -> Tensor | float:
 
 def _relative_change(problem: Problem, old: Tensor, new: Tensor) -> Tensor:
     """For each item, that of the signal that moved most, so faint signals count too."""
-    coordinates, ndim = problem.coordinates, problem.layout.ndim
+    coordinates = problem.coordinates
+    ndim = problem.layout.ndim
 
     def ratio(old: Tensor, new: Tensor, axes: int) -> Tensor:
         change = new - old
@@ -206,7 +216,9 @@ def _relative_change(problem: Problem, old: Tensor, new: Tensor) -> Tensor:
         return ratio(old.detach(), new.detach(), ndim + 1).unsqueeze(-1)
     old, new = (coordinates.unmix(x.detach()).detach() for x in (old, new))
     if (outside := problem.data_terms[0].outside) is not None:  # no one sees that part
-        old, new = old * (1 - outside), new * (1 - outside)
+        old = old * (1 - outside)
+        new = new * (1 - outside)
     elif is_volume_scan(problem):
-        old, new = coordinates.crop(old), coordinates.crop(new)
+        old = coordinates.crop(old)
+        new = coordinates.crop(new)
     return problem.layout.worst(ratio(old, new, ndim))

@@ -49,8 +49,13 @@ class System:
     def __init__(
         self, data: Data, space: SpaceTerm, penalty: Tensor | None, time: Term | None = None
     ) -> None:
-        self.data, self.space, self.penalty, self._time = data, space, penalty, time
-        self.transform, self.theta, self.grid = space.transform, space.theta, space.transform.grid
+        self.data = data
+        self.space = space
+        self.penalty = penalty
+        self._time = time
+        self.transform = space.transform
+        self.theta = space.theta
+        self.grid = space.transform.grid
         self._bound = None if penalty is None else BoundTerm(penalty)
         self._others: list[Term] = [term for term in (time, self._bound) if term is not None]
 
@@ -147,7 +152,8 @@ class SignalSystem(System):
         self._is_pointwise = transform.is_diagonal and is_blur and not data.is_diagonal
         self._on_coefficients = data.is_circulant and not on_samples and not self._is_pointwise
         # θ spans many decades, and the geometric mean follows most of its entries.
-        rows, ndim = last_axes(len(transform.rows)), data.ndim
+        rows = last_axes(len(transform.rows))
+        ndim = data.ndim
         if data.scene is not None and transform.rows[-ndim:] == grid.shape:
             share = data.scene.to(theta.dtype) + 1e-6
             share = share / share.mean(grid.axes, keepdim=True)
@@ -156,7 +162,8 @@ class SignalSystem(System):
         else:
             typical = kernels.mean_log(theta.flatten(rows[0]))[..., 0].exp()
         self.typical = typical.expand(data.signal.shape[:-ndim])
-        self._prior, spectrum = self.space.apply, self.space.spectrum
+        self._prior = self.space.apply
+        spectrum = self.space.spectrum
         if spectrum is None:
             spectrum = append_axes(typical, ndim) * transform.spectrum
         self.prior_spectrum = spectrum
@@ -180,8 +187,10 @@ class SignalSystem(System):
             rhs = rhs + transform.adjoint_fourier(rows)
         if linear is not None:
             rhs = rhs + transform.to_fourier(linear)
-        spectrum, grid = self.data.spectrum, self.grid
-        inverse, ndim = invert_spectrum(spectrum + self.prior_spectrum), self.data.ndim
+        spectrum = self.data.spectrum
+        grid = self.grid
+        inverse = invert_spectrum(spectrum + self.prior_spectrum)
+        ndim = self.data.ndim
 
         def apply(x: Tensor) -> Tensor:
             if transform.is_spectral:
@@ -203,7 +212,8 @@ class SignalSystem(System):
         return CGResult(transform.from_fourier(x), *status)
 
     def preconditioner(self, is_inexact: bool, is_fixed: bool = False) -> Map:
-        data, prior = self.data, self._prior
+        data = self.data
+        prior = self._prior
         if self.penalty is not None:
             known = data.preconditioner(self.space, self.prior_spectrum, self.penalty)
             if known is not None:
@@ -215,25 +225,29 @@ class SignalSystem(System):
         diagonal = self.space.diagonal() if data.is_diagonal else None
         if diagonal is None or data.diagonal is None or data.outside is not None:
             return preconditioners.circulant(data, self.prior_spectrum, diagonal, self.penalty)
-        own = data.diagonal if self.penalty is None else data.diagonal + self.penalty
+        pixel_precision = data.diagonal if self.penalty is None else data.diagonal + self.penalty
 
         def far() -> Map:
             if isinstance(prior, Stencil) and not is_fixed:
-                self._cycle = self._cycle or prior.multigrid(own)
+                self._cycle = self._cycle or prior.multigrid(pixel_precision)
                 return self._cycle
             return preconditioners.circulant(data, self.prior_spectrum, diagonal, self.penalty)
 
-        return preconditioners.inexact(data, diagonal, own, far) if is_inexact else far()
+        return (
+            preconditioners.inexact(data, diagonal, pixel_precision, far) if is_inexact else far()
+        )
 
     def freedom(self, others: Tensor | None = None) -> Tensor:
         """The effective degrees of freedom of each signal, `trace(Q⁻¹ Σ Fᴴ W F) / n`, roughly.
 
         `others` is the spectrum of further data, such as those of a frame's neighbours.
         """
-        spectrum, sampled = self.data.spectrum, self.data.sampled
+        spectrum = self.data.spectrum
+        sampled = self.data.sampled
         if others is not None:
             more = self.grid.mean(others).flatten(-self.data.ndim)[..., 0] / self.data.precision
-            spectrum, sampled = spectrum + others, (sampled * (1 + more)).clamp_max(1)
+            spectrum = spectrum + others
+            sampled = (sampled * (1 + more)).clamp_max(1)
         share = self.grid.mean_share(spectrum, self.prior_spectrum)
         # The circulant stand-in measures every sample a little, and so could pass the share that
         # is measured at all. This is exact for a random mask and a flat spectrum.
@@ -255,8 +269,9 @@ class SignalSystem(System):
     def _on_samples(
         self, data: Sequence[Tensor], rows: Tensor | None, linear: Tensor | None, solver: Solver
     ) -> Equations:
-        transform, penalty = self.transform, self.penalty
-        known = [each for each in (self.data.diagonal, penalty) if each is not None]
+        transform = self.transform
+        penalty = self.penalty
+        known = [addend for addend in (self.data.diagonal, penalty) if addend is not None]
         diagonal = total(known) if known else None
 
         def apply(x: Tensor) -> Tensor:

@@ -33,7 +33,8 @@ class SpaceTerm:
     """
 
     def __init__(self, transform: Transform, theta: Tensor) -> None:
-        self.transform, self.theta = transform, theta
+        self.transform = transform
+        self.theta = theta
         self.apply, self.spectrum, self.diagonal = transform.weighted(theta)
 
     def root(self, x: Tensor) -> Tensor:
@@ -56,8 +57,10 @@ class CovarianceTerm(SpaceTerm):
         self, transform: Transform, theta: Tensor, blocks: Blocks, whitener: Tensor
     ) -> None:
         super().__init__(transform, theta)
-        self._blocks, self._whitener = blocks, whitener
-        root, inverse = theta.sqrt(), whitener.mH @ whitener
+        self._blocks = blocks
+        self._whitener = whitener
+        root = theta.sqrt()
+        inverse = whitener.mH @ whitener
         self.apply = lambda x: transform.adjoint(
             root * blocks.mix(inverse, root * transform.forward(x))
         )
@@ -73,7 +76,8 @@ class TimeTerm:
     """`R = θ^½ K`, for the transform `K` in time. `theta` is `(*batch, L - 1, *shape)`."""
 
     def __init__(self, time: TimeTransform, theta: Tensor) -> None:
-        self._time, self._theta = time, theta
+        self._time = time
+        self._theta = theta
 
     def apply(self, x: Tensor) -> Tensor:
         return self._time.adjoint(self._theta * self._time(x))

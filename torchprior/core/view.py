@@ -42,16 +42,24 @@ class LayerStep(Step):
         index: int,
         others: Tensor | None = None,
     ) -> None:
-        options, coordinates, transform = problem.options, problem.coordinates, problem.transform
-        self._name, self._gaussian = type(options.hyperprior).__name__, gaussian
+        options = problem.options
+        coordinates = problem.coordinates
+        transform = problem.transform
+        self._name = type(options.hyperprior).__name__
+        self._gaussian = gaussian
         self._layout = layout = problem.layout
-        self._transform, self._others = transform, others
+        self._transform = transform
+        self._others = others
         self._data_terms = problem.data_terms if gaussian is None else gaussian.data_terms
         self._scale = None if options.hyperprior.scale_invariant else coordinates.scale
-        self._offset, self.index, self.grid = coordinates.offset, index, transform.grid
+        self._offset = coordinates.offset
+        self.index = index
+        self.grid = transform.grid
         self.count = (layout.count if layout.shared else 1) * (1 + self.grid.is_complex)
-        self.row_gain, self.high_order = transform.row_gain, transform.is_high_order
-        self.follows_fit, self.may_read = problem.follows_fit, reader().is_live
+        self.row_gain = transform.row_gain
+        self.high_order = transform.is_high_order
+        self.follows_fit = problem.follows_fit
+        self.may_read = reader().is_live
         self._is_tile = options.pilot is not None
         self.has_maps = problem.model is not None and not self.grid.is_complex
         self.is_series = options.series is not None
@@ -60,10 +68,12 @@ class LayerStep(Step):
         if gaussian is None or x is None:
             x = self._offset.new_zeros(()).expand((*layout.batch, layout.count, *layout.shape))
             self.theta = coordinates.scale.new_ones(()).expand((*layout.thetas, *transform.rows))
-            self.weights, self.memory = None, ()
+            self.weights = None
+            self.memory = ()
         else:
             self.theta = self._in_data_units(gaussian.prior.theta, -2)
-            self.weights, self.memory = gaussian.prior.weights, gaussian.prior.memory
+            self.weights = gaussian.prior.weights
+            self.memory = gaussian.prior.memory
         self.x = x if self._scale is None else self._in_data_units(x + self._offset, 1)
 
     def transform(self, x: Tensor) -> Tensor:
@@ -80,26 +90,27 @@ class LayerStep(Step):
     def gradient(self, x: Tensor) -> Tensor:
         pairs = zip(self._data_terms, self._layout.split(self._signal(x)), strict=True)
         with without_autocast(x.device):
-            parts = [each.gradient(each.data, part) for each, part in pairs]
+            parts = [data_term.gradient(data_term.data, part) for data_term, part in pairs]
         return self._in_data_units(self._layout.join(parts), -1)
 
     def observed(self) -> Tensor | None:
-        parts = [each.observed() for each in self._data_terms]
-        known = [each for each in parts if each is not None]
+        parts = [data_term.observed() for data_term in self._data_terms]
+        known = [part for part in parts if part is not None]
         if len(known) < len(parts):
             return None
         x = self._layout.join(known)
         return x if self._scale is None else self._in_data_units(x + self._offset, 1)
 
     def data(self) -> DataSummary:
-        join, parts = self._layout.join, self._data_terms
+        join = self._layout.join
+        parts = self._data_terms
         return DataSummary(
-            self._in_data_units(join([each.spectrum for each in parts]), -2),
-            self._in_data_units(join([each.precision for each in parts], 0), -2),
-            join([each.sampled for each in parts], 0),
-            join([each.unpadded for each in parts], 0),
-            join([each.inflation for each in parts], 0),
-            join([each.aliased for each in parts], 0),
+            self._in_data_units(join([part.spectrum for part in parts]), -2),
+            self._in_data_units(join([part.precision for part in parts], 0), -2),
+            join([part.sampled for part in parts], 0),
+            join([part.unpadded for part in parts], 0),
+            join([part.inflation for part in parts], 0),
+            join([part.aliased for part in parts], 0),
         )
 
     def noise_spectrum(self) -> Tensor:
@@ -115,24 +126,31 @@ class LayerStep(Step):
     def prior(self) -> PriorSummary:
         if self._gaussian is None:
             raise ValueError("step.prior() describes the last x-step, and `start` comes before it.")
-        join, parts = self._layout.join, self._gaussian.parts
+        join = self._layout.join
+        parts = self._gaussian.parts
         others = [None] * len(parts) if self._others is None else self._layout.split(self._others)
         return PriorSummary(
             self._in_data_units(join([q.prior_spectrum for q in parts]), -2),
             self._in_data_units(join([q.typical for q in parts], 0), -2),
-            join([q.freedom(own) for q, own in zip(parts, others, strict=True)], 0),
+            join(
+                [
+                    q.freedom(other_precision)
+                    for q, other_precision in zip(parts, others, strict=True)
+                ],
+                0,
+            ),
         )
 
     def sample_precision(self, default: Tensor) -> Tensor:
         defaults = self._layout.split(self.per_sample(self._in_data_units(default, 2)))
         parts = [
-            other if each.diagonal is None else each.diagonal
-            for each, other in zip(self._data_terms, defaults, strict=True)
+            other if data_term.diagonal is None else data_term.diagonal
+            for data_term, other in zip(self._data_terms, defaults, strict=True)
         ]
         return self._in_data_units(self._layout.join(parts), -2).expand(self.x.shape)
 
     def signal_variance(self) -> Tensor:
-        parts = [each.signal_variance() for each in self._data_terms]
+        parts = [data_term.signal_variance() for data_term in self._data_terms]
         return self._in_data_units(self._layout.join(parts, 0), 2)
 
     def accept(self, result: Tensor | Update) -> Update:

@@ -27,14 +27,15 @@ def first_terms(
 ) -> list[Likelihood]:
     """The terms of `data` whose noise has these `spectra`. `is_mixed` says they are components."""
     terms = []
-    for m, own, spectrum in zip(measurements, data, spectra, strict=True):
-        term = Likelihood(m, own.data, own.std, mixing=_frame_mixing(m))
+    for m, working, spectrum in zip(measurements, data, spectra, strict=True):
+        term = Likelihood(m, working.data, working.std, mixing=_frame_mixing(m))
         if spectrum is not None:
             processed = is_processed(m)
             if is_mixed:  # every component holds some of every channel
                 flags = torch.broadcast_tensors(*map(is_processed, measurements))
                 processed = torch.stack(flags).any(0)
-            samples, blurred = m.working.samples, not m.working.pointwise
+            samples = m.working.samples
+            blurred = not m.working.pointwise
             floor = samples.constants.floor
             response = correlation.whitening(spectrum, processed, blurred, floor, m.ndim)
             level = response.amax(last_axes(m.ndim), keepdim=True)
@@ -42,13 +43,14 @@ def first_terms(
             term = replace(term, noise_spectrum=spectrum, inflation=inflation)
             if any_true(~processed):  # otherwise the filter is a number
                 term = replace(term, response=response)
-        terms.append(weighed(term, own, scale))
+        terms.append(weighed(term, working, scale))
     return terms
 
 
 def weighed(term: Likelihood, working: Weighed, scale: Tensor) -> Likelihood:
     """`term` with other data and weights, in units of `scale`."""
-    m, (data, std, weight) = term.measurement, working
+    m = term.measurement
+    (data, std, weight) = working
     # The scale is the same along any axis that the operator mixes.
     unit = scale[..., 0, 0] if scale.ndim - 1 > m.data_axes[0] else scale[..., 0]
     unit = append_axes(unit, data.ndim - unit.ndim)
@@ -63,17 +65,24 @@ def of_components(
     layout: Layout, basis: Basis, data: Sequence[Weighed], fits: Sequence[Tensor] | None
 ) -> list[Weighed]:
     """The working data of the components. `fits` are for noise that is white."""
-    trailing, weight = trailing_axes(layout, data), None
+    trailing = trailing_axes(layout, data)
+    weight = None
     stack = partial(layout.join, trailing=trailing)
-    if any(each.weight is not None for each in data):
+    if any(weighed_data.weight is not None for weighed_data in data):
         ones = torch.ones_like(real_part(data[0].data))
-        weight = stack([ones if each.weight is None else each.weight for each in data])
-    whole = Weighed(stack([each.data for each in data]), stack([each.std for each in data]), weight)
+        weight = stack(
+            [ones if weighed_data.weight is None else weighed_data.weight for weighed_data in data]
+        )
+    whole = Weighed(
+        stack([weighed_data.data for weighed_data in data]),
+        stack([weighed_data.std for weighed_data in data]),
+        weight,
+    )
     fields = [
         [None] * len(data) if field is None else layout.split(field, trailing)
         for field in basis.apply(whole, None if fits is None else stack(fits), trailing)
     ]
-    return [Weighed(*each) for each in zip(*fields, strict=True)]
+    return [Weighed(*parts) for parts in zip(*fields, strict=True)]
 
 
 def trailing_axes(layout: Layout, data: Sequence[Weighed]) -> int:
@@ -83,7 +92,8 @@ def trailing_axes(layout: Layout, data: Sequence[Weighed]) -> int:
 
 def peak(layout: Layout, measurements: Sequence[Measurement], data: Sequence[Weighed]) -> Tensor:
     """The largest datum or standard deviation of each item, `(*batch, 1)`."""
-    batch, peaks = layout.batch, []
+    batch = layout.batch
+    peaks = []
     for m, (values, std, _) in zip(measurements, data, strict=True):
         size = torch.maximum(values.detach().abs(), std.detach().nan_to_num(0, 0))
         axes = min(len(batch), m.data_axes[0])
@@ -108,7 +118,8 @@ def _frame_mixing(m: Measurement) -> Tensor | None:
     given = m.working.model.channel_correlation
     if not m.frames or not isinstance(given, Tensor):
         return None
-    batch, trailing = tuple(m.data.shape[: m.data_axes[0]]), len(m.data_axes) - 1
+    batch = tuple(m.data.shape[: m.data_axes[0]])
+    trailing = len(m.data_axes) - 1
     lags = as_lags(given, batch, m.frames, trailing, m.data)
     middle = correlation.at_lag_zero(lags, trailing)
     if not any_true(middle.tril(-1) != 0):

@@ -32,8 +32,10 @@ def batches_of(data: Any, operator: Any, truth: Tensor | None = None) -> list[Ba
                 "Each batch has to be y, (y, operator) or (y, operator, truth), where operator may "
                 "be None."
             )
-        own = parts[1] if len(parts) > 1 else None
-        batches.append(Batch(parts[0], operator if own is None else own, *parts[2:]))
+        given_operator = parts[1] if len(parts) > 1 else None
+        batches.append(
+            Batch(parts[0], operator if given_operator is None else given_operator, *parts[2:])
+        )
     if not batches:
         raise ValueError("data holds no batch.")
     if len({batch.truth is None for batch in batches}) > 1:

@@ -42,18 +42,21 @@ def on_pairs(pairs: Iterable[tuple[Posterior, Tensor]], level: float) -> Calibra
     of reach, and `R = 1 - level` is solved.
     """
     exponents = torch.linspace(-_OCTAVES, _OCTAVES, _TRIALS)
-    missed, count = torch.zeros(_TRIALS), 0
+    missed = torch.zeros(_TRIALS)
+    count = 0
     for posterior, truth in pairs:
         if truth.shape != posterior.mean.shape:
             raise ValueError(
                 f"truth has shape {tuple(truth.shape)}, but the result has "
                 f"{tuple(posterior.mean.shape)}."
             )
-        std, items = posterior.std(), posterior.info.converged.numel()
+        std = posterior.std()
+        items = posterior.info.converged.numel()
         trials = (posterior.interval(level, 2.0**power * std) for power in exponents.tolist())
         missed += items * torch.stack([_missed(truth, *bounds) for bounds in trials]).cpu()
         count += items
-    allowed, is_conformal = 1 - level, count * (1 - level) > 1.999
+    allowed = 1 - level
+    is_conformal = count * (1 - level) > 1.999
     if is_conformal:
         allowed = ((count + 1) * allowed - 1) / count
     missed = missed / count
@@ -82,19 +85,20 @@ def on_held_out(calls: Iterable[Call], repeats: bool | None, seed: int) -> Calib
 
     That error is the one against data which the model did not see, less their noise's variance.
     """
-    generator, rows = torch.Generator().manual_seed(seed), []
+    generator = torch.Generator().manual_seed(seed)
+    rows = []
     for call in calls:
         studies = study(call, repeats)
         splits = [own.split(generator, own.fifth(generator, in_lines=True)) for own in studies]
         given = call_on(call, studies, splits)
         is_direct = len(studies) == 1 and studies[0].m.working.pointwise
-        operators = [own.m.entry.operator for own in studies]
+        operators = [data_study.m.entry.operator for data_study in studies]
         source, fits = predictions(given, operators, 0 if is_direct else _DRAWS)
-        for own, split, (fit, std) in zip(studies, splits, fits, strict=True):
+        for examined, split, (fit, std) in zip(studies, splits, fits, strict=True):
             if is_direct:
                 with reading(given.reader(), given.device):
                     std = source.std(None, None).reshape(fit.shape)
-            rows.append(_sums(own, split, fit, std))
+            rows.append(_sums(examined, split, fit, std))
     error, claimed, scatter, doubt = torch.stack(rows).sum(0).tolist()
     ratio = error / claimed
     # Neighbours share some of their error, hence the factor on its scatter.
@@ -109,9 +113,9 @@ def on_held_out(calls: Iterable[Call], repeats: bool | None, seed: int) -> Calib
     return Calibration(math.sqrt(ratio))
 
 
-def _sums(own: Study, split: Split, fit: Tensor, std: Tensor) -> Tensor:
+def _sums(examined: Study, split: Split, fit: Tensor, std: Tensor) -> Tensor:
     """Those of the squared error, the claimed variance, the first's squares, and its doubt."""
-    m = own.m
+    m = examined.m
     unit = unit_of(m.data, tuple(range(m.data.ndim)))
     claimed = (std / unit).square().expand(m.data.shape)
     used = m.working.samples.usable if split.held is None else m.working.samples.usable & split.held

@@ -29,7 +29,8 @@ def predictions(
 ) -> tuple[Source, list[Estimate]]:
     """The solution of a `call`, and what each measurement's operator makes of it."""
     source = run(call, False, None, None, None)
-    generator, axis = torch.Generator().manual_seed(0), len(call.batch())
+    generator = torch.Generator().manual_seed(0)
+    axis = len(call.batch())
     with reading(call.reader(), call.device):
         return source, [
             predicted(source, call.options, operator, index, entry.y, axis, draws, generator)
@@ -57,7 +58,8 @@ def loss(call: Call, studies: Sequence[Study], generator: torch.Generator) -> Te
     splits = [study.split(generator) for study in studies]
     operators = [study.m.entry.operator for study in studies]
     _, fits = predictions(call_on(call, studies, splits), operators)
-    logarithms, axis = [], len(call.batch())
+    logarithms = []
+    axis = len(call.batch())
     for study, split, (fit, _) in zip(studies, splits, fits, strict=True):
         left = left_of(study.m, split.target, fit) * weights_of(study, split)
         squares = by_density(study.m, left).flatten(axis).mean(-1)

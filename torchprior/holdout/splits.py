@@ -93,7 +93,8 @@ class Study:
             held = self.fifth(generator, in_lines=False)
         noise = self._noise(generator)
         share = self._std.new_ones((1,) * m.data.ndim)  # of the re-corruption
-        target, variance = m.data, self._std.square()
+        target = m.data
+        variance = self._std.square()
         doubt = (0.0 if m.is_given else 0.1) * variance
         if self._partners is not None:
             share, target, variance = self._from_repeats()
@@ -110,18 +111,20 @@ class Study:
 
     def _entry(self, y: Tensor, factor: Tensor) -> Entry:
         """With these data, whose noise is so many times the measurement's."""
-        entry, model = self.m.entry._replace(y=y, operator=self.m.operator), self.m.working.model
+        entry = self.m.entry._replace(y=y, operator=self.m.operator)
+        model = self.m.working.model
         if entry.noise_std is not None:
             return entry._replace(noise_std=entry.noise_std * factor)
         return entry._replace(noise=model.replace(model_error=model.model_error * factor))
 
     def _noise(self, generator: torch.Generator) -> Tensor:
         """A draw with the level and the correlations of the data's."""
-        m, samples = self.m, self.m.working.samples
+        m = self.m
+        samples = self.m.working.samples
         # Simulated data may have their noise from this very seed, and must not get it again.
         seed = int(torch.randint(2**62, (), generator=generator))
-        own = torch.Generator(m.data.device).manual_seed(seed)
-        noise = standard_normal(m.data.shape, m.data, own)
+        seeded = torch.Generator(m.data.device).manual_seed(seed)
+        noise = standard_normal(m.data.shape, m.data, seeded)
         if (spectrum := noise_spectrum(m)) is not None:
             grid = FourierGrid(noise, m.ndim)
             noise = grid.filter(noise, grid.crop(spectrum).relu().sqrt())
@@ -154,7 +157,8 @@ class Study:
     def _from_repeats(self) -> tuple[Tensor, Tensor, Tensor]:
         """1 for each item that has none; the mean of its others; and that mean's variance."""
         assert self._partners is not None
-        y, trailing = self.m.data, self.m.data.ndim - 1
+        y = self.m.data
+        trailing = self.m.data.ndim - 1
         count = append_axes(self._partners.sum(1), trailing)
         others = mix(self._partners, y, trailing) / count.clamp_min(1)
         # The scatter of the whole group, which needs no model of the noise.

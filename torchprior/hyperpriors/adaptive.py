@@ -93,10 +93,13 @@ class AdaptiveHyperprior(Hyperprior):
 
     def update(self, step: Step) -> Update:
         assert step.weights is not None
-        constants, data, prior = self._constants(step), step.data(), step.prior()
-        shape, parts = step.grid.shape, 1 + step.grid.is_complex
+        constants = self._constants(step)
+        data = step.data()
+        prior = step.prior()
+        shape = step.grid.shape
+        parts = 1 + step.grid.is_complex
         energy = step.energies(step.x)
-        flat, theta = (each.flatten(-len(step.rows)) for each in (energy, step.theta))
+        flat, theta = (per_row.flatten(-len(step.rows)) for per_row in (energy, step.theta))
 
         # MacKay's update: the evidence peaks where the prior's energy equals the degrees of
         # freedom that the data determine.
@@ -111,14 +114,16 @@ class AdaptiveHyperprior(Hyperprior):
         # The trace of Q⁻¹ Q fixes the latter, taken as the same for all rows, without a solve.
         redundancy = math.prod(step.rows) / math.prod(shape)
         others = prior.typical * (redundancy / (1.001 - prior.freedom) - 1).clamp_min(1e-3)
-        others, share = others / step.weights, constants.variance_share * parts
+        others = others / step.weights
+        share = constants.variance_share * parts
         flat = kernels.expected(flat, theta, weights[..., None], others[..., None], share)
         pooled = step.pool(flat.unflatten(-1, step.rows))
         pooled = self._smoothed(step, constants, pooled, weights, energy)
         return Update(self._theta(step, constants, pooled), weights)
 
     def std_factor(self, step: Step) -> Tensor:
-        constants, parts = self._constants(step), (step.grid, step.data(), step.prior())
+        constants = self._constants(step)
+        parts = (step.grid, step.data(), step.prior())
         factor = widening(error_ratio(*parts), measure_risks(*parts, step.x), constants.risks)
         aliased = step.per_sample(constants.aliased * parts[1].folded ** 2)
         narrowing = step.per_sample(parts[1].overstated ** -constants.narrowing)
@@ -137,8 +142,10 @@ class AdaptiveHyperprior(Hyperprior):
         alike = (rows * rows.roll(1, -1)).sum(-1, True) / rows.square().sum(-1, True)
         return pooled.lerp(smooth(pooled, 1, 1), ((alike - constants.ramps) / _RAMP).clamp(0, 1))
 
-    def _theta(self, step: Step, own: Constants, energy: Tensor) -> Tensor:
-        return kernels.power(energy, own.floor, own.floor + step.count, -own.power, own.gain)
+    def _theta(self, step: Step, constants: Constants, energy: Tensor) -> Tensor:
+        return kernels.power(
+            energy, constants.floor, constants.floor + step.count, -constants.power, constants.gain
+        )
 
     def _constants(self, step: Step) -> Constants:
         ndim = len(step.grid.shape)

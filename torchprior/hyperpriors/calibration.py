@@ -12,8 +12,11 @@ from torchprior.linalg.tensors import abs2, append_axes, nonzero_or_one
 # Edges give a power spectrum that falls like ω⁻², and large smooth shapes add one like ω⁻³.
 _EXPONENTS = (2, 3)
 _LEAST = 0.65
-_RINGS, _GAP, _COARSE = 10, 1000, 0.05
-_WEDGE_RINGS, _WEAK = (5, 6, 7), 0.15
+_RINGS = 10
+_GAP = 1000
+_COARSE = 0.05
+_WEDGE_RINGS = (5, 6, 7)
+_WEAK = 0.15
 
 
 def error_ratio(grid: FourierGrid, data: DataSummary, prior: PriorSummary) -> Tensor:
@@ -29,8 +32,10 @@ def error_ratio(grid: FourierGrid, data: DataSummary, prior: PriorSummary) -> Te
     useful = (1.001 - prior.freedom / data.sampled) / (1.001 - prior.freedom)
     spectrum = data.spectrum * append_axes(useful, len(grid.shape))
     total = nonzero_or_one(spectrum + prior.spectrum)
-    passed, held = spectrum / total, prior.spectrum / total
-    claimed, from_noise = grid.mean(1 / total), grid.mean(passed / total)
+    passed = spectrum / total
+    held = prior.spectrum / total
+    claimed = grid.mean(1 / total)
+    from_noise = grid.mean(passed / total)
 
     radius = grid.laplacian()
     ratio = torch.full_like(claimed, _LEAST**2)
@@ -70,7 +75,8 @@ def measure_risks(grid: FourierGrid, data: DataSummary, prior: PriorSummary, x: 
     variance = abs2(x - x.mean(grid.axes, keepdim=True)).mean(grid.axes, keepdim=True)
     faint = 1 / (1 + variance * grid.mean(data.spectrum))
 
-    total, radius = nonzero_or_one(data.spectrum + prior.spectrum), grid.laplacian()
+    total = nonzero_or_one(data.spectrum + prior.spectrum)
+    radius = grid.laplacian()
     passed = data.spectrum / total
     alike = _ring_means(grid, passed)
     gaps = grid.mean((alike - _GAP * passed).clamp_min(0) / total) / grid.mean(1 / total)
@@ -82,7 +88,8 @@ def measure_risks(grid: FourierGrid, data: DataSummary, prior: PriorSummary, x: 
 
 def missing_wedge(grid: FourierGrid, spectrum: Tensor) -> Tensor:
     """The share of directions that the data lack even at low frequencies, which few views fill."""
-    rings, shares = _rings(grid), []
+    rings = _rings(grid)
+    shares = []
     for ring in _WEDGE_RINGS:
         inside = (rings == ring).to(spectrum.dtype)
         size = nonzero_or_one(grid.mean(inside))
@@ -93,7 +100,8 @@ def missing_wedge(grid: FourierGrid, spectrum: Tensor) -> Tensor:
 
 def _ring_means(grid: FourierGrid, values: Tensor) -> Tensor:
     """At each frequency, the mean of `values` over its ring."""
-    ndim, radius = len(grid.shape), grid.laplacian()
+    ndim = len(grid.shape)
+    radius = grid.laplacian()
     weights = grid.gain.square().expand_as(radius).flatten()
     numbers = torch.arange(_RINGS + 1, dtype=radius.dtype, device=radius.device)
     inside = (_rings(grid).flatten() - numbers[:, None]).abs_().neg_().add_(1).relu_()

@@ -35,7 +35,8 @@ class GammaHyperprior(Hyperprior):
                 f"for one signal; got {beta}."
             )
         self.learnable = learnable
-        self._beta, self._rate = float(beta), float(rate)
+        self._beta = float(beta)
+        self._rate = float(rate)
         if learnable:
             self.log_excess_beta = nn.Parameter(torch.tensor(math.log(beta - 0.5)))
             self.log_rate = nn.Parameter(torch.tensor(math.log(rate)))
@@ -71,7 +72,8 @@ class GammaHyperprior(Hyperprior):
         return rate * step.theta - eta * step.theta.log()
 
     def draw(self, step: Step, generator: torch.Generator | None) -> Tensor:
-        (eta, rate), energy = self._constants(step), step.energy
+        (eta, rate) = self._constants(step)
+        energy = step.energy
         return _standard_gamma(float(eta) + 1, energy, generator) / (energy / 2 + rate)
 
     def _constants(self, step: Step) -> tuple[float | Tensor, float | Tensor]:

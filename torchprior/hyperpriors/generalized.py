@@ -37,7 +37,9 @@ class GeneralizedGammaHyperprior(Hyperprior):
         for name, value in (("beta", 1 if beta is None else beta), ("scale", scale)):
             if not 0 < value < math.inf:
                 raise ValueError(f"{name} must be positive and finite, got {value}.")
-        self.r, self.beta, self.scale = float(r), beta, float(scale)
+        self.r = float(r)
+        self.beta = beta
+        self.scale = float(scale)
 
     def extra_repr(self) -> str:
         return f"r={self.r}, beta={self.beta}, scale={self.scale}"
@@ -54,7 +56,9 @@ class GeneralizedGammaHyperprior(Hyperprior):
 
     def draw(self, step: Step, generator: torch.Generator | None) -> Tensor:
         """By Metropolis steps in `u = log ξ`, whose density is log-concave."""
-        r, eta, energy = self.r, self._eta(step) + 1, step.energy / (2 * self.scale)
+        r = self.r
+        eta = self._eta(step) + 1
+        energy = step.energy / (2 * self.scale)
         mode = self._mode(energy, eta)
         width = 2.4 * (energy * (-mode).exp() + r**2 * (r * mode).exp()).rsqrt()
 
@@ -81,15 +85,16 @@ class GeneralizedGammaHyperprior(Hyperprior):
 
     def _mode(self, energy: Tensor, eta: float) -> Tensor:
         """`log ξ`. In logarithms the equation is nearly linear, so Newton's method is quick."""
-        r, u = self.r, torch.zeros_like(energy)
+        r = self.r
+        u = torch.zeros_like(energy)
         logs = energy.clamp_min(torch.finfo(energy.dtype).tiny).log()
         other = torch.full_like(u, math.log(abs(eta)))
         for _ in range(_NEWTON):
-            own = math.log(abs(r)) + r * u
-            both = torch.logaddexp(logs - u, other if r > 0 else own)
+            log_term = math.log(abs(r)) + r * u
+            both = torch.logaddexp(logs - u, other if r > 0 else log_term)
             share = (logs - u - both).exp()
             if r > 0:
-                u = u - (own - both) / (r + share)
+                u = u - (log_term - both) / (r + share)
             else:
                 u = u - (other - both) / (share - r * (1 - share))
         return u

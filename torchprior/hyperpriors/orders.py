@@ -52,7 +52,8 @@ class OrderHyperprior(AdaptiveHyperprior):
     orders: OrderConstants | None = None  # in place of the fitted ones
 
     def start(self, step: Step) -> Update:
-        first, axis = super().start(step), -len(step.rows)
+        first = super().start(step)
+        axis = -len(step.rows)
         theta, _ = first.theta.expand(step.theta.shape).chunk(2, axis)
         free = _spanned(theta.amax() / theta, step) ** 3  # across the ends of a trace
         snr = step.per_row((step.signal_variance() * step.data().precision).clamp_max(_CLEAR))
@@ -69,42 +70,55 @@ class OrderHyperprior(AdaptiveHyperprior):
 
     def update(self, step: Step) -> Update:
         assert step.weights is not None
-        base, own, data = self._constants(step), self._orders(step), step.data()
-        grid, axis = step.grid, -len(step.rows)
+        base = self._constants(step)
+        orders = self._orders(step)
+        data = step.data()
+        grid = step.grid
+        axis = -len(step.rows)
         ratio, snr, count = step.memory
-        energy, parts, old = step.energies(step.x), 1 + grid.is_complex, step.per_row(step.weights)
+        energy = step.energies(step.x)
+        parts = 1 + grid.is_complex
+        old = step.per_row(step.weights)
 
         def by_order(values: Tensor) -> list[Tensor]:
-            return [each.flatten(axis).sum(-1) for each in values.chunk(2, axis)]
+            return [of_order.flatten(axis).sum(-1) for of_order in values.chunk(2, axis)]
 
         # With each row's typical precision the x-step is a filter, which gives both its traces.
-        typical, spectra = old * step.theta.log().mean(grid.axes, True).exp(), _spectra(step)
-        prior, seen = (typical * spectra).sum(axis, True) + 1e-20, data.spectrum.unsqueeze(axis)
+        typical = old * step.theta.log().mean(grid.axes, True).exp()
+        spectra = _spectra(step)
+        prior = (typical * spectra).sum(axis, True) + 1e-20
+        seen = data.spectrum.unsqueeze(axis)
         shares = by_order(grid.mean(typical * spectra / prior * seen / (seen + prior)))
         others = (1 / grid.mean(spectra / (seen + prior)) - typical).clamp_min(1e-3 * typical)
         determined = step.prior().freedom * data.unpadded * math.prod(grid.shape)
         determined = determined * data.overstated**-base.inflation / (shares[0] + shares[1])
-        first, third = (parts * (determined * each + 0.5) for each in shares)
+        first, third = (parts * (determined * share + 0.5) for share in shares)
 
-        (on_first, on_third), least = step.theta.chunk(2, axis), LEAST_ENERGY / data.precision
+        (on_first, on_third) = step.theta.chunk(2, axis)
+        least = LEAST_ENERGY / data.precision
         # Rows that have given way are no evidence on the others.
         counted = torch.cat([on_first, on_third.square() / ratio], axis)
-        rough, curved = (each + least for each in by_order(counted * energy))
-        weights = base.strength * own.first * first / rough
+        rough, curved = (order_energy + least for order_energy in by_order(counted * energy))
+        weights = base.strength * orders.first * first / rough
         weights = weights if step.strength is None else step.strength
         growth = (
-            own.third * step.pool(step.per_row(third)) / step.pool(step.per_row(weights * curved))
+            orders.third
+            * step.pool(step.per_row(third))
+            / step.pool(step.per_row(weights * curved))
         )
-        most = own.most * snr * snr.clamp(1, own.clean) / own.clean
+        most = orders.most * snr * snr.clamp(1, orders.clean) / orders.clean
         # A full step would swing. So can half of one, against the strength, until it fades.
         pace = 0.5 * (_LIVELY / count).clamp_max(1).square()
-        ratio = (ratio * growth**pace).clamp(own.least * snr, most)
+        ratio = (ratio * growth**pace).clamp(orders.least * snr, most)
 
-        variance, scale = parts / (old * step.theta + others), step.per_row(weights)
+        variance = parts / (old * step.theta + others)
+        scale = step.per_row(weights)
         slopes, bends = step.pool(scale * (energy + base.variance_share * variance)).chunk(2, axis)
         slopes = self._smoothed(step, base, slopes, weights, energy.chunk(2, axis)[0])
-        on_third = ratio * (own.floor + step.count) / (own.floor + ratio * bends)
-        on_third = on_third * (1 + _spanned(slopes, step) / (step.count * own.edge)) ** -own.gate
+        on_third = ratio * (orders.floor + step.count) / (orders.floor + ratio * bends)
+        on_third = (
+            on_third * (1 + _spanned(slopes, step) / (step.count * orders.edge)) ** -orders.gate
+        )
         theta = torch.cat([self._theta(step, base, slopes), on_third], axis)
         return Update(theta, weights, memory=(ratio, snr, count + 1))
 

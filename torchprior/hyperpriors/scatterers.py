@@ -34,10 +34,12 @@ class ScattererHyperprior(Hyperprior):
 
     def update(self, step: Step) -> Update:
         assert step.weights is not None
-        ndim, parts = len(step.rows), 1 + step.grid.is_complex
+        ndim = len(step.rows)
+        parts = 1 + step.grid.is_complex
         weights = step.per_sample(step.weights)
         # MacKay's update: the energy over the degrees of freedom that the data determine.
-        precision, others = weights * step.theta, _from_the_data(step)
+        precision = weights * step.theta
+        others = _from_the_data(step)
         determined = step.pool(parts * others / (precision + others))
         energy = step.pool(weights * abs2(step.x))
         faintest = _FAINTEST * (energy.mean(step.grid.axes, keepdim=True) + 1e-6)
@@ -59,7 +61,8 @@ def _from_the_data(step: Step) -> Tensor:
     as a multiple of the identity, and both views must give the same mean variance.
     """
     assert step.weights is not None
-    grid, spectrum = step.grid, step.data().spectrum
+    grid = step.grid
+    spectrum = step.data().spectrum
     theta = step.per_sample(step.weights) * step.theta
     prior = step.per_sample(step.prior().typical)
     # The spectrum smears narrow gaps, such as lost pulses. But the data cannot fill more

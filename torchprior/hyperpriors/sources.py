@@ -55,7 +55,8 @@ class SourceHyperprior(Hyperprior):
         return self._prior(step, sky.background, sky.excess, sky.weight)
 
     def update(self, step: Step) -> Update:
-        (background,), weight = step.memory, _weight(step)
+        (background,) = step.memory
+        weight = _weight(step)
         sources = (step.x - background).relu()
         # What is left goes to the background, as far as no source is near.
         share = (1 + _blurred(step, sources).square() * weight) ** -2
@@ -65,14 +66,16 @@ class SourceHyperprior(Hyperprior):
 
     def _prior(self, step: Step, background: Tensor, excess: Tensor, weight: Tensor) -> Update:
         error = (weight * step.grid.mean(_transfer(step))).rsqrt()
-        own = excess.relu() / error
-        near = smooth(own, len(step.grid.shape), 1)
+        relative_excess = excess.relu() / error
+        near = smooth(relative_excess, len(step.grid.shape), 1)
         # The brighter a source is, the smaller the extent that the data can tell from none.
-        height = _blurred(step, own.detach()).clamp_min(1e-6) / step.grid.mean(_transfer(step))
+        height = _blurred(step, relative_excess.detach()).clamp_min(1e-6) / step.grid.mean(
+            _transfer(step)
+        )
         limit = (_LEAST + _DOUBT / height).clamp_max(_EXTENDED)
         share = (2 - 2 * extent(step, excess.relu()) / limit).clamp(0, 1)
         extended = _GAIN * (near + 1e-12) ** _POWER / (1 + (_FAINT / height).square())
-        variance = extended.lerp(own.lerp(near, _SHARED).square(), share)
+        variance = extended.lerp(relative_excess.lerp(near, _SHARED).square(), share)
         variance = step.pool(variance + _FLOOR**2) / step.count
         unit = error.log().mean(step.grid.axes, keepdim=True).exp()
         relative = step.pool((error / unit).square()) / step.count
@@ -84,10 +87,8 @@ def sky_of(step: Step) -> Sky:
     """The background is a local mean that gives little weight to what stands above it."""
     weight = _weight(step)
     seen = step.gradient(torch.zeros_like(step.x)) / weight
-    background, noise = (
-        _local_ratio(step, weight * seen, weight),
-        step.grid.mean(_transfer(step)) / weight,
-    )
+    background = _local_ratio(step, weight * seen, weight)
+    noise = step.grid.mean(_transfer(step)) / weight
     for _ in range(6):
         share = weight * (1 + (seen - background).relu().square() / noise) ** -2
         background = _local_ratio(step, share * seen, share)
@@ -99,7 +100,8 @@ def extent(step: Step, sources: Tensor, overall: bool = False) -> Tensor:
 
     Blurring once more lowers a point's peak by a known factor, and a wide source's not at all.
     """
-    grid, transfer = step.grid, _transfer(step)
+    grid = step.grid
+    transfer = _transfer(step)
     once = _blurred(step, sources.detach())
     once = once / nonzero_or_one(once.amax(grid.axes, keepdim=True))
     around = over_window(
@@ -107,10 +109,10 @@ def extent(step: Step, sources: Tensor, overall: bool = False) -> Tensor:
     )
     peaks = once.relu() ** 3 * (once >= around)
     twice, once = (
-        (peaks * each).sum(grid.axes, True)
+        (peaks * image).sum(grid.axes, True)
         if overall
-        else _blurred(step, peaks * each).relu() + 1e-7
-        for each in (_blurred(step, once), once)
+        else _blurred(step, peaks * image).relu() + 1e-7
+        for image in (_blurred(step, once), once)
     )
     point = grid.mean(transfer.square()) / grid.mean(transfer)
     return ((twice / nonzero_or_one(once) - point) / (1 - point).clamp_min(1e-3)).detach()

@@ -24,11 +24,12 @@ _OWN = 0.4  # how much a frame is expected to differ from the mean of all
 
 def gridded_centre(kspace: Tensor) -> Tensor:
     """The box about the zero frequency of `(frames, coils, *shape)` that has no gap."""
-    seen, shape = (kspace != 0).any(1).all(0), kspace.shape[2:]
+    seen = (kspace != 0).any(1).all(0)
+    shape = kspace.shape[2:]
     bounds = [[size // 2, size // 2 + 1] for size in shape]
 
     def box() -> tuple[slice, ...]:
-        return tuple(slice(*each) for each in bounds)
+        return tuple(slice(*bound) for bound in bounds)
 
     growing = [(axis, side) for side in (0, 1) for axis in range(len(shape))]
     while growing:
@@ -72,7 +73,9 @@ def scattered_views(kspace: Tensor, operator: NonUniformFourier, field: tuple[in
 
     `kspace` is `(frames, coils, *data_shape)`. Frames with points of their own are taken as one.
     """
-    ndim, dtype, points = len(field), real_dtype(kspace), operator.points
+    ndim = len(field)
+    dtype = real_dtype(kspace)
+    points = operator.points
     if isinstance(operator, FramewiseFourier):
         kspace = kspace.transpose(0, 1).unsqueeze(0)
     shape = [min(size, _COARSE[ndim]) for size in field]
@@ -95,14 +98,16 @@ def _fitted(gram: Map, back: Tensor, width: float, power: float, steps: int) -> 
     (2008). Their product fills the gaps in k-space. Each image is the sum of a common one and its
     own, so that frames help one another as far as they are alike.
     """
-    frames, ndim = len(back), back.ndim - 2
+    frames = len(back)
+    ndim = back.ndim - 2
     back = back / nonzero_or_one(back.abs().max())
     back = back * (frames * back.shape[2:].numel() / nonzero_or_one(abs2(back).sum())).sqrt()
     cycles = back.real.new_zeros(())
     for size in back.shape[2:]:
         along = torch.fft.fftfreq(size, 1 / size, dtype=cycles.dtype, device=back.device)
         cycles = append_axes(cycles, 1) + along.square()
-    smoothness, grid = ((1 + cycles / width) ** -power).to(back.dtype), FourierGrid(back, ndim)
+    smoothness = ((1 + cycles / width) ** -power).to(back.dtype)
+    grid = FourierGrid(back, ndim)
 
     def shared(images: Tensor) -> Tensor:
         return _OWN * images + (1 - _OWN) * images.mean(0, keepdim=True)
@@ -116,12 +121,13 @@ def _fitted(gram: Map, back: Tensor, width: float, power: float, steps: int) -> 
         return torch.cat([shared((maps.conj() * views).sum(1)), to_coils])
 
     def normal(images: Tensor, maps: Tensor, damping: float, v: Tensor) -> Tensor:
-        own, change = parts(v)
-        return adjoint(gram(own * maps + images * change), images, maps) + damping * v
+        image_change, change = parts(v)
+        return adjoint(gram(image_change * maps + images * change), images, maps) + damping * v
 
     state = first = torch.cat([torch.ones_like(back[:, 0]), torch.zeros_like(back[0])])
     for step in range(steps):
-        (images, maps), damping = parts(state), 0.5**step
+        (images, maps) = parts(state)
+        damping = 0.5**step
         rhs = adjoint(back - gram(images * maps), images, maps) + damping * (first - state)
         system = Equations(partial(normal, images, maps, damping), rhs, ndim + 1)
         state = state + run_cg(system, None, Stop(_CG_STEPS, 0)).solution

@@ -34,7 +34,8 @@ THRESHOLD = 0.02  # of the largest singular value: weaker patterns are taken for
 # A second set's eigenvalue where it begins to count and where it is sure; the share of the energy
 # that must lie in such places.
 _SECOND, _SURE, _FOLDED = 0.3, 0.9, 1e-3
-_ITERATIONS, _ENTRIES_AT_ONCE = 12, 2**18
+_ITERATIONS = 12
+_ENTRIES_AT_ONCE = 2**18
 _COARSE = {1: 256, 2: 64, 3: 32}  # pixels a side on which the maps are found
 
 
@@ -116,7 +117,8 @@ def _shortest(sides: tuple[int, ...], shape: tuple[int, ...]) -> float:
 
 def _check_centre(scan: Tensor, sides: tuple[int, ...]) -> None:
     """Of `(frames, coils, *shape)`, with a small fully sampled centre of these `sides`."""
-    shape, power = scan.shape[2:], abs2(scan).sum((0, 1))
+    shape = scan.shape[2:]
+    power = abs2(scan).sum((0, 1))
     middle = Window(tuple(shape), tuple(min(size, max(size // 4, 8)) for size in shape))
     if middle(power).sum() < 0.3 * power.sum():
         raise ValueError(
@@ -151,15 +153,17 @@ def _espirit(centre: Tensor, shape: tuple[int, ...], may_fold: bool) -> Tensor:
 
     def dominant(start: Tensor, beside: Tensor | None) -> tuple[Tensor, Tensor]:
         """By power iteration, which keeps the phase of `start`: the vectors, and their values."""
-        parts, values = [], []
+        parts = []
+        values = []
         for index, waves in enumerate(_waves(lags, len(lags), coarse[0]).split(rows)):
-            matrices, own = torch.tensordot(waves, lags, 1), slice(index * rows, (index + 1) * rows)
+            matrices = torch.tensordot(waves, lags, 1)
+            block = slice(index * rows, (index + 1) * rows)
             if beside is not None:
                 matrices = (
                     matrices
-                    - (matrices @ beside[own, ..., None]) * beside[own].conj()[..., None, :]
+                    - (matrices @ beside[block, ..., None]) * beside[block].conj()[..., None, :]
                 )
-            vectors = start[own]
+            vectors = start[block]
             for _ in range(_ITERATIONS):
                 vectors = (matrices * _normalised(vectors, -1).unsqueeze(-2)).sum(-1)
             parts.append(_normalised(vectors, -1))
@@ -171,19 +175,21 @@ def _espirit(centre: Tensor, shape: tuple[int, ...], may_fold: bool) -> Tensor:
             maps = _interpolated(maps, axis, size)
         return maps
 
-    views, fine = _blurred(centre, coarse).movedim(0, -1), _blurred(centre, shape)
+    views = _blurred(centre, coarse).movedim(0, -1)
+    fine = _blurred(centre, shape)
     first = dominant(views, None)[0]
     # The image's phase turns quickly at its nulls. That of the strongest virtual coil does not.
     maps = enlarged((first * first[..., -1:].sgn().conj()).movedim(-1, 0))
     sets = [_normalised(maps * (maps.conj() * fine).sum(0), 0)]
     if may_fold and len(centre) > 2:
         second, values = dominant(views - first * (first.conj() * views).sum(-1, True), first)
-        is_there, power = ((values - _SECOND) / (_SURE - _SECOND)).clamp(0, 1), abs2(views).sum(-1)
+        is_there = ((values - _SECOND) / (_SURE - _SECOND)).clamp(0, 1)
+        power = abs2(views).sum(-1)
         if (power * (values > _SURE)).sum() > _FOLDED * power.sum():
             maps = enlarged(second.movedim(-1, 0))
             maps = _normalised(maps - sets[0] * (sets[0].conj() * maps).sum(0), 0)
             sets.append(maps * enlarged(is_there[None]).clamp(0, 1))
-    return torch.stack([torch.tensordot(virtual, each, 1) for each in sets])
+    return torch.stack([torch.tensordot(virtual, map_set, 1) for map_set in sets])
 
 
 def _normalised(vectors: Tensor, axis: int) -> Tensor:
@@ -217,13 +223,15 @@ def _strong_directions(rows: Tensor, threshold: float, margin: float) -> Tensor:
     power, vectors = torch.linalg.eigh(rows.conj() @ rows.mT if is_wide else rows.mT @ rows.conj())
     noise = (margin * power.quantile(0.25)).clamp_max(25 * threshold**2 * power[-1])
     is_strong = power >= torch.maximum(threshold**2 * power[-1], noise)
-    power, vectors = power[is_strong], vectors[:, is_strong]
+    power = power[is_strong]
+    vectors = vectors[:, is_strong]
     return rows.mT @ vectors / nonzero_or_one(power).sqrt() if is_wide else vectors
 
 
 def _projector_lags(centre: Tensor) -> Tensor:
     """The projection on to the span of all patches, as a convolution `(*lags, coils, coils)`."""
-    coils, ndim = centre.shape[1], centre.ndim - 2
+    coils = centre.shape[1]
+    ndim = centre.ndim - 2
     sides = [max(1, min(_KERNEL[ndim], size // 2 - 1)) for size in centre.shape[2:]]
     patches = centre
     for axis, side in enumerate(sides, 2):

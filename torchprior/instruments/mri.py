@@ -82,7 +82,8 @@ def bin_spokes(kspace: Tensor, points: Tensor, count: int) -> tuple[Tensor, Tens
     `(*batch, L, coils, count, samples)` and `(L, count, samples, ndim)`, for `coil_operator` with
     `joint=True`. Shots that fill no frame are left out, with a warning.
     """
-    kspace, points = as_tensor(kspace), as_tensor(points)
+    kspace = as_tensor(kspace)
+    points = as_tensor(points)
     if kspace.ndim < 3 or points.ndim != 3 or kspace.shape[-2:] != points.shape[:2]:
         raise ValueError(
             "kspace must be (*batch, coils, shots, samples), and points (shots, samples, ndim); "
@@ -113,7 +114,8 @@ def _coils(
     check_kspace(kspace, trailing, joint)
     if maps is None:
         maps = gain * estimate_coil_maps(kspace, ndim, operator=fourier, joint=joint)
-    maps, count = as_tensor(maps).to(kspace.device), kspace.shape[-trailing - 1]
+    maps = as_tensor(maps).to(kspace.device)
+    count = kspace.shape[-trailing - 1]
     wanted = (count, *(kspace.shape[-ndim:] if fourier is None else fourier.shape))
     if maps.shape[-ndim - 1 :] != wanted:
         raise ValueError(
@@ -130,7 +132,8 @@ def has_coils_last(shape: Sequence[int], ndim: int) -> bool:
 
 def corner_share(data: Tensor, ndim: int) -> float:
     """The magnitude of `data` near index 0, over that near the middle, in its last axes."""
-    magnitude, sums = data.detach().abs(), []
+    magnitude = data.detach().abs()
+    sums = []
     for values in (magnitude, torch.fft.ifftshift(magnitude, last_axes(ndim))):
         for axis in last_axes(ndim):
             low = torch.fft.fftfreq(values.shape[axis], device=values.device).abs() < 0.25
@@ -140,7 +143,8 @@ def corner_share(data: Tensor, ndim: int) -> float:
 
 
 def _cartesian(kspace: Tensor, ndim: int, joint: bool, maps: Tensor | None) -> LinearOperator:
-    axes, coils_last = last_axes(ndim), ndim > 1 and has_coils_last(kspace.shape, ndim)
+    axes = last_axes(ndim)
+    coils_last = ndim > 1 and has_coils_last(kspace.shape, ndim)
     kspace = kspace.movedim(-1, -ndim - 1) if coils_last else kspace
     in_corner = kspace.ndim > ndim and corner_share(kspace, ndim) > 1.5
     # A plain FFT also has the image's origin in the corner, which shows if there is air round it.
@@ -177,8 +181,8 @@ def _holding(kspace: Tensor, asked: NonUniformFourier, joint: bool) -> tuple[int
     """A grid that holds all that a coarse image on a wider one shows."""
     wide = tuple(round(_WIDEST * size) for size in asked.shape)
     scans = as_scans(kspace, len(asked.data_shape), joint)
-    powers = [abs2(scattered_views(each, asked, wide)).sum((0, 1)) for each in scans]
-    bright = torch.stack([each > _BRIGHT**2 * each.max() for each in powers]).any(0)
+    powers = [abs2(scattered_views(scan, asked, wide)).sum((0, 1)) for scan in scans]
+    bright = torch.stack([power > _BRIGHT**2 * power.max() for power in powers]).any(0)
     sizes = []
     for axis, size in enumerate(asked.shape):
         line = bright.movedim(axis, 0).reshape(bright.shape[axis], -1).any(-1)

@@ -51,7 +51,8 @@ def microscope_psf(
             'This needs the package psf: pip install "torchprior[optics]".'
         ) from error
     depth, step = (shape[0], spacing[0]) if len(shape) == 3 else (1, 1.0)
-    planes, radii = max(2, depth // 2 + 1), _FINER * math.ceil(math.hypot(*shape[-2:]) / 2 + 2)
+    planes = max(2, depth // 2 + 1)
+    radii = _FINER * math.ceil(math.hypot(*shape[-2:]) / 2 + 2)
     profile = psf.PSF(
         psf.ISOTROPIC | (psf.EMISSION if pinhole is None else psf.CONFOCAL),
         shape=(planes, radii),
@@ -64,7 +65,8 @@ def microscope_psf(
     ).data
     y, x = (torch.arange(_FINER * n) - (_FINER * (n // 2) + _FINER // 2) for n in shape[-2:])
     radius = torch.hypot(y[:, None].double(), x.double())
-    rows, inner = torch.as_tensor(profile)[(torch.arange(depth) - depth // 2).abs()], radius.long()
+    rows = torch.as_tensor(profile)[(torch.arange(depth) - depth // 2).abs()]
+    inner = radius.long()
     fine = rows[:, inner].lerp(rows[:, inner + 1], radius - inner)
     kernel = torch.nn.functional.avg_pool2d(fine, _FINER).reshape(tuple(shape))
     return (kernel / kernel.sum()).to(torch.get_default_dtype())

@@ -209,7 +209,8 @@ class DiffusionTensor(PixelModel):
 
     def guess(self, images: Tensor) -> Tensor:
         """By least squares on the logarithm."""
-        axis, design = -self.ndim - 1, match(self.design, images)
+        axis = -self.ndim - 1
+        design = match(self.design, images)
         floor = 0.02 * images.amax(axis, keepdim=True).abs() + torch.finfo(images.dtype).tiny
         columns = torch.cat([torch.ones_like(design[:, :1]), -design], -1)
         sizes = columns.norm(dim=0)

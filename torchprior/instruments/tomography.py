@@ -44,7 +44,8 @@ def sinogram_from_counts(
         raise ValueError(f"counts must be real and (*batch, A, bins), got {tuple(counts.shape)}.")
     flat = counts.new_ones(counts.shape[-1]) if flat is None else flat
     floor = 0.0 if dark is None else _mean_frame(dark, "dark", counts)
-    beam, passed = _mean_frame(flat, "flat", counts) - floor, counts - floor
+    beam = _mean_frame(flat, "flat", counts) - floor
+    passed = counts - floor
     usual = beam.nanmedian(-1, keepdim=True).values
     if not (usual > 0).all():
         raise ValueError("flat must be brighter than dark. Were the two swapped?")
@@ -114,9 +115,12 @@ def _sensor(share: Tensor, beam: Tensor) -> tuple[Tensor, Tensor]:
     level = (beam * smooth(share, 1, 2))[..., 1:-1].flatten(-2).clamp_min(0)
     noise = (beam[..., 1:-1] * share.diff(2)).square().flatten(-2) / 6
     level, order = level.sort(-1)
-    noise, count = noise.gather(-1, order), level.shape[-1]
+    noise = noise.gather(-1, order)
+    count = level.shape[-1]
     ratio = noise / nonzero_or_one(level)
-    gain, usual = (each.median(-1).values / _MEDIAN for each in (ratio[..., count // 2 :], ratio))
+    gain, usual = (
+        ratios.median(-1).values / _MEDIAN for ratios in (ratio[..., count // 2 :], ratio)
+    )
     few = max(1, count // 10)
     read = noise[..., :few].median(-1).values / _MEDIAN - 2 * gain * level[..., :few].mean(-1)
     # The scene's own detail passes for noise there, unless the rays are starved.
@@ -145,7 +149,7 @@ def _mean_frame(frames: Tensor, name: str, counts: Tensor) -> Tensor:
     frames = as_tensor(frames).to(counts)
     mean = frames.nanmean(-2, keepdim=True) if frames.ndim > 1 else frames.reshape(-1)
     pairs = zip(mean.shape[::-1], counts.shape[::-1], strict=False)
-    if mean.ndim > counts.ndim or any(own not in (1, other) for own, other in pairs):
+    if mean.ndim > counts.ndim or any(length not in (1, other) for length, other in pairs):
         raise ValueError(
             f"{name} has shape {tuple(frames.shape)}, which does not go with counts of shape "
             f"{tuple(counts.shape)}. It must be (bins,) or (*batch, frames, bins)."

@@ -58,7 +58,7 @@ def read(path: Path, request: Request) -> Content:
 
     content = Content(values, "array", write, ndim=len(space) or 1)
     content.channel_axis = order.index(_COILS) if _COILS in order and space else None
-    for axis in [each for each in (_ECHOES, _TIME) if each in order and space]:
+    for axis in [dimension for dimension in (_ECHOES, _TIME) if dimension in order and space]:
         content.series = Series(order.index(axis), axis == _TIME)
     content.geometry["dimensions"] = order
     content.parts = {data.suffix: write, header.suffix: describe}

@@ -17,12 +17,13 @@ def read(path: Path, request: Request) -> Content:
     rawpy = library("rawpy", "rawpy", "raw")
     with rawpy.imread(str(path)) as raw:
         request.check_size((raw.sizes.raw_height, raw.sizes.raw_width))
-        pattern, counts = raw.raw_pattern, raw.raw_image_visible
+        pattern = raw.raw_pattern
+        counts = raw.raw_image_visible
         if pattern is None or pattern.shape not in ((1, 1), (2, 2)):
             raise ValueError("its colour filter does not repeat every two pixels, as Bayer's does.")
         colours = raw.raw_colors_visible
         values = counts - np.array(raw.black_level_per_channel, np.float32)[colours]
-        mosaic = "".join(raw.color_desc.decode()[each] for each in colours[:2, :2].flat)
+        mosaic = "".join(raw.color_desc.decode()[colour] for colour in colours[:2, :2].flat)
     content = Content(values, "array", write_plain, ndim=2)
     content.mosaic = mosaic if pattern.size > 1 else None
     content.losses = ["the camera's metadata: it holds the sensor's values, less their black level"]

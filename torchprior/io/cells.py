@@ -35,7 +35,8 @@ def split(text: str, delimiter: str | None, decimal: str | None) -> tuple[list[R
     """The rows, and the delimiter, which is worked out unless it is given."""
     declared = re.match(r'"?sep=(.)"?[\r\n]', text, re.IGNORECASE)
     if declared:
-        text, delimiter = text[declared.end() - 1 :], delimiter or declared[1]
+        text = text[declared.end() - 1 :]
+        delimiter = delimiter or declared[1]
     if delimiter in ("tab", r"\t"):
         delimiter = "\t"
     if delimiter is None:

@@ -61,7 +61,8 @@ class Request:
 
     def take(self, array: Any, axis: int | None = None) -> np.ndarray:
         """The `rows` of an array that is not read yet, if they are within the limit."""
-        index, shape = [slice(None)] * len(array.shape), list(array.shape)
+        index = [slice(None)] * len(array.shape)
+        shape = list(array.shape)
         if self.rows is not None and shape:
             axis = self.axis if axis is None else axis
             index[axis] = slice(self.rows.start, self.rows.stop, self.rows.step)
@@ -71,7 +72,7 @@ class Request:
 
     def result_name(self, name: str) -> str:
         """What to call the result of the array `name`. An image is no k-space and no sinogram."""
-        is_raw = self.scan is not None and any(each in _parts(name)[-1] for each in _RAW)
+        is_raw = self.scan is not None and any(word in _parts(name)[-1] for word in _RAW)
         return name[: len(name) - len(_parts(name)[-1])] + "image" if is_raw else name
 
     def check_size(self, shape: Sequence[int]) -> None:

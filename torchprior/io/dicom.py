@@ -36,7 +36,8 @@ def is_dicom(path: Path) -> bool:
 
 def series_in(folder: Path) -> dict[str, list[Path]]:
     """The images that lie in `folder` itself, by their series' number, or its UID if need be."""
-    groups, numbers = defaultdict(list), {}
+    groups = defaultdict(list)
+    numbers = {}
     for path in sorted(folder.iterdir()):
         if path.is_file() and not path.name.startswith(".") and is_dicom(path):
             header = _open(path, stop_before_pixels=True)
@@ -107,7 +108,7 @@ def _read_folder(folder: Path, request: Request) -> Content:
             made[id(new)] = _digest(new)
         images[index].write(file, new.reshape(-1, *new.shape[-2:])[index], made[id(new)])
 
-    low, high = np.reshape(np.transpose([each.limits for each in images]), (2, *shape[:-2], 1, 1))
+    low, high = np.reshape(np.transpose([image.limits for image in images]), (2, *shape[:-2], 1, 1))
     content = Content(values, "array", partial(write_slice, 0), limits=(low, high), ndim=3)
     content.parts = {
         f"/{paths[at].name}": partial(write_slice, k) for k, at in enumerate(order.flat)
@@ -140,19 +141,20 @@ def _settings(headers: list[Any]) -> dict[str, Any]:
 
 def _arrange(headers: list[Any]) -> tuple[np.ndarray, np.ndarray]:
     """The indices of the files as `(volumes, slices)`, and each slice's place along the normal."""
-    kinds = {(*_shape(each), each.get("SamplesPerPixel", 1)) for each in headers}
+    kinds = {(*_shape(header), header.get("SamplesPerPixel", 1)) for header in headers}
     if len(kinds) > 1 or len(_shape(headers[0])) > 2 or headers[0].get("SamplesPerPixel", 1) > 1:
         raise ValueError("its images are not single grey slices of one size. Name each file.")
-    numbers = np.array([int(each.get("InstanceNumber") or 0) for each in headers])
-    if all(each.get("ImagePositionPatient") for each in headers):
+    numbers = np.array([int(header.get("InstanceNumber") or 0) for header in headers])
+    if all(header.get("ImagePositionPatient") for header in headers):
         sides = np.array(
-            [each.get("ImageOrientationPatient") or np.eye(3)[:2].flat for each in headers], float
+            [header.get("ImageOrientationPatient") or np.eye(3)[:2].flat for header in headers],
+            float,
         )
         if np.ptp(sides, axis=0).max() > 1e-2:
             raise ValueError("its slices are not parallel. Name each file.")
-        places = np.array([each.get("ImagePositionPatient") for each in headers], float) @ np.cross(
-            *sides[0].reshape(2, 3)
-        )
+        places = np.array(
+            [header.get("ImagePositionPatient") for header in headers], float
+        ) @ np.cross(*sides[0].reshape(2, 3))
     elif len(set(numbers)) == len(headers):
         places = numbers.astype(float)
     else:
@@ -176,14 +178,16 @@ class _Image:
             raise ValueError("it is a DICOM file without an image of whole numbers.")
         pixels = library("pydicom.pixels", "pydicom", "dicom")
         jpeg_frames.register(pixels)
-        stored, self._model = pixels.pixel_array(header), str(header.PhotometricInterpretation)
+        stored = pixels.pixel_array(header)
+        self._model = str(header.PhotometricInterpretation)
         self._bits = int(header.BitsStored)
         if self._model == "PALETTE COLOR":
             stored = pixels.apply_color_lut(stored, header)[..., :3]
             self._bits = 8 * stored.itemsize
         if "ModalityLUTSequence" in header:
             raise ValueError("its units come from a Modality LUT, which cannot be inverted.")
-        self.is_colour, self._dtype = not self._model.startswith("MONO"), stored.dtype
+        self.is_colour = not self._model.startswith("MONO")
+        self._dtype = stored.dtype
         stored = np.moveaxis(stored, -1, 0) if self.is_colour else stored
         del header.PixelData
 
@@ -196,10 +200,11 @@ class _Image:
         low = -(2 ** (self._bits - 1)) if stored.dtype.kind == "i" else 0
         self._range = (low, low + 2**self._bits - 1)
         self.limits = tuple(
-            np.sort([each * self._slope + self._intercept for each in self._range], 0)
+            np.sort([limit * self._slope + self._intercept for limit in self._range], 0)
         )
 
-        self._blank, self.padding = header.get("PixelPaddingValue"), np.zeros(stored.shape, bool)
+        self._blank = header.get("PixelPaddingValue")
+        self.padding = np.zeros(stored.shape, bool)
         if isinstance(self._blank, int):
             if self._blank > self._range[1] and low < 0:  # signed, but tagged as unsigned
                 self._blank -= 2**16
@@ -209,7 +214,7 @@ class _Image:
     def frame_order(self) -> tuple[np.ndarray, list[str]]:
         """That in which the frames of an enhanced file make volumes, and what to say of it."""
         frames = self._header.get("PerFrameFunctionalGroupsSequence") or []
-        places = [_macro(self._header, each, "PlanePositionSequence") for each in frames]
+        places = [_macro(self._header, frame, "PlanePositionSequence") for frame in frames]
         order = np.arange(len(frames))
         if len(frames) < 2 or not all(places):
             return order, []
@@ -232,7 +237,8 @@ class _Image:
 
     def write(self, file: BinaryIO, new: np.ndarray, result: str) -> None:
         """Write a derived image. `result` tells this series from any other reconstruction."""
-        uids, header = library("pydicom.uid", "pydicom", "dicom"), copy.deepcopy(self._header)
+        uids = library("pydicom.uid", "pydicom", "dicom")
+        header = copy.deepcopy(self._header)
         levels = np.rint((new.astype(float) - self._intercept) / self._slope)
         stored = levels.clip(*self._range).astype(self._dtype)
         if self.padding.any():
@@ -246,11 +252,13 @@ class _Image:
         header.SourceImageSequence = [source]
         kinds = header.get("ImageType") or []
         header.ImageType = ["DERIVED", "SECONDARY", *([] if isinstance(kinds, str) else kinds[2:])]
-        for each in [each for each in header.iterall() if each.keyword == "FrameType"]:
-            each.value = ["DERIVED", *each.value[1:]]
+        for element in [
+            candidate for candidate in header.iterall() if candidate.keyword == "FrameType"
+        ]:
+            element.value = ["DERIVED", *element.value[1:]]
         header.DerivationDescription = "Reconstructed by torchprior."
-        for name, own in (("SeriesInstanceUID", ""), ("SOPInstanceUID", _digest(new))):
-            sources = [name, str(header.get(name)), result, own]
+        for name, salt in (("SeriesInstanceUID", ""), ("SOPInstanceUID", _digest(new))):
+            sources = [name, str(header.get(name)), result, salt]
             setattr(header, name, uids.generate_uid(entropy_srcs=sources))
         header.file_meta.MediaStorageSOPInstanceUID = header.SOPInstanceUID
         header.file_meta.TransferSyntaxUID = uids.ExplicitVRLittleEndian
@@ -284,27 +292,29 @@ def _macro(header: Any, frame: Any, name: str) -> Any:
 
 def _scale(header: Any, frame: Any) -> tuple[float, float]:
     """The slope and the intercept."""
-    own = _macro(header, frame, "PixelValueTransformationSequence") or header
-    slope = own.get("RescaleSlope") or header.get("DoseGridScaling") or 1
-    return float(slope), float(own.get("RescaleIntercept") or 0)
+    source = _macro(header, frame, "PixelValueTransformationSequence") or header
+    slope = source.get("RescaleSlope") or header.get("DoseGridScaling") or 1
+    return float(slope), float(source.get("RescaleIntercept") or 0)
 
 
 def _refine(header: Any, finer: float) -> None:
     """Restate the geometry for pixels that are `finer` times as fine."""
     if finer == 1:
         return
-    moved, names = set(), ("PixelMeasures", "PlanePosition", "PlaneOrientation")
+    moved = set()
+    names = ("PixelMeasures", "PlanePosition", "PlaneOrientation")
     for frame in header.get("PerFrameFunctionalGroupsSequence") or [None]:
         sizes, place, turn = (_macro(header, frame, f"{k}Sequence") or header for k in names)
-        corner, sides = place.get("ImagePositionPatient"), turn.get("ImageOrientationPatient")
+        corner = place.get("ImagePositionPatient")
+        sides = turn.get("ImageOrientationPatient")
         if sizes.get("PixelSpacing") and corner and sides and id(place) not in moved:
             shift = np.array(sizes.PixelSpacing, float)[::-1] @ np.array(sides, float).reshape(2, 3)
             corner = np.array(corner, float) + (1 / finer - 1) / 2 * shift
-            place.ImagePositionPatient = [f"{each:.8g}" for each in corner]
+            place.ImagePositionPatient = [f"{coordinate:.8g}" for coordinate in corner]
             moved.add(id(place))
-    for each in header.iterall():
-        if each.keyword in ("PixelSpacing", "ImagerPixelSpacing") and each.value:
-            each.value = [f"{float(size) / finer:.8g}" for size in each.value]
+    for element in header.iterall():
+        if element.keyword in ("PixelSpacing", "ImagerPixelSpacing") and element.value:
+            element.value = [f"{float(size) / finer:.8g}" for size in element.value]
 
 
 def _digest(values: np.ndarray) -> str:

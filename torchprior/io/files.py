@@ -135,7 +135,8 @@ def read(path: Path, request: Request) -> Content:
         values = content.values
         raise ValueError(f"{path}: it holds no numbers ({values.dtype}, shape {values.shape}).")
     if request.rows is not None and content.whole is None:  # the format cannot be read in parts
-        content.whole, missing = content.values.shape, content.missing
+        content.whole = content.values.shape
+        missing = content.missing
         content.missing = (
             None if missing is None else request.take(np.broadcast_to(missing, content.whole))
         )
@@ -151,7 +152,7 @@ def reader_of(path: Path) -> Callable[[Path, Request], Content] | None:
     if ending == ".dat" and twix.is_twix(path):
         return twix.read
     has_twin = path.suffix.lower() in (".hdr", ".img") and not bart.pair(path)[0].exists()
-    if has_twin and all(each.is_file() for each in nifti.pair(path)):
+    if has_twin and all(child.is_file() for child in nifti.pair(path)):
         return nifti.read
     return READERS.get(ending)
 
@@ -171,20 +172,22 @@ def parts_of(path: Path) -> list[Path]:
     """All the files that the input `path` is read from."""
     reader = reader_of(path)
     if reader is microscopes.read_zarr:
-        return sorted(each for each in path.rglob("*") if each.is_file())
+        return sorted(child for child in path.rglob("*") if child.is_file())
     if path.is_dir():
-        slices = [each for each in sorted(path.iterdir()) if dicom.is_dicom(each)]
-        own = slices or frames_in(path)
-        pictures = [each for group in tomography.sorted_pictures(path).values() for each in group]
+        slices = [child for child in sorted(path.iterdir()) if dicom.is_dicom(child)]
+        members = slices or frames_in(path)
+        pictures = [child for group in tomography.sorted_pictures(path).values() for child in group]
         log = laboratory.log_in(path)
         return (
-            own + [each for each in pictures if each.parent != path] + ([log.path] if log else [])
+            members
+            + [picture for picture in pictures if picture.parent != path]
+            + ([log.path] if log else [])
         )
     if reader is tiff.read:
         return [path, *tiff.set_of(path)]
     if reader is bart.read or (reader is nifti.read and result_suffix(path) != suffix(path)):
         return [
-            each for each in (bart if reader is bart.read else nifti).pair(path) if each.exists()
+            child for child in (bart if reader is bart.read else nifti).pair(path) if child.exists()
         ]
     is_hdf5 = reader is hdf5.read and h5py.is_hdf5(path)
     return [path, *hdf5.linked_files(path)] if is_hdf5 else [path]
@@ -192,10 +195,10 @@ def parts_of(path: Path) -> list[Path]:
 
 def frames_in(folder: Path) -> list[Path]:
     """The files of the commonest type that can be read, in the order of their names."""
-    paths = [each for each in folder.iterdir() if each.is_file() and each.name[0] != "."]
-    kinds = Counter(kind for each in sorted(paths) if (kind := suffix(each).lower()) in READERS)
+    paths = [child for child in folder.iterdir() if child.is_file() and child.name[0] != "."]
+    kinds = Counter(kind for child in sorted(paths) if (kind := suffix(child).lower()) in READERS)
     return frames.in_order(
-        [each for each in paths if kinds and suffix(each).lower() == kinds.most_common(1)[0][0]]
+        [path for path in paths if kinds and suffix(path).lower() == kinds.most_common(1)[0][0]]
     )
 
 

@@ -33,7 +33,8 @@ def read(path: Path, request: Request) -> Content:
                 )
             ]
         request.check_size(images[index].shape)
-        header, stored = images[index].header.copy(), np.asarray(images[index].data)
+        header = images[index].header.copy()
+        stored = np.asarray(images[index].data)
         beside = {
             unit.name: unit
             for unit in images.values()

@@ -16,7 +16,7 @@ def in_order(paths: list[Path]) -> list[Path]:
 
     def key(path: Path) -> list[str | int]:
         parts = re.split(r"([0-9]+)", path.name.casefold())
-        return [int(each) if index % 2 else each for index, each in enumerate(parts)]
+        return [int(piece) if index % 2 else piece for index, piece in enumerate(parts)]
 
     return sorted(sorted(paths), key=key)
 
@@ -30,29 +30,32 @@ def read(
     frames = [first := reader(paths[0], request)]
     request.check_size((len(paths), *first.values.shape))
     for path in paths[1:]:
-        frames.append(each := reader(path, request))
-        if (each.values.shape, each.values.dtype) != (first.values.shape, first.values.dtype):
+        frames.append(picture := reader(path, request))
+        if (picture.values.shape, picture.values.dtype) != (first.values.shape, first.values.dtype):
             raise ValueError(
                 f"its frames differ: {paths[0].name} is {first.values.dtype} {first.values.shape}, "
-                f"and {path.name} {each.values.dtype} {each.values.shape}."
+                f"and {path.name} {picture.values.dtype} {picture.values.shape}."
             )
     if first.parts is not None or first.series is not None or first.scan is not None:
         raise ValueError(f"{paths[0].name} is a scan or a series of its own, and no single frame.")
 
-    def write(own: Writer, index: int, file: BinaryIO, values: np.ndarray) -> None:
-        own(file, values[index])
+    def write(writer: Writer, index: int, file: BinaryIO, values: np.ndarray) -> None:
+        writer(file, values[index])
 
     has_channels = first.layout in ("image", "table", "hyperstack")
     channels = 0 if has_channels else first.channel_axis
-    content = Content(np.stack([each.values for each in frames]), "array", first.write)
+    content = Content(np.stack([frame.values for frame in frames]), "array", first.write)
     content.ndim = first.ndim or min(3, first.values.ndim - has_channels)
-    content.channel_axis, content.series = None if channels is None else channels + 1, Series(0)
-    content.limits, content.spacing, content.losses = first.limits, first.spacing, first.losses
+    content.channel_axis = None if channels is None else channels + 1
+    content.series = Series(0)
+    content.limits = first.limits
+    content.spacing = first.spacing
+    content.losses = first.losses
     content.unit = first.unit
-    content.notes = list(dict.fromkeys(note for each in frames for note in each.notes))
-    if any(each.missing is not None for each in frames):
-        gaps = [False if each.missing is None else each.missing for each in frames]
-        content.missing = np.stack([np.broadcast_to(each, first.values.shape) for each in gaps])
+    content.notes = list(dict.fromkeys(note for frame in frames for note in frame.notes))
+    if any(frame.missing is not None for frame in frames):
+        gaps = [False if frame.missing is None else frame.missing for frame in frames]
+        content.missing = np.stack([np.broadcast_to(gap, first.values.shape) for gap in gaps])
     pairs = enumerate(zip(paths, frames, strict=True))
-    content.parts = {f"/{path.name}": partial(write, each.write, k) for k, (path, each) in pairs}
+    content.parts = {f"/{path.name}": partial(write, frame.write, k) for k, (path, frame) in pairs}
     return content

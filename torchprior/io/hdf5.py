@@ -29,11 +29,11 @@ def read(path: Path, request: Request) -> Content:
     with h5py.File(path, "r") as file:
         links = Links(file, path, found := datasets(file))
         found = found | links.followed
-        scans = [name for name, each in found.items() if ismrmrd.is_raw(each)]
+        scans = [name for name, dataset in found.items() if ismrmrd.is_raw(dataset)]
         turns = [] if request.insist else tomography.nxtomo_frames(found)
         readable = [name for name in turns if name in found and found[name].ndim == 3]
         turns = readable or [name for name in turns if name in links.refused]
-        numeric = [name for name, each in found.items() if is_numeric(each)]
+        numeric = [name for name, dataset in found.items() if is_numeric(dataset)]
         if request.key is None and not request.insist and (scans or turns):
             name = replace(request, prefer=("dataset/data",)).choose(scans or turns)
         else:
@@ -53,9 +53,10 @@ def read(path: Path, request: Request) -> Content:
             content = _plain(path, name, found[name], request)
         if name == "kspace" and content.values.dtype.kind == "c" and content.values.ndim in (3, 4):
             is_known = "ismrmrd_header" in found or "acquisition" in file.attrs
-            is_known = is_known or any(each.startswith("reconstruction_") for each in found)
+            is_known = is_known or any(key.startswith("reconstruction_") for key in found)
             if is_known:  # fastMRI: slices, coils if there are several, rows, columns
-                content.scan, content.ndim = "mri", 2
+                content.scan = "mri"
+                content.ndim = 2
                 content.channel_axis = 1 if content.values.ndim == 4 else None
                 content.write = _beside(path, name, "reconstruction")
                 if "ismrmrd_header" in found and request.to_solve:
@@ -107,7 +108,7 @@ def _default(file: h5py.File) -> list[str]:
 
 def _check_filters(dataset: h5py.Dataset) -> None:
     steps = dataset.id.get_create_plist()
-    for code in [steps.get_filter(each)[0] for each in range(steps.get_nfilters())]:
+    for code in [steps.get_filter(number)[0] for number in range(steps.get_nfilters())]:
         if not h5py.h5z.filter_avail(code):
             raise ValueError(
                 f"its compression, HDF5's filter {code}, is not built in. Those of most detectors "
@@ -131,9 +132,11 @@ def numbers(dataset: h5py.Dataset, request: Request) -> np.ndarray:
 
 
 def _plain(path: Path, name: str, dataset: h5py.Dataset, request: Request) -> Content:
-    stored, attributes = numbers(dataset, request), dataset.attrs
+    stored = numbers(dataset, request)
+    attributes = dataset.attrs
     slope, intercept = (
-        np.ravel(attributes.get(*each))[0] for each in (("scale_factor", 1), ("add_offset", 0))
+        np.ravel(attributes.get(*with_default))[0]
+        for with_default in (("scale_factor", 1), ("add_offset", 0))
     )
     values = stored if (slope, intercept) == (1, 0) else rescaled(stored, slope, intercept)
     content = Content(
@@ -143,7 +146,9 @@ def _plain(path: Path, name: str, dataset: h5py.Dataset, request: Request) -> Co
         whole=dataset.shape,
         name=name,
     )
-    for key in [each for each in ("_FillValue", "missing_value") if each in attributes]:
+    for key in [
+        field_name for field_name in ("_FillValue", "missing_value") if field_name in attributes
+    ]:
         content.mark(np.isin(stored, attributes[key]), f"samples that equal its {key}")
     labels = "".join(axis.label[:1].lower() or "?" for axis in dataset.dims)
     if {"x", "y"} <= set(labels) <= set("tczyx") and set(labels.strip("tc")) <= set("zyx"):
@@ -152,7 +157,8 @@ def _plain(path: Path, name: str, dataset: h5py.Dataset, request: Request) -> Co
         content.series = Series(labels.index("t")) if "t" in labels else None
     sizes = np.ravel(attributes.get("element_size_um", []))
     if len(sizes) == 3:
-        content.spacing, content.unit = tuple(map(float, sizes)), "µm"
+        content.spacing = tuple(map(float, sizes))
+        content.unit = "µm"
     return content
 
 
@@ -171,10 +177,10 @@ def _beside(path: Path, old: str, name: str) -> Writer:
             file.visititems(
                 lambda key, item: groups.append(key) if isinstance(item, h5py.Group) else None
             )
-            own = [
+            attached = [
                 key for key in groups if isinstance(source.get(key, getlink=True), h5py.HardLink)
             ]
-            pairs = [(key, key) for key in {"/", *own}] + [(old, name)]
+            pairs = [(key, key) for key in {"/", *attached}] + [(old, name)]
             for before, after in pairs:
                 kept = [key for key in source[before].attrs if key not in _STALE]
                 for key in kept:

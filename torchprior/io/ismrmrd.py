@@ -33,7 +33,8 @@ def read(found: dict[str, h5py.Dataset], name: str, request: Request) -> Content
     )
     if (heads["flags"] & np.uint64(_COMPRESSED)).any():
         raise ValueError("its readouts are compressed (ACQ_COMPRESSION). Save them plain.")
-    is_used, spaces = heads["flags"] & np.uint64(_NO_IMAGE) == 0, heads["encoding_space_ref"]
+    is_used = heads["flags"] & np.uint64(_NO_IMAGE) == 0
+    spaces = heads["encoding_space_ref"]
     if others := int((is_used & (spaces > 0)).sum()):
         encoding.notes += (f"only its first encoding was read; {others} readouts are of others.",)
     rows = found[name][()][is_used & (spaces == 0)]
@@ -43,14 +44,16 @@ def read(found: dict[str, h5py.Dataset], name: str, request: Request) -> Content
 def _readout(row: np.void) -> Readout:
     head = row["head"]
     values = row["data"].view(np.complex64).reshape(head["active_channels"], -1)
-    flags, index, first = int(head["flags"]), head["idx"], int(head["discard_pre"])
+    flags = int(head["flags"])
+    index = head["idx"]
+    first = int(head["discard_pre"])
     kept = slice(first, values.shape[1] - int(head["discard_post"]))
     role = "calibration" if flags & _CALIBRATION else "image"
     return Readout(
         values[:, kept],
         int(head["center_sample"]) - first if head["center_sample"] else None,
         (int(index["kspace_encode_step_2"]), int(index["kspace_encode_step_1"])),
-        tuple(int(index[each]) for each in COUNTERS),
+        tuple(int(index[field_name]) for field_name in COUNTERS),
         "navigator" if flags & _PHASE_CORRECTION else role,
         bool(flags & _REVERSED),
         float(head["position"] @ head["slice_dir"]),
@@ -65,7 +68,7 @@ def encoding_of(text: bytes) -> Encoding:
         raise ValueError("its ISMRMRD header describes no encoding.")
 
     def setting(*path: str) -> str:
-        return (first.findtext("/".join(f"{{*}}{each}" for each in path)) or "").strip().lower()
+        return (first.findtext("/".join(f"{{*}}{tag}" for tag in path)) or "").strip().lower()
 
     def triple(space: str, part: str) -> list[float]:
         return [
@@ -73,19 +76,21 @@ def encoding_of(text: bytes) -> Encoding:
         ]
 
     spaces = ("encodedSpace", "reconSpace")
-    encoded, shown = (tuple(max(1, int(n)) for n in triple(each, "matrixSize")) for each in spaces)
-    field, narrow = (triple(each, "fieldOfView_mm") for each in spaces)
+    encoded, shown = (
+        tuple(max(1, int(n)) for n in triple(space, "matrixSize")) for space in spaces
+    )
+    field, narrow = (triple(space, "fieldOfView_mm") for space in spaces)
     if float(setting("parallelImaging", "multiband", "multiband_factor") or 1) > 1:
         raise ValueError("it excites several slices at once (multiband), which is not modelled.")
     centres = [setting("encodingLimits", f"kspace_encoding_step_{k}", "center") for k in (2, 1)]
-    own = {
-        each.findtext("{*}name"): each.findtext("{*}value") or ""
-        for each in first.findall("{*}trajectoryDescription/*")
+    parameters = {
+        parameter.findtext("{*}name"): parameter.findtext("{*}value") or ""
+        for parameter in first.findall("{*}trajectoryDescription/*")
     }
     ramp = None
-    if {*_RAMP, "numSamples", "dwellTime"} <= set(own):
-        duration = float(own["numSamples"]) * float(own["dwellTime"])
-        ramp = (*(float(own[each]) for each in _RAMP), duration)
+    if {*_RAMP, "numSamples", "dwellTime"} <= set(parameters):
+        duration = float(parameters["numSamples"]) * float(parameters["dwellTime"])
+        ramp = (*(float(parameters[field_name]) for field_name in _RAMP), duration)
     return Encoding(
         setting("trajectory"),
         encoded,

@@ -22,7 +22,8 @@ def read(path: Path, request: Request) -> Content:
         raise ValueError("it is not a JPEG 2000 image.")
     right, bottom, left, top, *_, count, depth = struct.unpack_from(">8IHB", raw, start + 8)
     request.check_size((bottom - top, right - left, *[count] * (count > 4)))
-    pixels, bits = imagecodecs.jpeg2k_decode(raw), depth % 128 + 1
+    pixels = imagecodecs.jpeg2k_decode(raw)
+    bits = depth % 128 + 1
 
     def save(file: BinaryIO, new: np.ndarray) -> None:
         options = {"level": 0, "bitspersample": bits, "planar": False}

@@ -33,14 +33,15 @@ def read_labels(path: Path, max_pixels: int) -> tuple[np.ndarray, list[str]]:
         raise ValueError(f"{path}: labels are zero or more, but it holds {values.min():g}.")
     is_picture = stored is None and content.layout in ("image", "hyperstack") and len(values) == 3
     if is_picture and (values == values[:1]).all():
-        values, is_picture = values[0], False
+        values = values[0]
+        is_picture = False
     if is_picture := is_picture and (content.is_colour or content.layout == "image"):
         base = 256 if values.max() < 256 else 65536
         values = np.tensordot([base**2, base, 1], values.astype(np.int64), 1)
     found = np.unique(np.append(values, values.dtype.type(0)))
     if len(found) == 1:
         raise ValueError(f"{path}: it marks no region, as all its values are zero.")
-    names = [f"#{int(each):06x}" if is_picture else str(int(each)) for each in found[1:]]
+    names = [f"#{int(label):06x}" if is_picture else str(int(label)) for label in found[1:]]
     return np.searchsorted(found, values), names
 
 
@@ -55,7 +56,11 @@ def _indices(path: Path) -> np.ndarray | None:
             ):
                 return None
             values = np.stack(
-                [each.asarray() for each in file.series if each.shape == file.series[0].shape]
+                [
+                    image_series.asarray()
+                    for image_series in file.series
+                    if image_series.shape == file.series[0].shape
+                ]
             )
             return upright(values, int(page.tags.valueof("Orientation", 1)))
     with Image.open(path) as image:

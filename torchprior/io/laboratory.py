@@ -20,14 +20,18 @@ class Log(NamedTuple):
     def geometry(self, columns: int) -> dict[str, Any]:
         """By the names of the command's options, in millimetres and radians."""
         if self.settings.name == "XTekCT":
-            source, detector = self._number("SrcToObject"), self._number("SrcToDetector")
-            step, white = self._number("AngularStep"), "WhiteLevel"
+            source = self._number("SrcToObject")
+            detector = self._number("SrcToDetector")
+            step = self._number("AngularStep")
+            white = "WhiteLevel"
             known: dict[str, Any] = {"bin_size": self._number("DetectorPixelSizeX")}
             start = self._number("InitialAngle")
         else:
             source = self._number("Object to Source (mm)")
             detector = self._number("Camera to Source (mm)")
-            start, step, white = 0, self._number("Rotation Step (deg)"), "Reference Intensity"
+            start = 0
+            step = self._number("Rotation Step (deg)")
+            white = "Reference Intensity"
             known = {"bin_size": self._number("Image Pixel Size (um)") / 1000 * detector / source}
             known["center_row"] = self._number("Optical Axis (line)")
         if white in self.settings:
@@ -46,7 +50,7 @@ class Log(NamedTuple):
 def log_in(folder: Path) -> Log | None:
     """That of the scan whose projections the folder holds, if there is one."""
     paths = sorted(folder.iterdir())
-    for path in [each for each in paths if each.suffix.lower() in (".xtekct", ".log")]:
+    for path in [path for path in paths if path.suffix.lower() in (".xtekct", ".log")]:
         parser = configparser.ConfigParser(
             allow_no_value=True, delimiters="=", strict=False, interpolation=None
         )
@@ -57,7 +61,7 @@ def log_in(folder: Path) -> Log | None:
         for section, key in (("XTekCT", "Name"), ("Acquisition", "Filename Prefix")):
             prefix = parser.get(section, key, fallback=None) or path.stem
             pattern = re.compile(rf"{re.escape(prefix)}_?(\d+)\.tiff?", re.IGNORECASE)
-            views = {int(m[1]): each for each in paths if (m := pattern.fullmatch(each.name))}
+            views = {int(m[1]): path for path in paths if (m := pattern.fullmatch(path.name))}
             if parser.has_section(section) and len(views) > 1:
                 return Log(path, parser[section], dict(sorted(views.items())))
     return None

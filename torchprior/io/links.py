@@ -36,9 +36,9 @@ class Links:
 
     def choose(self, request: Request, names: list[str]) -> str:
         """Like `Request.choose`. Only a name can pick a link that merely repeats a dataset."""
-        own = [each for each in names if each not in self.followed or each in self._foreign]
+        listed = [name for name in names if name not in self.followed or name in self._foreign]
         named = replace(request, insist=True)
-        for candidates in (own, names, list(self.refused)):
+        for candidates in (listed, names, list(self.refused)):
             try:
                 name = named.choose(candidates)
             except ValueError:
@@ -46,10 +46,10 @@ class Links:
             if name in self.refused:
                 raise ValueError(self.refusal(name))
             return name
-        if not request.insist and self.refused and not own:
+        if not request.insist and self.refused and not listed:
             raise ValueError(self.refusal(next(iter(self.refused))))
         try:
-            return request.choose(own)
+            return request.choose(listed)
         except AbsentError:
             raise
         except ValueError as error:
@@ -61,7 +61,7 @@ class Links:
     def notes(self, name: str) -> list[str]:
         """What to say if the dataset `name` was read."""
         notes = [f"{name} was read from another file, through a link."] * (name in self._foreign)
-        return notes + [self.refusal(each) for each in list(self.refused)[:3]]
+        return notes + [self.refusal(link) for link in list(self.refused)[:3]]
 
     def refusal(self, name: str) -> str:
         """Of a name that is among the `refused`."""
@@ -76,7 +76,8 @@ class Links:
         above: tuple[Any, ...] = (),
     ) -> None:
         for key in group:
-            name, link = prefix + key, group.get(key, getlink=True)
+            name = prefix + key
+            link = group.get(key, getlink=True)
             count = depth + (not isinstance(link, h5py.HardLink))
             try:
                 item, is_far = self._opened(group, key, _DEEPEST)
@@ -94,8 +95,9 @@ class Links:
 
     def _opened(self, group: Any, path: str, budget: int) -> tuple[Any, bool]:
         """The object at `path`, and whether another file has it. Each link is checked."""
-        item, is_far = group.file if path.startswith("/") else group, False
-        for key in [each for each in path.split("/") if each not in ("", ".")]:
+        item = group.file if path.startswith("/") else group
+        is_far = False
+        for key in [component for component in path.split("/") if component not in ("", ".")]:
             link = item.get(key, getlink=True) if isinstance(item, h5py.Group) else None
             if link is None or budget == 0:
                 raise LookupError("is a link that leads nowhere")

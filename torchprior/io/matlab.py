@@ -28,7 +28,9 @@ def read(path: Path, request: Request) -> Content:
 
 
 def _read_old(path: Path, request: Request) -> Content:
-    listed = [each for each in scipy.io.whosmat(str(path)) if not each[0].startswith("__")]
+    listed = [
+        variable for variable in scipy.io.whosmat(str(path)) if not variable[0].startswith("__")
+    ]
     found = {
         name: (shape, kind) for name, shape, kind in listed if kind in _TYPES or kind == "sparse"
     }
@@ -100,7 +102,8 @@ def _largest_variable(path: Path) -> int:
     with path.open("rb") as file:
         order = "<" if file.read(128)[126:] == b"IM" else ">"
         while len(tag := file.read(8)) == 8:
-            (kind, length), start = struct.unpack(f"{order}II", tag), file.tell()
+            (kind, length) = struct.unpack(f"{order}II", tag)
+            start = file.tell()
             if kind == _COMPRESSED:
                 tag = zlib.decompressobj().decompress(file.read(min(length, 4096)), 8)
             sizes.append(struct.unpack(f"{order}II", tag)[1])
@@ -111,9 +114,9 @@ def _largest_variable(path: Path) -> int:
 def _read_hdf5(path: Path, request: Request) -> Content:
     with h5py.File(path, "r") as file:
         found = {
-            key.replace("/", "."): each
-            for key, each in hdf5.datasets(file).items()
-            if _is_numeric(each)
+            key.replace("/", "."): dataset
+            for key, dataset in hdf5.datasets(file).items()
+            if _is_numeric(dataset)
         }
         name, notes = _choose(list(found), request)
         request.check_size(found[name].shape[::-1])

@@ -44,18 +44,18 @@ def read_zarr(path: Path, request: Request) -> Content:
         v if isinstance(v, dict) else {"name": v} for v in scales.get("axes", "tczyx")
     ]
     kinds = {"time": "T", "channel": "C"}
-    letters = "".join(kinds.get(each.get("type"), each["name"][:1].upper()) for each in axes)
+    letters = "".join(kinds.get(axis.get("type"), axis["name"][:1].upper()) for axis in axes)
     steps = np.ones(len(axes))
-    for each in (
+    for group_path in (
         *level.get("coordinateTransformations", ()),
         *scales.get("coordinateTransformations", ()),
     ):
-        steps *= each.get("scale", 1)
+        steps *= group_path.get("scale", 1)
     sizes: dict[str, float] = {}
     for letter, step, axis in zip(letters, steps, axes, strict=True):
         scale = (units.seconds if letter == "T" else units.microns)(axis.get("unit"))
         sizes[letter] = step * (scale or 0)
-    names = [each.get("label") for each in about[name].get("omero", {}).get("channels", ())]
+    names = [channel.get("label") for channel in about[name].get("omero", {}).get("channels", ())]
     # A stream counts the axes that are kept, in their new order.
     order = np.argsort([_ORDER.index(role) for role in _roles(letters)], kind="stable")
     kept = [axis for axis in order if array.shape[axis] > 1] or order
@@ -73,12 +73,13 @@ def read_nd2(path: Path, request: Request) -> Content:
         # The library makes up zeros for the frames of a run that was stopped.
         is_taken = np.zeros([n if k in places[0] else 1 for k, n in file.sizes.items()], bool)
         starts: dict[int, float] = {}
-        stamps = {each.get("Index"): each.get("Time [s]") for each in file.events()}
+        stamps = {event.get("Index"): event.get("Time [s]") for event in file.events()}
         for index, place in enumerate(places):
             is_taken[tuple(place.get(letter, 0) for letter in file.sizes)] = True
             starts.setdefault(place.get("T", 0), stamps.get(index) or 0)
-        values, letters = np.array(file.asarray()), list(file.sizes)
-        for loop in [each for each in file.experiment if each.type == "TimeLoop"]:
+        values = np.array(file.asarray())
+        letters = list(file.sizes)
+        for loop in [loop for loop in file.experiment if loop.type == "TimeLoop"]:
             sizes["T"] = loop.parameters.periodMs / 1000
     if len(starts) < (frames := values.shape[letters.index("T")] if "T" in letters else 1):
         values, is_taken = (v.take(list(starts), letters.index("T")) for v in (values, is_taken))
@@ -86,7 +87,7 @@ def read_nd2(path: Path, request: Request) -> Content:
     has_stamps = len(times) > 1 and bool((np.diff(times) > 0).all())
     if has_stamps:
         sizes["T"] = np.median(np.diff(times))
-    names = [each.channel.name for each in channels]
+    names = [channel.channel.name for channel in channels]
     content = _content(values, letters, sizes, names, is_taken=is_taken)
     if has_stamps and content.series is not None:
         content.series = Series(content.series.axis, times=times)
@@ -98,7 +99,7 @@ def read_nd2(path: Path, request: Request) -> Content:
 def read_lif(path: Path, request: Request) -> Content:
     """One image of Leica's format, through liffile. `key` is its name."""
     with library("liffile", "liffile", "lif").LifFile(path) as file:
-        images = {each.path: each for each in file.images}
+        images = {image.path: image for image in file.images}
         image = images[request.choose(list(images))]
         if image.is_flim:
             raise ValueError(f"{image.path} holds photons' arrival times (FLIM), and no image.")
@@ -123,9 +124,10 @@ def read_czi(path: Path, request: Request) -> Content:
         about = file.metadata["ImageDocument"]["Metadata"]
     shape = (*map(len, spans.values()), box.h, box.w, -1)
     distances = listed(about, "Scaling", "Items", "Distance")
-    sizes = {each["@Id"]: 1e6 * float(each.get("Value") or 0) for each in distances}
+    sizes = {distance["@Id"]: 1e6 * float(distance.get("Value") or 0) for distance in distances}
     channels = listed(about, "Information", "Image", "Dimensions", "Channels", "Channel")
-    names, letters = [each.get("@Name") for each in channels], [*spans, *"YXS"]
+    names = [channel.get("@Name") for channel in channels]
+    letters = [*spans, *"YXS"]
     return _content(values.reshape(shape), letters, sizes, names, is_taken=is_taken.reshape(shape))
 
 
@@ -135,7 +137,8 @@ def _covered(file: Any, box: Any, plane: dict[str, int], scene: int | None) -> n
 
     def cover(_: int, block: Any) -> bool:
         tile = block.logicalRect
-        top, left = tile.y - box.y, tile.x - box.x
+        top = tile.y - box.y
+        left = tile.x - box.x
         if block.coordinate.to_dict().get("S", scene) == scene or scene is None:
             covered[max(top, 0) : top + tile.h, max(left, 0) : left + tile.w] = True
         return True
@@ -146,8 +149,10 @@ def _covered(file: Any, box: Any, plane: dict[str, int], scene: int | None) -> n
 
 def _roles(letters: Sequence[str]) -> list[str]:
     """The letter of `_ORDER` for each axis. In a section along Z and X, the rows are along Z."""
-    roles = ["C" if each in _CHANNELS else each if each in _ORDER else "P" for each in letters]
-    if absent := [each for each in "YX" if each not in roles]:
+    roles = [
+        "C" if letter in _CHANNELS else letter if letter in _ORDER else "P" for letter in letters
+    ]
+    if absent := [field_name for field_name in "YX" if field_name not in roles]:
         if len(absent) > 1 or "Z" not in roles:
             raise ValueError(f"its axes are {' '.join(letters)}, which make no image.")
         roles[roles.index("Z")] = absent[0]
@@ -166,22 +171,27 @@ def _content(
 
     `stored` may be part of an array of this `shape`, and `is_taken` broadcasts against it.
     """
-    roles, lengths = _roles(letters), dict(zip(letters, shape or stored.shape, strict=True))
+    roles = _roles(letters)
+    lengths = dict(zip(letters, shape or stored.shape, strict=True))
 
     def merged(shape: Sequence[int]) -> list[int]:
-        return [math.prod(compress(shape, [own == role for own in roles])) for role in _ORDER]
+        return [
+            math.prod(compress(shape, [axis_role == role for axis_role in roles]))
+            for role in _ORDER
+        ]
 
     def arranged(array: np.ndarray) -> np.ndarray:
-        array = array.transpose(np.argsort([_ORDER.index(each) for each in roles], kind="stable"))
+        array = array.transpose(np.argsort([_ORDER.index(role) for role in roles], kind="stable"))
         return array.reshape(list(compress(merged(stored.shape), is_kept)))
 
     whole = merged(shape or stored.shape)
     is_kept = [size > 1 or role in "YX" for role, size in zip(_ORDER, whole, strict=True)]
-    kept, values = "".join(compress(_ORDER, is_kept)), arranged(stored)
+    kept = "".join(compress(_ORDER, is_kept))
+    values = arranged(stored)
     sizes = {key: float(size) for key, size in sizes.items() if size > 0}
     if "Z" in letters and "Z" in sizes:
         sizes[roles[letters.index("Z")]] = sizes.pop("Z")
-    names = [str(each) for each in names] if all(names) and len(names) == whole[2] else []
+    names = [str(name) for name in names] if all(names) and len(names) == whole[2] else []
 
     def write(output: BinaryIO, new: np.ndarray) -> None:
         shape = dict.fromkeys(_ORDER, 1) | dict(zip(kept, new.shape, strict=True))
@@ -200,7 +210,8 @@ def _content(
     content.is_colour = lengths.get("S") == whole[2] == 3
     content.whole = tuple(compress(whole, is_kept)) if shape else None
     if set(space := kept[-2 - ("Z" in kept) :]) <= set(sizes):
-        content.spacing, content.unit = tuple(sizes[axis] for axis in space), "µm"
+        content.spacing = tuple(sizes[axis] for axis in space)
+        content.unit = "µm"
     if is_taken is not None and not is_taken.all():
         content.mark(arranged(np.broadcast_to(~is_taken, stored.shape)), "samples never taken")
     if "T" in kept:

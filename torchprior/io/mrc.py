@@ -35,7 +35,8 @@ def read(path: Path, request: Request) -> Content:
     with mrcfile.open(path, permissive=True) as file:
         if file.data is None:
             raise ValueError("it is cut short, or its mode is not one of MRC2014's.")
-        stored, notes = file.data, []
+        stored = file.data
+        notes = []
         if stored.dtype == np.int8 and stored.min() < 0:
             stamp, flags = np.frombuffer(file.header.tobytes(), file.header.nx.dtype, 2, 152)
             if stamp == _IMOD and not flags & 1:
@@ -45,9 +46,10 @@ def read(path: Path, request: Request) -> Content:
                     "it does not say whether its bytes are signed, and they were taken so."
                 )
         values = floating(stored).copy()
-        header, extension = file.header.copy(), file.extended_header
+        header = file.header.copy()
+        extension = file.extended_header
         is_volume = values.ndim > 2 and not file.is_image_stack() and values.shape[-3] > 1
-    is_volume = is_volume and ".mrcs" not in [each.lower() for each in path.suffixes]
+    is_volume = is_volume and ".mrcs" not in [ending.lower() for ending in path.suffixes]
     order = [int(header[name]) - 1 for name in ("mapc", "mapr", "maps")]
     order = order if sorted(order) == [0, 1, 2] else [0, 1, 2]
     sizes = [

@@ -17,7 +17,8 @@ def read(path: Path, request: Request) -> Content:
         request.check_size((file.height, file.width))
         if file.magicnumber not in ("P2", "P3", "P5", "P6") or file.frames > 1:
             raise ValueError("it is not one grey or colour PGM or PPM image.")
-        largest, pixels = int(file.maxval), file.asarray()
+        largest = int(file.maxval)
+        pixels = file.asarray()
 
     def save(output: BinaryIO, new: np.ndarray) -> None:
         imwrite(output, new, maxval=largest, magicnumber="P5" if new.ndim == 2 else "P6")

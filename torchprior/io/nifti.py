@@ -49,7 +49,7 @@ def read(path: Path, request: Request) -> Content:
         file.write(gzip.compress(content, 3, mtime=0) if path.suffix.lower() == ".gz" else content)
 
     ndim = 2 if is_flat or (values.ndim > 3 and values.shape[-3] == 1) else min(values.ndim, 3)
-    spacing = tuple(float(each) for each in image.header.get_zooms()[2::-1]) if ndim == 3 else None
+    spacing = tuple(float(zoom) for zoom in image.header.get_zooms()[2::-1]) if ndim == 3 else None
     has_units = isinstance(image.header, nibabel.Nifti1Header)
     length, time = image.header.get_xyzt_units() if has_units else ("mm", None)
     content = Content(values, "array", write, ndim=ndim, spacing=spacing)

@@ -30,7 +30,8 @@ def read(path: Path, request: Request) -> Content:
         raise ValueError("it is not a PNG, JPEG, WebP or BMP image.")
     with opener(path) as image:
         check_header(image, request)
-        kind, has_palette = str(image.format), image.mode in ("P", "PA")
+        kind = str(image.format)
+        has_palette = image.mode in ("P", "PA")
         mode = "RGBA" if has_palette else "RGB" if image.mode == "CMYK" else image.mode
         pixels = np.asarray(image if mode == image.mode else image.convert(mode))
         orientation, exif = without_orientation(image.getexif())
@@ -79,9 +80,11 @@ def from_pixels(
     """From `(H, W)` or `(H, W, samples)`, of which the last may be alpha. `save` takes the same."""
     planes = upright(np.moveaxis(np.atleast_3d(pixels), -1, 0), orientation)
     colours = 3 if len(planes) > 2 else 1
-    values, alpha = planes[:colours], planes[colours:]
+    values = planes[:colours]
+    alpha = planes[colours:]
     if has_palette:
-        values, alpha = collapse_grey(values), alpha[: int((alpha < 255).any())]
+        values = collapse_grey(values)
+        alpha = alpha[: int((alpha < 255).any())]
 
     def write(file: BinaryIO, new: np.ndarray) -> None:
         new = np.concatenate([new, enlarged(alpha, new.shape[1:])])

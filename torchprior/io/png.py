@@ -27,7 +27,8 @@ def read(path: Path, request: Request) -> Content:
     raw = path.read_bytes()
     with PngImageFile(io.BytesIO(raw)) as image:
         pictures.check_header(image, request)
-        bits, has_palette = raw[24], image.mode in ("P", "PA")
+        bits = raw[24]
+        has_palette = image.mode in ("P", "PA")
         if bits == 16:  # Pillow would cut colour to 8 bits
             from imagecodecs import png_decode
 
@@ -47,7 +48,7 @@ def read(path: Path, request: Request) -> Content:
 
     def save(file: BinaryIO, new: np.ndarray) -> None:
         encoded = _packed(new, bits) if is_shallow else _encoded(new)
-        about = b"".join(_chunk(*each) for each in kept)
+        about = b"".join(_chunk(*chunk) for chunk in kept)
         file.write(encoded[:_AFTER_HEADER] + about + encoded[_AFTER_HEADER:])
 
     content = pictures.from_pixels(pixels, save, orientation, has_palette)

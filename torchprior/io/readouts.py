@@ -67,22 +67,23 @@ class Encoding:
 
 def assemble(readouts: list[Readout], encoding: Encoding, request: Request) -> Content:
     """`(..., coils, [z,] y, x)`, zero-filled, or `(..., coils, shots, samples)`."""
-    images = [each for each in readouts if each.role == "image"]
-    if not images or len({len(each.values) for each in images}) > 1:
+    images = [readout for readout in readouts if readout.role == "image"]
+    if not images or len({len(image.values) for image in images}) > 1:
         raise ValueError(
             "it holds no readouts of an image, or they differ in their number of coils."
         )
-    notes, steps = list(encoding.notes), _steps(images)
+    notes = list(encoding.notes)
+    steps = _steps(images)
     if steps["slice"] != sorted(steps["slice"]):
         notes.append("its slices were sorted by position.")
     used = [label for label in COUNTERS if len(steps[label]) > 1]
     items = tuple(len(steps[label]) for label in used)
 
-    def place(each: Readout) -> tuple[int, ...]:
-        own = dict(zip(COUNTERS, each.counters, strict=True))
-        return tuple(steps[k].index(own[k]) if own[k] in steps[k] else 0 for k in used)
+    def place(readout: Readout) -> tuple[int, ...]:
+        counters = dict(zip(COUNTERS, readout.counters, strict=True))
+        return tuple(steps[k].index(counters[k]) if counters[k] in steps[k] else 0 for k in used)
 
-    has_points = any(each.points is not None for each in images)
+    has_points = any(image.points is not None for image in images)
     is_grid = encoding.kind == "cartesian" or (encoding.kind in ("epi", "") and not has_points)
     if is_grid:
         readouts = _without_ghosts(_on_even_steps(readouts, encoding, notes), notes)
@@ -90,8 +91,11 @@ def assemble(readouts: list[Readout], encoding: Encoding, request: Request) -> C
     else:
         content = _scattered(images, place, items, encoding)
     content.notes = list(dict.fromkeys(notes + content.notes))
-    content.scan, content.channel_axis = "mri", len(items)
-    for label in [each for each in ("contrast", "repetition", "phase") if each in used]:
+    content.scan = "mri"
+    content.channel_axis = len(items)
+    for label in [
+        field_name for field_name in ("contrast", "repetition", "phase") if field_name in used
+    ]:
         content.series = Series(used.index(label), label != "contrast")
     points = content.geometry.get("trajectory")
     if points is not None and points.ndim > 3 and (len(used) > 1 or not content.series):
@@ -103,9 +107,9 @@ def assemble(readouts: list[Readout], encoding: Encoding, request: Request) -> C
 
 def _steps(images: list[Readout]) -> dict[str, list[int]]:
     """The values of each counter. Slices are numbered as they were excited, and go by place."""
-    steps = {k: sorted({each.counters[i] for each in images}) for i, k in enumerate(COUNTERS)}
-    heights = {each.counters[-1]: each.height for each in images}
-    order = [heights[each] for each in steps["slice"]]
+    steps = {k: sorted({image.counters[i] for image in images}) for i, k in enumerate(COUNTERS)}
+    heights = {image.counters[-1]: image.height for image in images}
+    order = [heights[number] for number in steps["slice"]]
     if order != sorted(order, reverse=True):
         steps["slice"].sort(key=heights.__getitem__)
     return steps
@@ -129,7 +133,7 @@ def _on_even_steps(readouts: list[Readout], encoding: Encoding, notes: list[str]
     if encoding.ramp is None:
         return readouts
     rise, top, fall, delay, duration = encoding.ramp
-    count = next(each for each in readouts if each.role == "image").values.shape[1]
+    count = next(readout for readout in readouts if readout.role == "image").values.shape[1]
     times = delay + duration * (np.arange(count) + 0.5) / count
     steps = np.interp(times, np.cumsum([0, rise, top, fall]), [0, 1, 1, 0])
     if steps.min() > 0.999:
@@ -140,23 +144,27 @@ def _on_even_steps(readouts: list[Readout], encoding: Encoding, notes: list[str]
     matrix = np.linalg.solve(sincs.T @ sincs + 0.01 * np.eye(count), 1.01 * sincs.T).astype("f4")
     notes.append("its samples on the gradient's ramps were moved to even steps.")
     return [
-        each._replace(values=each.values @ matrix.T) if each.values.shape[1] == count else each
-        for each in readouts
+        readout._replace(values=readout.values @ matrix.T)
+        if readout.values.shape[1] == count
+        else readout
+        for readout in readouts
     ]
 
 
 def _without_ghosts(readouts: list[Readout], notes: list[str]) -> list[Readout]:
     """With all lines running forwards. In EPI they differ by a phase that is linear along x."""
 
-    def forwards(each: Readout) -> np.ndarray:
-        return each.values[:, ::-1] if each.is_reversed else each.values
+    def forwards(readout: Readout) -> np.ndarray:
+        return readout.values[:, ::-1] if readout.is_reversed else readout.values
 
     def along_x(values: np.ndarray) -> np.ndarray:
         return np.fft.fftshift(np.fft.ifft(values), -1)
 
     echoes: dict[tuple[tuple[int, ...], bool], list[np.ndarray]] = {}
-    for each in [each for each in readouts if each.role == "navigator"]:
-        echoes.setdefault((each.counters, each.is_reversed), []).append(along_x(forwards(each)))
+    for line_readout in [readout for readout in readouts if readout.role == "navigator"]:
+        echoes.setdefault((line_readout.counters, line_readout.is_reversed), []).append(
+            along_x(forwards(line_readout))
+        )
     phases = {}
     for key in [key for key, is_back in echoes if is_back and (key, False) in echoes]:
         ahead, back = (np.mean(echoes[key, is_back], 0) for is_back in (False, True))
@@ -166,15 +174,17 @@ def _without_ghosts(readouts: list[Readout], notes: list[str]) -> list[Readout]:
         )
         phases[key] = slope * np.exp(1j * np.angle(np.vdot(slope, products)))
     by_slice = {key[-1]: phase for key, phase in reversed(phases.items())}
-    result, missed = [], False
-    for each in [each for each in readouts if each.role != "navigator"]:
-        values, phase = forwards(each), phases.get(each.counters, by_slice.get(each.counters[-1]))
-        if each.is_reversed and phase is not None and len(phase) == values.shape[1]:
+    result = []
+    missed = False
+    for line_readout in [readout for readout in readouts if readout.role != "navigator"]:
+        values = forwards(line_readout)
+        phase = phases.get(line_readout.counters, by_slice.get(line_readout.counters[-1]))
+        if line_readout.is_reversed and phase is not None and len(phase) == values.shape[1]:
             values = np.fft.fft(np.fft.ifftshift(along_x(values) * phase, -1)).astype("c8")
         else:
-            missed |= each.is_reversed
-        result.append(each._replace(values=values))
-    directions = {(each.counters, each.is_reversed) for each in result}
+            missed |= line_readout.is_reversed
+        result.append(line_readout._replace(values=values))
+    directions = {(readout.counters, readout.is_reversed) for readout in result}
     if missed and len(directions) > len({key for key, _ in directions}):
         notes.append("its EPI lines have no phase correction to go with them, so expect a ghost.")
     elif phases:
@@ -190,45 +200,47 @@ def _gridded(
     request: Request,
     notes: list[str],
 ) -> Content:
-    images = [each for each in readouts if each.role == "image"]
-    extra = [each for each in readouts if each.role == "calibration"]
-    own = images if encoding.is_separate else images + extra
-    lines = np.array([each.line for each in own])
-    if len(own) > 8 * math.prod(items) and encoding.encoded[1] > 1 and not np.ptp(lines, 0).any():
+    images = [readout for readout in readouts if readout.role == "image"]
+    extra = [readout for readout in readouts if readout.role == "calibration"]
+    used = images if encoding.is_separate else images + extra
+    lines = np.array([readout.line for readout in used])
+    if len(used) > 8 * math.prod(items) and encoding.encoded[1] > 1 and not np.ptp(lines, 0).any():
         raise ValueError("its readouts all have one line number, so their order is not known.")
     shape = np.maximum(encoding.encoded[:2], lines.max(0) + 1)
     shift = np.where(encoding.centre, shape // 2 - encoding.centre, 0)
     shift = shift * ((lines.min(0) + shift >= 0) & (lines.max(0) + shift < shape))
-    width = max(encoding.encoded[2], *(each.values.shape[1] for each in own))
+    width = max(encoding.encoded[2], *(readout.values.shape[1] for readout in used))
     whole = (*items, len(images[0].values), *shape.tolist(), width)
     request.check_size(whole)
 
     def filled(chosen: list[Readout], shift: np.ndarray) -> np.ndarray:
-        sums, counts = np.zeros(whole, "c8"), np.zeros((*items, 1, *whole[-3:]), "f4")
-        for each in chosen:
-            line: Any = (*place(each), slice(None), *(each.line + shift))
-            if each.role == "calibration" and chosen is own and counts[line].any():
+        sums = np.zeros(whole, "c8")
+        counts = np.zeros((*items, 1, *whole[-3:]), "f4")
+        for readout in chosen:
+            line: Any = (*place(readout), slice(None), *(readout.line + shift))
+            if readout.role == "calibration" and chosen is used and counts[line].any():
                 continue  # it only fills a gap
-            length = each.values.shape[1]
-            centre = length // 2 if each.centre is None else each.centre
+            length = readout.values.shape[1]
+            centre = length // 2 if readout.centre is None else readout.centre
             start = min(max(width // 2 - centre, 0), width - length)
-            start = width - length - start if each.is_reversed else start
-            sums[line][:, start : start + length] += each.values
+            start = width - length - start if readout.is_reversed else start
+            sums[line][:, start : start + length] += readout.values
             counts[line][:, start : start + length] += 1
-        if counts.max() > 1 and chosen is own:
+        if counts.max() > 1 and chosen is used:
             notes.append("lines that were measured more than once were averaged.")
         values = sums / np.maximum(counts, 1)
         return values[..., 0, :, :] if shape[0] == 1 else values
 
-    ndim, field = 3 - int(shape[0] == 1), encoding.field
-    arrays = [filled(own, shift)]
+    ndim = 3 - int(shape[0] == 1)
+    field = encoding.field
+    arrays = [filled(used, shift)]
     if encoding.is_separate and extra:
         # It may number its lines on a grid of its own. Its strongest is the zero frequency.
-        middle = np.array(max(extra, key=lambda each: np.abs(each.values).max()).line)
+        middle = np.array(max(extra, key=lambda readout: np.abs(readout.values).max()).line)
         moved = shift if np.abs(middle + shift - shape // 2).max() <= 2 else shape // 2 - middle
         arrays.append(filled(extra, moved))
         notes.append("its separate reference scan serves the coil maps alone.")
-    arrays = [narrower(each, encoding.oversampling, request, notes) for each in arrays]
+    arrays = [narrower(array, encoding.oversampling, request, notes) for array in arrays]
     field = (*field[:2], field[2] * arrays[0].shape[-1] / width)
     if shape[1] > 1.05 * encoding.shown[1] > 1.05:
         notes.append(
@@ -273,25 +285,31 @@ def _scattered(
     items: tuple[int, ...],
     encoding: Encoding,
 ) -> Content:
-    shape, shots = encoding.shown[encoding.shown[0] == 1 :], dict[tuple[int, ...], list[Readout]]()
-    for each in images:
-        shots.setdefault(place(each), []).append(each)
-    if len({(len(own), each.values.shape) for own in shots.values() for each in own}) > 1:
+    shape = encoding.shown[encoding.shown[0] == 1 :]
+    shots = dict[tuple[int, ...], list[Readout]]()
+    for readout in images:
+        shots.setdefault(place(readout), []).append(readout)
+    if (
+        len({(len(shot), acquired.values.shape) for shot in shots.values() for acquired in shot})
+        > 1
+    ):
         raise ValueError("its shots differ in number or in length.")
     if len(shots) != np.prod(items):
         raise ValueError("it lacks some of the images that its counters span.")
     ordered = [shots[key] for key in sorted(shots)]
-    values = np.array([[each.values for each in own] for own in ordered]).swapaxes(1, 2)
+    values = np.array([[acquired.values for acquired in shot] for shot in ordered]).swapaxes(1, 2)
     field = tuple(
         a * b / c for a, b, c in zip(encoding.field, encoding.shown, encoding.encoded, strict=True)
     )
     write = _writer(encoding, field, len(shape))
     content = Content(values.reshape(*items, *values.shape[1:]), "array", write, ndim=2)
     content.geometry = {"shape": tuple(shape) if min(shape) > 1 else None, "trajectory": None}
-    if any(each.points is None for each in images):
+    if any(image.points is None for image in images):
         content.notes.append(f"its trajectory is {encoding.kind}, and it does not list the points.")
         return content
-    points = np.array([[each.points for each in own] for own in ordered])[..., len(shape) - 1 :: -1]
+    points = np.array([[acquired.points for acquired in shot] for shot in ordered])[
+        ..., len(shape) - 1 :: -1
+    ]
     if points.shape[-1] != len(shape):
         raise ValueError("its trajectory lacks a column for some axis.")
     content.geometry["trajectory"] = points if np.ptp(points, axis=0).any() else points[0]

@@ -22,7 +22,8 @@ def read_rois(path: Path, shape: tuple[int, ...]) -> tuple[np.ndarray, list[str]
     except Exception as error:
         raise ValueError(f"{path}: it holds no regions of Fiji or ImageJ ({error}).") from error
     rois = found if isinstance(found, list) else [found]
-    labels, counts = np.zeros(shape, np.int64), np.zeros(shape, np.int64)
+    labels = np.zeros(shape, np.int64)
+    counts = np.zeros(shape, np.int64)
     names = [roi.name or str(number) for number, roi in enumerate(rois, 1)]
     for number, (roi, name) in enumerate(zip(rois, names, strict=True), 1):
         if roi.roitype.name not in ("RECT", "OVAL", "POLYGON", "FREEHAND", "TRACED"):
@@ -47,7 +48,8 @@ def _inside(roi: Any, shape: tuple[int, ...]) -> np.ndarray:
         return np.hypot(across, down) <= 1
     if roi.roitype.name == "RECT" and not roi.composite:
         return (rows > roi.top) & (rows < roi.bottom) & (columns > roi.left) & (columns < roi.right)
-    inside, points = np.zeros(shape, bool), np.stack([columns.ravel(), rows.ravel()], -1)
+    inside = np.zeros(shape, bool)
+    points = np.stack([columns.ravel(), rows.ravel()], -1)
     for corners in roi.coordinates(multi=True):  # an outline within another is a hole
         inside ^= Outline(corners).contains_points(points).reshape(shape)
     return inside

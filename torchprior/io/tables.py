@@ -25,7 +25,8 @@ _SUMMARY = re.compile(
     r"|max(imum)?|std?(ev|dev)?|sd|count)\W*",
     re.IGNORECASE,
 )
-_BYTES_A_CELL, _SNIFFED = 32, 2**16
+_BYTES_A_CELL = 32
+_SNIFFED = 2**16
 _ENDS, _PLAIN = 500, b"0123456789.eE+-,;| \t\r\n"  # lines that show the form of a long table
 
 
@@ -71,7 +72,8 @@ def _read(text: str, encoding: str, request: Request, middle: Sequence[str] = ()
     rows, delimiter = cells.split(_without_nul(text, notes), request.delimiter, request.decimal)
     rows = [Row(row.line + len(middle) * (row.line > _ENDS), row.cells) for row in rows]
     heading, body, numeric = _sections(rows, notes)
-    width, footer = len(body[0].cells), list[Row]()
+    width = len(body[0].cells)
+    footer = list[Row]()
     while (
         len(body) > 2
         and any(_SUMMARY.fullmatch(cell) for cell in body[-1].cells)
@@ -84,7 +86,8 @@ def _read(text: str, encoding: str, request: Request, middle: Sequence[str] = ()
     )
     if not headers and comments:  # as NumPy writes its header
         last = [
-            each.strip() for each in comments[-1][1:].split(None if delimiter == " " else delimiter)
+            heading.strip()
+            for heading in comments[-1][1:].split(None if delimiter == " " else delimiter)
         ]
         headers = [last] if len(last) == width and all(last) else []
     names = headers[0 if width > 1 else -1] if headers else None
@@ -114,7 +117,8 @@ def _read(text: str, encoding: str, request: Request, middle: Sequence[str] = ()
         values = np.concatenate([values[:, :before], more.T[chosen], values[:, before:]], 1)
 
     if not footer and not request.matrix and _ends_in_total(values):
-        values, footer = values[:, :-1], [body.pop()]
+        values = values[:, :-1]
+        footer = [body.pop()]
     notes += [f"line {row.line} is a total or a summary, and was left out." for row in footer]
     if request.key is None:
         filled = [r.cells for r in body] + ([names] if names else [])
@@ -133,7 +137,8 @@ def _read(text: str, encoding: str, request: Request, middle: Sequence[str] = ()
                 if not _is_even(values[place]):
                     notes.append(f"{label(column)} is uneven, but rows count as evenly spaced.")
                 if named:
-                    chosen, values = [c for c in chosen if c != column], np.delete(values, place, 0)
+                    chosen = [c for c in chosen if c != column]
+                    values = np.delete(values, place, 0)
     if width == 1 and body[-1].line - body[0].line >= len(body) + len(middle):
         notes.append("its empty rows were skipped. Write NaN for a sample that is missing.")
 
@@ -183,7 +188,8 @@ def _ends_in_total(values: np.ndarray) -> bool:
     filled = values[np.isfinite(values[:, -1])]
     if values.shape[1] < 6 or len(filled) == 0:
         return False
-    last, others = filled[:, -1], np.nan_to_num(filled[:, :-1])
+    last = filled[:, -1]
+    others = np.nan_to_num(filled[:, :-1])
     stands_out = np.abs(last) > 2 * np.abs(others).max(1)
     return bool(np.isclose(last, others.sum(1), 1e-3).all() and stands_out.any())
 
@@ -202,8 +208,10 @@ def _sections(rows: list[Row], notes: list[str]) -> tuple[list[Row], list[Row], 
             numeric.append(column)
 
     def is_data(row: Row) -> bool:
-        own = [row.cells[c] for c in numeric if c < len(row.cells)]
-        return any(own) and all(cells.looks_numeric(cell) or cells.is_missing(cell) for cell in own)
+        numbers = [row.cells[c] for c in numeric if c < len(row.cells)]
+        return any(numbers) and all(
+            cells.looks_numeric(cell) or cells.is_missing(cell) for cell in numbers
+        )
 
     start = next((index for index, row in enumerate(rows) if is_data(row)), None)
     if start is None:
@@ -212,7 +220,8 @@ def _sections(rows: list[Row], notes: list[str]) -> tuple[list[Row], list[Row], 
         start = 1
     else:
         start = _include_broken_rows(rows, start, width)
-    heading, body = rows[:start], rows[start:]
+    heading = rows[:start]
+    body = rows[start:]
     notes += [
         f"line {row.line} was read as a heading, though it holds numbers."
         for row in heading

@@ -23,14 +23,16 @@ def read(path: Path, request: Request) -> Content:
     notes: list[str] = []
     with _damage_as_error(), tifffile.TiffFile(path) as file:
         group = _same_size_series(file, request)
-        series, page = group[0], group[0].keyframe
+        series = group[0]
+        page = group[0].keyframe
         if request.rows is not None and (part := _rows(file, group, request)) is not None:
             return part
         pixels = [
             n for n, axis in zip(series.shape, series.axes, strict=True) if axis != "S" or n > 4
         ]
         request.check_size([len(group), *pixels] if len(group) > 1 else pixels)
-        values, order = np.stack([each.asarray() for each in group]), "I" + series.axes
+        values = np.stack([image_series.asarray() for image_series in group])
+        order = "I" + series.axes
         # tifffile saves an array of three or four slices as colour planes, unless told not to.
         planes = file.is_shaped and series.axes == "SYX" and GEO_KEYS not in page.tags
         if planes:
@@ -38,7 +40,8 @@ def read(path: Path, request: Request) -> Content:
             if len(page.extrasamples) > 0:
                 notes.append("all its planes were read as slices, though one is tagged as alpha.")
         if "S" not in order:
-            values, order = values[..., None], order + "S"
+            values = values[..., None]
+            order = order + "S"
         # From here on the axes are the channels, the samples of a pixel, the stack's, and a page's.
         # Depth comes last among the stack's, where a volume has it.
         leading = [order.index(axis) for axis in "CS" if axis in order]
@@ -51,7 +54,8 @@ def read(path: Path, request: Request) -> Content:
         alphas = [
             values.shape[1] - len(extras) + i for i, e in enumerate(extras) if e != EXTRASAMPLE(0)
         ]
-        alpha, stored = values[:, alphas], np.delete(values, alphas, 1) if alphas else values
+        alpha = values[:, alphas]
+        stored = np.delete(values, alphas, 1) if alphas else values
         values = stored
         if not planes:
             values = _intensities(stored.swapaxes(0, 1), page, file).swapaxes(0, 1)
@@ -79,12 +83,14 @@ def read(path: Path, request: Request) -> Content:
             [size for axis, size in zip(order, new.shape, strict=True) if size > 1 or axis in "YX"]
         )
         others = [EXTRASAMPLE(0)] * (values.shape[1] - (3 if is_colour else 1))
-        others += [each for each in extras if each != EXTRASAMPLE(0)]
+        others += [extra for extra in extras if extra != EXTRASAMPLE(0)]
         metadata.write(output, new, axes, is_colour, others)
 
     layout: Any = "stack" if is_stack else "hyperstack" if stack else "image"
     content = Content(shown(values), layout, write, notes, is_colour=is_colour and len(values) == 1)
-    content.spacing, content.unit, content.names = metadata.spacing, metadata.unit, metadata.names
+    content.spacing = metadata.spacing
+    content.unit = metadata.unit
+    content.names = metadata.names
     kept = [
         axis
         for axis, size in zip(
@@ -114,7 +120,8 @@ def write_plain(output: BinaryIO, values: np.ndarray) -> None:
 
 def _rows(file: tifffile.TiffFile, group: list[Any], request: Request) -> Content | None:
     """Part of a plain grey picture or stack, without reading the rest if it is not compressed."""
-    first, count = group[0].keyframe, sum(len(each) for each in group)
+    first = group[0].keyframe
+    count = sum(len(image_series) for image_series in group)
     about = Metadata(file, first, first.shape)
     is_plain = (
         first.photometric == PHOTOMETRIC.MINISBLACK and first.tags.valueof("Orientation", 1) == 1
@@ -141,14 +148,19 @@ def _rows(file: tifffile.TiffFile, group: list[Any], request: Request) -> Conten
         count = group[0].size // first.size  # ImageJ lists only the first page of a large stack
         values = np.array(request.take(mapped(group[0].dataoffset, (count, *first.shape))))
     elif request.axis == 0:
-        pages = [page for each in group for page in each]
+        pages = [page for image_series in group for page in image_series]
         values = np.stack([pixels(pages[k]) for k in request.rows or () if k < count])
     else:
         values = np.stack(
-            [np.array(request.take(pixels(page), 0)) for each in group for page in each]
+            [
+                np.array(request.take(pixels(page), 0))
+                for image_series in group
+                for page in image_series
+            ]
         )
     content = Content(values, "stack", write_plain, whole=(count, *first.shape))
-    content.spacing, content.unit = about.spacing, about.unit
+    content.spacing = about.spacing
+    content.unit = about.unit
     content.series = Series(0) if "T" in group[0].axes else None
     return content
 
@@ -164,10 +176,17 @@ def set_of(path: Path) -> list[Path]:
 
 def _same_size_series(file: tifffile.TiffFile, request: Request) -> list[Any]:
     """The series to read. Pages that were appended one by one each form their own."""
-    series = [each for each in file.series if not each.keyframe.is_reduced] or list(file.series)
+    series = [
+        image_series for image_series in file.series if not image_series.keyframe.is_reduced
+    ] or list(file.series)
     if not series:
         raise ValueError("it holds no image.")
-    if len({(each.shape, each.axes, each.dtype) for each in series}) == 1:
+    if (
+        len(
+            {(image_series.shape, image_series.axes, image_series.dtype) for image_series in series}
+        )
+        == 1
+    ):
         return series
     names = [str(number) for number in range(1, len(series) + 1)]
     if request.key not in names:

@@ -9,7 +9,12 @@ from PIL import Image
 from torchprior.io import units
 from torchprior.io.pictures import upright_xmp
 
-GEO_KEYS, _SCALE, _TIE_POINTS, _MATRIX, _NO_DATA, _XMP = 34735, 33550, 33922, 34264, 42113, 700
+GEO_KEYS = 34735
+_SCALE = 33550
+_TIE_POINTS = 33922
+_MATRIX = 34264
+_NO_DATA = 42113
+_XMP = 700
 _GEO = (_SCALE, _TIE_POINTS, _MATRIX, GEO_KEYS, 34736, 34737, 42112, _NO_DATA, 50844)
 _CREDITS = (269, 271, 272, 306, 315, 33432, _XMP)  # name, camera, date, author, copyright
 _DIRECTORIES = (34665, 34853)  # EXIF and GPS
@@ -31,13 +36,15 @@ class Metadata:
     """
 
     def __init__(self, file: tifffile.TiffFile, page: Any, shape: tuple[int, ...]) -> None:
-        self._shape, self._is_big = shape, file.is_bigtiff
+        self._shape = shape
+        self._is_big = file.is_bigtiff
         self._tags = {
             code: (tag.dtype, tag.value)
             for code in (*_GEO, *_CREDITS)
             if (tag := page.tags.get(code))
         }
-        self._profile, self._unit = page.iccprofile, page.resolutionunit
+        self._profile = page.iccprofile
+        self._unit = page.resolutionunit
         turned = int(page.tags.valueof("Orientation", 1)) > 4
         resolution = page.resolution[::-1] if turned else page.resolution
         self._resolution = resolution if min(resolution) > 0 else None
@@ -46,7 +53,8 @@ class Metadata:
         self.spacing: tuple[float, ...] | None = None
         self.unit: str | None = None
         self.names: list[str] | None = None
-        self._kind, self._about = "", dict[str, Any]()
+        self._kind = ""
+        self._about = dict[str, Any]()
         self._images: list[dict[str, Any]] = []  # of each of OME's, such as stage positions
         self._stamps: dict[int, float] = {}
         axes = file.series[0].axes
@@ -66,7 +74,7 @@ class Metadata:
     def times(self, count: int) -> np.ndarray | None:
         """Those of `count` frames, in seconds, if the file says."""
         if len(self._stamps) == count:
-            return np.array([self._stamps[each] for each in sorted(self._stamps)])
+            return np.array([self._stamps[frame] for frame in sorted(self._stamps)])
         step = self._about.get("finterval" if self._kind == "imagej" else "TimeIncrement", 0)
         unit = self._about.get("tunit" if self._kind == "imagej" else "TimeIncrementUnit")
         return np.arange(count) * float(step) * (units.seconds(unit) or 1) if step else None
@@ -104,7 +112,7 @@ class Metadata:
             options["extrasamples"] = extras or None
         if self._resolution:
             options |= {
-                "resolution": [finer * each for each in self._resolution],
+                "resolution": [finer * density for density in self._resolution],
                 "resolutionunit": self._unit,
             }
         if self._kind == "imagej" and values.dtype not in (
@@ -124,7 +132,8 @@ class Metadata:
         is_bare = is_geo and not self._kind and len(axes.replace("S", "")) < 4
         images = [(values, self._about)]
         if self._kind == "ome" and (apart := next((k for k in axes if k in "IR"), None)):
-            values, axes = np.moveaxis(values, axes.index(apart), 0), axes.replace(apart, "")
+            values = np.moveaxis(values, axes.index(apart), 0)
+            axes = axes.replace(apart, "")
             is_listed = len(self._images) == len(values)
             images = [(v, self._images[k * is_listed]) for k, v in enumerate(values)]
         with tifffile.TiffWriter(
@@ -159,27 +168,29 @@ class Metadata:
         )
 
     def _read_ome(self, image: Any, axes: str) -> None:
-        pixels, self._kind = image["Pixels"], "ome"
-        channels, planes = listed(pixels, "Channel"), listed(pixels, "Plane")
+        pixels = image["Pixels"]
+        self._kind = "ome"
+        channels = listed(pixels, "Channel")
+        planes = listed(pixels, "Plane")
         self._about = {k: v for k, v in pixels.items() if k.startswith(_OME_PIXELS)}
         self._about |= {
             k: str(image[k]) for k in ("Name", "AcquisitionDate", "Description") if image.get(k)
         }
         self._about["Channel"] = [
-            {k: v for k, v in each.items() if k.startswith(_OME_CHANNEL)} for each in channels
+            {k: v for k, v in channel.items() if k.startswith(_OME_CHANNEL)} for channel in channels
         ]
-        for each in [plane for plane in planes[::-1] if "DeltaT" in plane]:
-            self._stamps[each["TheT"]] = each["DeltaT"] * (
-                units.seconds(each.get("DeltaTUnit")) or 1
+        for timed_plane in [plane for plane in planes[::-1] if "DeltaT" in plane]:
+            self._stamps[timed_plane["TheT"]] = timed_plane["DeltaT"] * (
+                units.seconds(timed_plane.get("DeltaTUnit")) or 1
             )
         if len(planes) == pixels["SizeT"] * pixels["SizeZ"] * max(1, len(channels)):
             order = ["The" + axis for axis in pixels["DimensionOrder"][:1:-1]]
             planes = sorted(planes, key=lambda plane: [plane[axis] for axis in order])
             self._about["Plane"] = [
-                {k: v for k, v in each.items() if k[:3] != "The"} for each in planes
+                {k: v for k, v in plane.items() if k[:3] != "The"} for plane in planes
             ]
-        if all("Name" in each for each in channels):
-            self.names = [str(each["Name"]) for each in channels]
+        if all("Name" in channel for channel in channels):
+            self.names = [str(channel["Name"]) for channel in channels]
         keys = [f"PhysicalSize{axis}" for axis in "ZYX" if axis in axes]
         if all(key in pixels for key in keys):
             scales = [units.microns(pixels.get(f"{key}Unit", "µm")) for key in keys]

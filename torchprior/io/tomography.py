@@ -33,13 +33,15 @@ def read_exchange(found: Datasets, name: str, request: Request) -> Content:
     """Data Exchange (De Carlo et al. 2014)."""
 
     def by_slice(key: str) -> tuple[np.ndarray, int]:
-        data, order = found[key], text(found[key].attrs.get("axes", "theta:y:x")).split(":")
+        data = found[key]
+        order = text(found[key].attrs.get("axes", "theta:y:x")).split(":")
         if data.ndim == 2:
             return request.take(data, 0)[:, None], len(data)
         across = [order.index(axis) if axis in order else at for axis, at in (("y", 1), ("x", 2))]
         return np.moveaxis(request.take(data, across[0]), across, (0, 2)), data.shape[across[0]]
 
-    group, content = name.removesuffix("data"), _scan(*by_slice(name), _as_slices(name))
+    group = name.removesuffix("data")
+    content = _scan(*by_slice(name), _as_slices(name))
     for role, key in (("flat", "data_white"), ("dark", "data_dark")):
         if group + key in found:
             content.geometry[role] = by_slice(group + key)[0]
@@ -61,7 +63,8 @@ def nxtomo_frames(found: Datasets) -> list[str]:
 
 def read_nxtomo(found: Datasets, name: str, request: Request) -> Content:
     """NeXus's application definition NXtomo, and files that name its parts otherwise."""
-    detector, data = name.removesuffix("data"), found[name]
+    detector = name.removesuffix("data")
+    data = found[name]
     entry = detector[: detector.rindex("instrument/")]
     # The finer key also marks the projections that are taken again for alignment.
     keys = np.ravel(found.get(f"{detector}image_key_control", found[f"{detector}image_key"])[()])
@@ -94,7 +97,8 @@ def read_nxtomo(found: Datasets, name: str, request: Request) -> Content:
         _as_cone(content, source_origin=before, source_detector=before + behind, bin_size=width)
         content.write = _as_slices("image", width * before / (before + behind))
     elif pixel or width:
-        content.spacing, content.unit = (1000 * (pixel or width),) * 3, "µm"
+        content.spacing = (1000 * (pixel or width),) * 3
+        content.unit = "µm"
     if any(key.startswith(detector) and _flips(key, found[key]) for key in found):
         content.notes.append("its detector is flipped, and so is the result.")
     return content
@@ -108,7 +112,8 @@ def _flips(key: str, given: h5py.Dataset) -> bool:
 
 
 def _as_cone(content: Content, **geometry: Any) -> None:
-    content.geometry, content.unit = geometry | content.geometry, "mm"
+    content.geometry = geometry | content.geometry
+    content.unit = "mm"
     content.notes.append("its distances make a cone beam, so the result is per millimetre.")
 
 
@@ -122,9 +127,11 @@ def sorted_pictures(folder: Path) -> dict[str, list[Path]]:
         )
 
     found: dict[str, list[Path]] = {"data": [], "flat": [], "dark": []}
-    for path in in_order([each for each in folder.iterdir() if each.name[0] != "."]):
+    for path in in_order([child for child in folder.iterdir() if child.name[0] != "."]):
         if path.is_dir() and role_of(path) != "data":
-            found[role_of(path)] += [v for own in sorted_pictures(path).values() for v in own]
+            found[role_of(path)] += [
+                v for of_role in sorted_pictures(path).values() for v in of_role
+            ]
         elif path.suffix.lower() in PICTURES and path.is_file():
             found[role_of(path)].append(path)
     if not found["data"] and len(found["flat"]) > len(found["dark"]) + 20:
@@ -136,18 +143,21 @@ def read_folder(
     folder: Path, request: Request, reader: Callable[[Path, Request], Content]
 ) -> Content:
     """One picture a view, in the order of their names."""
-    paths, log = sorted_pictures(folder), laboratory.log_in(folder)
+    paths = sorted_pictures(folder)
+    log = laboratory.log_in(folder)
     if not paths["data"] and not log:
         raise ValueError(f"it holds no projections ({' '.join(PICTURES)}).")
     views = [path for path in paths["data"] if path.stem[-1].isdecimal()]
     if log:
         views = list(log.views.values())
-        paths = {role: [path for path in own if path not in views] for role, own in paths.items()}
+        paths = {
+            role: [path for path in of_role if path not in views] for role, of_role in paths.items()
+        }
     elif 2 * len(views) <= len(paths["data"]):
         views = paths["data"]
     values, rows = stacked(views, request, reader)
     content = _scan(values, rows, np.save)
-    for role in [each for each in _ROLES if paths[each]]:
+    for role in [field_name for field_name in _ROLES if paths[field_name]]:
         content.geometry[role] = stacked(paths[role], request, reader)[0]
     counts = ", ".join(f"{len(paths[role])} {role}s" for role in _ROLES)
     content.notes.append(f"it holds {len(views)} projections, {counts}.")
@@ -162,7 +172,8 @@ def stacked(
     paths: list[Path], request: Request, reader: Callable[[Path, Request], Content]
 ) -> tuple[np.ndarray, int]:
     """The pictures as `(rows, pictures, columns)`, and how many rows each has in all."""
-    parts, shapes = [], set()
+    parts = []
+    shapes = set()
     for path in paths:
         content = reader(path, replace(request, key=None, prefer=(), insist=False, axis=-2))
         shapes.add((content.whole or content.values.shape)[-2:])
@@ -185,7 +196,8 @@ def _scan(values: np.ndarray, rows: int, write: Writer) -> Content:
 
 
 def _radians(given: h5py.Dataset, notes: list[str]) -> np.ndarray:
-    angles, unit = np.ravel(given[()]).astype(float), text(given.attrs.get("units", "")).lower()
+    angles = np.ravel(given[()]).astype(float)
+    unit = text(given.attrs.get("units", "")).lower()
     if unit and not unit.startswith(("rad", "deg", "°")):
         raise ValueError(f"its angles are in {unit!r}, which is neither degrees nor radians.")
     # The standards say degrees, and some writers use radians without a word.

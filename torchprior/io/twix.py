@@ -32,36 +32,39 @@ def read(path: Path, request: Request) -> Content:
             str(path), include_scans=-1, parse_pmu=False, parse_geometry=False, verbose=False
         )
         settings = scan["hdr"]["MeasYaps"]
-        space, first = settings["sKSpace"], settings["sSliceArray"]["asSlice"][0]
+        space = settings["sKSpace"]
+        first = settings["sSliceArray"]["asSlice"][0]
     except Exception as error:
         raise ValueError(
             f"it is a Siemens raw file, but damaged or cut short ({error!r})."
         ) from error
-    normal = [first.get("sNormal", {}).get(f"d{each}", 0) for each in ("Sag", "Cor", "Tra")]
-    blocks = [(each, role) for each in scan["mdb"] if (role := _role(each))]
-    images = [each.mdh for each, role in blocks if role == "image"]
+    normal = [
+        first.get("sNormal", {}).get(f"d{direction}", 0) for direction in ("Sag", "Cor", "Tra")
+    ]
+    blocks = [(mdb, role) for mdb in scan["mdb"] if (role := _role(mdb))]
+    images = [mdb.mdh for mdb, role in blocks if role == "image"]
     if not images:
         raise ValueError("it is a Siemens raw file with no readout of an image.")
     if settings.get("sSliceAcceleration", {}).get("lMultiBandFactor", 1) > 1:
         raise ValueError("it excites several slices at once (multiband), which is not modelled.")
-    if any(getattr(each.Counter, f"Id{k}") for each in images for k in "abcde"):
+    if any(getattr(image.Counter, f"Id{k}") for image in images for k in "abcde"):
         raise ValueError("it counts with Ida to Ide, whose meaning only its sequence knows.")
-    if any(each.is_flag_set("RAWDATACORRECTION") for each, _ in blocks):
+    if any(mdb.is_flag_set("RAWDATACORRECTION") for mdb, _ in blocks):
         raise ValueError("its readouts ask for RAWDATACORRECTION. Convert it to ISMRMRD first.")
 
     others = scan["hdr"].get("Meas", {})
-    mode, ramp = np.ravel(others.get("alRegridMode") or 1)[0], None
+    mode = np.ravel(others.get("alRegridMode") or 1)[0]
+    ramp = None
     if mode == _TRAPEZOID:
         names = (*_RAMP, "alRegridDelaySamplesTime", "aflRegridADCDuration")
-        ramp = tuple(float(np.ravel(others[each])[0]) for each in names)
+        ramp = tuple(float(np.ravel(others[name])[0]) for name in names)
     elif mode > 1:
         raise ValueError(f"its alRegridMode is {mode}, and only trapezoids are resampled.")
-    oversampling, side = float(others.get("flReadoutOSFactor") or 2), int(space["lBaseResolution"])
+    oversampling = float(others.get("flReadoutOSFactor") or 2)
+    side = int(space["lBaseResolution"])
     depth = int(space["lPartitions"]) if space.get("ucDimension") == _THREE_D else 1
-    kind, lines = (
-        _TRAJECTORIES.get(space.get("ucTrajectory", 1), "unknown"),
-        space["lPhaseEncodingLines"],
-    )
+    kind = _TRAJECTORIES.get(space.get("ucTrajectory", 1), "unknown")
+    lines = space["lPhaseEncodingLines"]
     wider = [
         1
         + float(
@@ -83,7 +86,7 @@ def read(path: Path, request: Request) -> Content:
         settings.get("sPat", {}).get("ucRefScanMode") == _SEPARATE,
         ramp,
     )
-    readouts = [_readout(*each, normal) for each in blocks]
+    readouts = [_readout(*block, normal) for block in blocks]
     if "pulseq" in str(settings.get("tSequenceFileName")).lower():
         encoding.notes = _check_pulseq(readouts)
     return assemble(readouts, encoding, request)
@@ -91,7 +94,7 @@ def read(path: Path, request: Request) -> Content:
 
 def _check_pulseq(readouts: list[Readout]) -> tuple[str, ...]:
     """A sequence without labels only counts its readouts. They may still be the lines in order."""
-    if [each.line[1] for each in readouts] != list(range(len(readouts))):
+    if [readout.line[1] for readout in readouts] != list(range(len(readouts))):
         return ()
     cause = "it is from Pulseq, and only its .seq file knows the order of its readouts."
     if not 1 < len(readouts) <= readouts[0].values.shape[1]:
@@ -105,14 +108,18 @@ def _role(block: Any) -> str | None:
     if block.is_image_scan():
         return "image"
     is_other = any(
-        block.is_flag_set(each) for each in ("NOISEADJSCAN", "REFPHASESTABSCAN", "PHASESTABSCAN")
+        block.is_flag_set(field_name)
+        for field_name in ("NOISEADJSCAN", "REFPHASESTABSCAN", "PHASESTABSCAN")
     )
     return "calibration" if block.is_flag_set("PATREFSCAN") and not is_other else None
 
 
 def _readout(block: Any, role: str, normal: list[float]) -> Readout:
-    head, values = block.mdh, block.data
-    index, place, first = head.Counter, head.SliceData.SlicePos, int(head.CutOff.Pre)
+    head = block.mdh
+    values = block.data
+    index = head.Counter
+    place = head.SliceData.SlicePos
+    first = int(head.CutOff.Pre)
     return Readout(
         values[:, first : values.shape[1] - int(head.CutOff.Post)],
         int(head.CenterCol) - first,

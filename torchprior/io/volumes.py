@@ -18,8 +18,8 @@ _OWN = re.compile(r"(mean|std)/\d+\.tif|(\d+/)*(\d+|\.z(array|attrs|group))")
 
 def own_files(folder: Path) -> list[Path]:
     """Those in it that a `Volume` writes. Users and their file managers may have added others."""
-    paths = [each for each in folder.rglob("*") if each.is_file()]
-    return [each for each in paths if _OWN.fullmatch(each.relative_to(folder).as_posix())]
+    paths = [child for child in folder.rglob("*") if child.is_file()]
+    return [path for path in paths if _OWN.fullmatch(path.relative_to(folder).as_posix())]
 
 
 class Volume:
@@ -37,10 +37,14 @@ class Volume:
         spacing: tuple[float, ...] | None,
         unit: str | None,
     ) -> None:
-        self.path, self.names, self.shape, self.spacing = path, names, shape, spacing or (1, 1, 1)
+        self.path = path
+        self.names = names
+        self.shape = shape
+        self.spacing = spacing or (1, 1, 1)
         self._is_in_microns = False
         if spacing and (scale := units.microns(unit)):
-            self.spacing, self._is_in_microns = tuple(scale * size for size in spacing), True
+            self.spacing = tuple(scale * size for size in spacing)
+            self._is_in_microns = True
         self._zarr = library("zarr", "zarr", "zarr", "OME-Zarr") if path.suffix == ".zarr" else None
         self._levels = 1 + max(0, (max(shape[1:]) // _SMALLEST).bit_length() - 1)
 
@@ -52,7 +56,8 @@ class Volume:
             for name in self.names:
                 (self.path / name).mkdir(parents=True, exist_ok=True)
             return
-        group, levels = self._zarr.open_group(self.path, mode="a", zarr_format=2), []
+        group = self._zarr.open_group(self.path, mode="a", zarr_format=2)
+        levels = []
         for level in range(self._levels):
             plane = [max(1, size >> level) for size in self.shape[1:]]
             group.create_array(
@@ -63,8 +68,8 @@ class Volume:
                 fill_value=np.nan,
                 chunk_key_encoding={"name": "v2", "separator": "/"},
             )
-            scale = [1.0, self.spacing[0], *(each * 2**level for each in self.spacing[1:])]
-            shift = [0.0, 0.0, *(each * (2**level - 1) / 2 for each in self.spacing[1:])]
+            scale = [1.0, self.spacing[0], *(length * 2**level for length in self.spacing[1:])]
+            shift = [0.0, 0.0, *(length * (2**level - 1) / 2 for length in self.spacing[1:])]
             steps = [
                 {"type": "scale", "scale": scale},
                 {"type": "translation", "translation": shift},
@@ -99,7 +104,7 @@ class Volume:
         for level in range(self._levels):
             array = self._zarr.open_array(self.path / str(level), mode="r+", zarr_format=2)
             array[:, first : first + values.shape[1]] = values
-            for axis in [each for each in (2, 3) if values.shape[each] > 1]:
+            for axis in [axis for axis in (2, 3) if values.shape[axis] > 1]:
                 even = np.arange(values.shape[axis] // 2) * 2
                 values = (values.take(even, axis) + values.take(even + 1, axis)) / 2
 

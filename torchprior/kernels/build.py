@@ -45,13 +45,13 @@ class Shared(ctypes.Structure):
 def call(name: str, *arguments: Any) -> None:
     """Call a C function with the number of threads, and then tensors, numbers and records."""
     values: list[Any] = [torch.get_num_threads()]
-    for each in arguments:
-        kind = type(each)
+    for argument in arguments:
+        kind = type(argument)
         if kind is Tensor or kind is torch.nn.Parameter:
-            each = each.data_ptr()
-        elif kind is not int and kind is not float and each is not None:
-            each = int(each) if kind is bool else ctypes.addressof(each)
-        values.append(each)
+            argument = argument.data_ptr()
+        elif kind is not int and kind is not float and argument is not None:
+            argument = int(argument) if kind is bool else ctypes.addressof(argument)
+        values.append(argument)
     if name not in _functions:  # a whole number travels as an address does
         function = getattr(library(), name)
         function.argtypes = [
@@ -68,11 +68,14 @@ def call(name: str, *arguments: Any) -> None:
 @contextmanager
 def listing(steps: list[Callable[[], Any]]) -> Iterator[None]:
     """Within it each `call` joins these `steps`, which get scratch memory of their own."""
-    kept, local.scratch, local.steps = local.scratch, None, steps
+    kept = local.scratch
+    local.scratch = None
+    local.steps = steps
     try:
         yield
     finally:
-        local.scratch, local.steps = kept, None
+        local.scratch = kept
+        local.steps = None
 
 
 @functools.cache
@@ -91,8 +94,8 @@ def library() -> ctypes.CDLL | str:
             # The machines of a cluster share a home folder, but need not share their instructions.
             name = compiler.name_for(compiler.NATIVE, os.environ.get("CC"), _processor())
             return _load(folder / name)
-        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as own:
-            return _load(Path(own, "kernels.so"))
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+            return _load(Path(scratch, "kernels.so"))
     except (OSError, subprocess.SubprocessError) as error:
         _log.warning("torchprior runs more slowly without its C kernels: %s.", error)
         return str(error)

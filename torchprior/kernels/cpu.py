@@ -27,8 +27,9 @@ def missing() -> str | None:
 def dot(a: Tensor, b: Tensor) -> Any:
     if not are_real(a, b) or broadcast(a.shape, b.shape) != a.shape:
         return NotImplemented
-    out, own = _per_item(a), Shared(b, a.shape[:-1], a.shape[-1:])
-    call("dot", *_sizes(a), plain(a), own, _parts(a), out)
+    out = _per_item(a)
+    second = Shared(b, a.shape[:-1], a.shape[-1:])
+    call("dot", *_sizes(a), plain(a), second, _parts(a), out)
     return out
 
 
@@ -85,13 +86,16 @@ def stencil(
 ) -> Any:
     if ndim > 3 or not are_real(weights, diagonal) or (base is not None and base.dtype != x.dtype):
         return NotImplemented
-    others = [each.shape for each in (diagonal, base) if each is not None]
+    others = [tensor.shape for tensor in (diagonal, base) if tensor is not None]
     whole = broadcast(x.shape, weights.shape[: -ndim - 1] + weights.shape[-ndim:], *others)
-    batch, shape, x = whole[:-ndim], whole[-ndim:], plain(x, whole)
-    own = None if diagonal is None else Shared(diagonal, batch, shape)
+    batch = whole[:-ndim]
+    shape = whole[-ndim:]
+    x = plain(x, whole)
+    shared_diagonal = None if diagonal is None else Shared(diagonal, batch, shape)
     zeros = weights.new_zeros(shape[-1]) if diagonal is None else None
-    arrays = Shared(weights, batch, (ndim, *shape)), own, zeros
-    base, out = None if base is None else plain(base, whole), torch.empty_like(x)
+    arrays = Shared(weights, batch, (ndim, *shape)), shared_diagonal, zeros
+    base = None if base is None else plain(base, whole)
+    out = torch.empty_like(x)
     call("stencil", math.prod(batch), _grid(shape), 1 + x.is_complex(), x, *arrays, base, out)
     return out
 
@@ -99,7 +103,8 @@ def stencil(
 def stencil_diagonal(weights: Tensor, ndim: int) -> Any:
     if ndim > 3 or not are_real(weights):
         return NotImplemented
-    batch, shape = weights.shape[: -ndim - 1], weights.shape[-ndim:]
+    batch = weights.shape[: -ndim - 1]
+    shape = weights.shape[-ndim:]
     out = weights.new_empty((*batch, *shape))
     call("stencil_diagonal", math.prod(batch), _grid(shape), plain(weights), out)
     return out
@@ -108,12 +113,15 @@ def stencil_diagonal(weights: Tensor, ndim: int) -> Any:
 def cycle(r: Tensor, ndim: int, levels: list[Tensor]) -> Any:
     if ndim > 3 or not are_real(r):
         return NotImplemented
-    batch, shape = broadcast(r.shape[:-ndim], levels[0].shape[: -ndim - 1]), r.shape[-ndim:]
-    own = [Shared(level, batch, level.shape[-ndim - 1 :]) for level in levels]
-    sizes, items = [math.prod(level.shape[-ndim:]) for level in levels], math.prod(batch)
-    r, work = plain(r, (*batch, *shape)), scratch(items * (sizes[0] + 3 * sum(sizes[1:])))
+    batch = broadcast(r.shape[:-ndim], levels[0].shape[: -ndim - 1])
+    shape = r.shape[-ndim:]
+    shared_levels = [Shared(level, batch, level.shape[-ndim - 1 :]) for level in levels]
+    sizes = [math.prod(level.shape[-ndim:]) for level in levels]
+    items = math.prod(batch)
+    r = plain(r, (*batch, *shape))
+    work = scratch(items * (sizes[0] + 3 * sum(sizes[1:])))
     out = torch.empty_like(r)
-    call("cycle", items, _grid(shape), (Shared * len(own))(*own), r, work, out)
+    call("cycle", items, _grid(shape), (Shared * len(shared_levels))(*shared_levels), r, work, out)
     return out
 
 
@@ -133,8 +141,10 @@ def multigrid(weights: Tensor, diagonal: Tensor, ndim: int, damping: float, fact
 def energy(x: Tensor, gains: Tensor) -> Any:
     if (ndim := len(gains)) > 3:
         return NotImplemented
-    batch, shape = x.shape[:-ndim], x.shape[-ndim:]
-    out, parts = gains.new_empty((*batch, ndim, *shape)), 1 + x.is_complex()
+    batch = x.shape[:-ndim]
+    shape = x.shape[-ndim:]
+    out = gains.new_empty((*batch, ndim, *shape))
+    parts = 1 + x.is_complex()
     call("energy", math.prod(batch), _grid(shape), parts, plain(x), plain(gains), out)
     return out
 
@@ -143,10 +153,11 @@ def expected(energy: Tensor, theta: Tensor, weights: Tensor, others: Tensor, sha
     if isinstance(share, Tensor):
         return NotImplemented
     energy = plain(energy, broadcast(energy.shape, theta.shape, weights.shape, others.shape))
-    batch, out = energy.shape[:-1], torch.empty_like(energy)
+    batch = energy.shape[:-1]
+    out = torch.empty_like(energy)
     numbers = Shared(weights, batch, (1,)), Shared(others, batch, (1,))
-    own = Shared(theta, batch, energy.shape[-1:])
-    call("expected", *_sizes(energy), energy, own, *numbers, float(share), out)
+    shared_theta = Shared(theta, batch, energy.shape[-1:])
+    call("expected", *_sizes(energy), energy, shared_theta, *numbers, float(share), out)
     return out
 
 
@@ -161,14 +172,15 @@ def smooth(x: Tensor, ndim: int) -> Any:
 def window(x: Tensor, axis: int, side: int, sign: int, extreme: int) -> Any:
     if not are_real(x):
         return NotImplemented
-    out, size = torch.empty_like(x := plain(x)), math.prod(x.shape[axis:])
+    out = torch.empty_like(x := plain(x))
+    size = math.prod(x.shape[axis:])
     step = -sign * (size // x.shape[axis]) % size
     call("window", x.numel() // size, size, step, side, float(extreme), x, out)
     return out
 
 
 def power(x: Tensor, *constants: float) -> Any:
-    if not are_real(x) or any(isinstance(each, Tensor) for each in constants):
+    if not are_real(x) or any(isinstance(constant, Tensor) for constant in constants):
         return NotImplemented
     out = torch.empty_like(x := plain(x))
     call("power", x.numel(), x, *map(float, constants), out)
@@ -182,10 +194,10 @@ def mean_log(x: Tensor) -> Any:
     return out
 
 
-def mean_share(own: Tensor, other: Tensor, weights: Tensor) -> Tensor:
+def mean_share(spectrum: Tensor, other: Tensor, weights: Tensor) -> Tensor:
     shape = weights.shape
-    out = own.new_empty(broadcast(own.shape, other.shape, shape)[: -len(shape)])
-    arrays = Shared(own, out.shape, shape), Shared(other, out.shape, shape), plain(weights)
+    out = spectrum.new_empty(broadcast(spectrum.shape, other.shape, shape)[: -len(shape)])
+    arrays = Shared(spectrum, out.shape, shape), Shared(other, out.shape, shape), plain(weights)
     parts = scratch(out.numel() * (weights.numel() // _CHUNK + 1))
     call("mean_share", out.numel(), weights.numel(), *arrays, parts, out)
     return out
@@ -204,10 +216,12 @@ def multiply(x: Tensor, factor: Tensor, ndim: int, base: Tensor | None) -> Any:
     if not x.is_complex() or (base is not None and not base.is_complex()):
         return NotImplemented
     whole = broadcast(x.shape, factor.shape, x.shape if base is None else base.shape)
-    batch, shape, out = whole[:-ndim], whole[-ndim:], x.new_empty(whole)
-    own = Shared(factor, batch, shape), 1 + factor.is_complex()
+    batch = whole[:-ndim]
+    shape = whole[-ndim:]
+    out = x.new_empty(whole)
+    shared_factor = Shared(factor, batch, shape), 1 + factor.is_complex()
     base = None if base is None else plain(base, whole)
-    call("multiply", math.prod(batch), math.prod(shape), plain(x, whole), *own, base, out)
+    call("multiply", math.prod(batch), math.prod(shape), plain(x, whole), *shared_factor, base, out)
     return out
 
 
@@ -224,7 +238,8 @@ def uniform(like: Tensor, count: int, keys: tuple[int, ...]) -> Tensor:
 
 
 def interpolate(x: Tensor, index: Tensor, weights: Tensor, size: int, transpose: bool) -> Any:
-    (rows, taps), batch = index.shape, x.shape[:-1]
+    (rows, taps) = index.shape
+    batch = x.shape[:-1]
     if index.dtype != torch.int32 or x.shape[-1] != (rows if transpose else size):
         return NotImplemented
     out = x.new_empty((*batch, size if transpose else rows))
@@ -236,8 +251,11 @@ def interpolate(x: Tensor, index: Tensor, weights: Tensor, size: int, transpose:
 def project(x: Tensor, angles: Tensor, geometry: tuple, transpose: bool) -> Any:
     if not are_real(x):
         return NotImplemented
-    cone, batch, views = Cone(*geometry), x.shape[:-3], len(angles)
-    volume, scan = (cone.height, cone.width, cone.depth), (views, cone.columns, cone.rows)
+    cone = Cone(*geometry)
+    batch = x.shape[:-3]
+    views = len(angles)
+    volume = (cone.height, cone.width, cone.depth)
+    scan = (views, cone.columns, cone.rows)
     ours, theirs = (scan, volume) if transpose else (volume, scan)
     given, out = (
         x.new_zeros((*batch, a, b, -(-c // _lanes()) * _lanes())) for a, b, c in (ours, theirs)

@@ -88,21 +88,26 @@ def convolve(
     lengths: tuple[int, ...],
     gains: Tensor | None,
 ) -> Any:
-    ndim, is_real = len(sizes), not x.is_complex()
+    ndim = len(sizes)
+    is_real = not x.is_complex()
     if (gains is not None and is_real) or not (x.is_floating_point() or x.is_complex()):
         return NotImplemented
-    shape, batch = x.shape[-ndim:], broadcast(x.shape[:-ndim], response.shape[:-ndim])
+    shape = x.shape[-ndim:]
+    batch = broadcast(x.shape[:-ndim], response.shape[:-ndim])
     plan, bins, inner = _filter_plan(shape, response.shape[-ndim:], sizes, lengths, is_real)
-    coils, own = 1, None
+    coils = 1
+    shared_gains = None
     if gains is not None:
-        coils, batch = gains.shape[-ndim - 1], broadcast(batch, gains.shape[: -ndim - 1])
-        own = Shared(gains.to(x.dtype), batch, (coils, *shape))
+        coils = gains.shape[-ndim - 1]
+        batch = broadcast(batch, gains.shape[: -ndim - 1])
+        shared_gains = Shared(gains.to(x.dtype), batch, (coils, *shape))
     factor = Shared(response, batch, bins), 1 + response.is_complex(), inner, math.prod(bins)
-    return _run(plan, plain(x, (*batch, *shape)), batch, x.dtype, (*factor, own, coils))
+    return _run(plan, plain(x, (*batch, *shape)), batch, x.dtype, (*factor, shared_gains, coils))
 
 
 def filter_lines(x: Tensor, response: Tensor, axis: int, ndim: int) -> Any:
-    size, kinds = x.shape[axis], (_COMPLEX, _COMPLEX)
+    size = x.shape[axis]
+    kinds = (_COMPLEX, _COMPLEX)
     if response.numel() != size or not (x.is_floating_point() or x.is_complex()):
         return NotImplemented
     if not x.is_complex() and axis == -1:
@@ -112,7 +117,8 @@ def filter_lines(x: Tensor, response: Tensor, axis: int, ndim: int) -> Any:
             return NotImplemented
         pairs = filter_lines(x.view(torch.complex64), response, axis, ndim)
         return pairs if pairs is NotImplemented else pairs.view(torch.float32)
-    step, batch = _Step(axis, Axis(size, size), is_filter=True, kinds=kinds), x.shape[:-ndim]
+    step = _Step(axis, Axis(size, size), is_filter=True, kinds=kinds)
+    batch = x.shape[:-ndim]
     factor = Shared(response, batch, response.shape), 1 + response.is_complex(), 1, size
     plan = _plan(x.shape[-ndim:], (step,), 1 / size, 1.0)
     return _run(plan, x, batch, x.dtype, (*factor, None, 1))
@@ -171,7 +177,7 @@ def _filter_plan(
     if len(dims) == 1 and not is_real and lengths == sizes:
         (dim,) = dims
         step = _Step(dim, Axis(sizes[dim], lengths[dim]), is_filter=True)
-        bins = tuple(sizes[dim] if each == dim else 1 for each in range(-len(sizes), 0))
+        bins = tuple(sizes[dim] if axis == dim else 1 for axis in range(-len(sizes), 0))
         return _plan(shape, (step,), 1 / sizes[dim], 1.0), bins, 1
     middle = _Step(-len(sizes), Axis(sizes[0], lengths[0]), is_filter=True)
     steps = (*_forward(sizes, is_real)[:-1], middle, *_backward(sizes, lengths, is_real)[1:])
@@ -184,13 +190,15 @@ def _plan(
     shape: tuple[int, ...], steps: tuple[_Step, ...], scale: float, paired: float
 ) -> _Plan | None:
     """`None` where the library's FFT is as quick."""
-    own, most = list(shape), 2 * math.prod(shape)
+    lengths = list(shape)
+    most = 2 * math.prod(shape)
     passes: list[_Pass] = []
     for dim, (size, length, before, after), is_inverse, is_filter, kinds in steps:
-        radices, given = _radices(size), own[dim]
+        radices = _radices(size)
+        given = lengths[dim]
         if max(radices, default=1) > _LARGEST_RADIX or not max(given, length) <= size <= _LONGEST:
             return None
-        if math.prod(own) < _FEWEST * given:
+        if math.prod(lengths) < _FEWEST * given:
             return None
         order = _reversed_digits(radices)
         ends = range(size) if is_filter else order
@@ -203,17 +211,17 @@ def _plan(
         )
         passes.append(
             _Pass(
-                *(math.prod(own[:dim]), math.prod(own[dim:]) // given, size, given, length),
+                *(math.prod(lengths[:dim]), math.prod(lengths[dim:]) // given, size, given, length),
                 *(*kinds, is_inverse, is_filter),
-                *[(ctypes.c_int32 * len(each))(*each) for each in tables],
+                *[(ctypes.c_int32 * len(table))(*table) for table in tables],
                 (ctypes.c_float * (2 * size))(*[v for z in roots for v in (z.real, z.imag)]),
                 *(scale if len(passes) == len(steps) - 1 else 1.0, paired),
             )
         )
-        own[dim] = length
-        most = max(most, 2 * math.prod(own))
+        lengths[dim] = length
+        most = max(most, 2 * math.prod(lengths))
     room = _LANES * (6 * max(step.axis.size for step in steps) + 4 * _LANES)
-    return _Plan((_Pass * len(passes))(*passes), tuple(own), most + -most % _LANES, room)
+    return _Plan((_Pass * len(passes))(*passes), tuple(lengths), most + -most % _LANES, room)
 
 
 def _radices(size: int) -> list[int]:

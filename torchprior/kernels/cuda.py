@@ -12,7 +12,8 @@ from torchprior.kernels import cone_programs, programs
 from torchprior.kernels.shapes import are_real, as_volume, broadcast, first_level, plain, shared
 from torchprior.kernels.twins.cone import Cone
 
-_BLOCK, _MOST_SHARES = 512, 256
+_BLOCK = 512
+_MOST_SHARES = 256
 # For the cone beam: a program's columns or points, its rows or slices, and its warps.
 _FORWARD, _BACKWARD = (4, 512, 2), (4, 128, 1)
 _PRODUCT, _LOG, _SHARE = range(3)  # what `programs.sums` adds up
@@ -44,9 +45,9 @@ def mean_log(x: Tensor) -> Any:
     return _total(_sums(_LOG, x, x, x.shape[:-1], x.shape[-1:]))
 
 
-def mean_share(own: Tensor, other: Tensor, weights: Tensor) -> Tensor:
-    batch = broadcast(own.shape, other.shape, weights.shape)[: -weights.ndim]
-    return _total(_sums(_SHARE, own, other, batch, weights.shape, plain(weights)))[..., 0]
+def mean_share(spectrum: Tensor, other: Tensor, weights: Tensor) -> Tensor:
+    batch = broadcast(spectrum.shape, other.shape, weights.shape)[: -weights.ndim]
+    return _total(_sums(_SHARE, spectrum, other, batch, weights.shape, plain(weights)))[..., 0]
 
 
 def descend(
@@ -66,7 +67,8 @@ def descend(
     rz, least, active, steps = (plain(v, (*x.shape[:-1], 1)) for v in (rz, least, active, steps))
     vectors = (x, r) if reuse else (torch.empty_like(x), torch.empty_like(r))
     out = (*vectors, torch.empty_like(active), torch.empty_like(steps))
-    parts, n = _sums(_PRODUCT, p, q, p.shape[:-1], p.shape[-1:]), x.shape[-1]
+    parts = _sums(_PRODUCT, p, q, p.shape[:-1], p.shape[-1:])
+    n = x.shape[-1]
     given = x, r, p, q, rz, least, active, steps, parts
     _each(programs.descend, rz.numel(), n, *given, *out, n, SHARES=parts.shape[-1])
     return out
@@ -86,7 +88,8 @@ def turn(p: Tensor, r: Tensor, z: Tensor, rz: Tensor, active: Tensor, reuse: boo
 def check(z: Tensor, x: Tensor | None, reference: Tensor, target: Tensor, active: Tensor) -> Any:
     if not are_real(z, x) or (x is not None and x.shape != z.shape):
         return NotImplemented
-    batch, shape = z.shape[:-1], z.shape[-1:]
+    batch = z.shape[:-1]
+    shape = z.shape[-1:]
     reference, target, active = (plain(v, (*batch, 1)) for v in (reference, target, active))
     out = torch.empty_like(reference), torch.empty_like(active)
     parts = [_sums(_PRODUCT, v, v, batch, shape) for v in (z, x) if v is not None]
@@ -100,7 +103,9 @@ def multiply(x: Tensor, factor: Tensor, ndim: int, base: Tensor | None) -> Any:
     if not x.is_complex() or not _fits(x, ndim) or (base is not None and not base.is_complex()):
         return NotImplemented
     whole = broadcast(x.shape, factor.shape, x.shape if base is None else base.shape)
-    batch, shape, x = whole[:-ndim], whole[-ndim:], plain(x, whole)
+    batch = whole[:-ndim]
+    shape = whole[-ndim:]
+    x = plain(x, whole)
     ends = x if base is None else plain(base, whole), (out := torch.empty_like(x))
     arguments = x, *shared(factor, batch, shape), *ends, (n := math.prod(shape))
     flags = {"IS_REAL": not factor.is_complex(), "HAS_BASE": base is not None}
@@ -144,11 +149,16 @@ def stencil(
     is_mixed = base is not None and base.dtype != x.dtype
     if not _fits(x, ndim) or not are_real(weights, diagonal) or is_mixed:
         return NotImplemented
-    others = [each.shape for each in (diagonal, base) if each is not None]
+    others = [tensor.shape for tensor in (diagonal, base) if tensor is not None]
     whole = broadcast(x.shape, weights.shape[: -ndim - 1] + weights.shape[-ndim:], *others)
-    batch, shape, x = whole[:-ndim], whole[-ndim:], plain(x, whole)
-    own = shared(weights, batch, (ndim, *shape))
-    arrays = *own, *(own if diagonal is None else shared(diagonal, batch, shape))
+    batch = whole[:-ndim]
+    shape = whole[-ndim:]
+    x = plain(x, whole)
+    shared_weights = shared(weights, batch, (ndim, *shape))
+    arrays = (
+        *shared_weights,
+        *(shared_weights if diagonal is None else shared(diagonal, batch, shape)),
+    )
     ends = x if base is None else plain(base, whole), (out := torch.empty_like(x))
     flags = {"HAS_DIAGONAL": diagonal is not None, "HAS_BASE": base is not None}
     _on_grid(programs.stencil, batch, shape, x, *arrays, *ends, PARTS=1 + x.is_complex(), **flags)
@@ -158,7 +168,8 @@ def stencil(
 def stencil_diagonal(weights: Tensor, ndim: int) -> Any:
     if not _fits(weights, ndim) or not are_real(weights):
         return NotImplemented
-    batch, shape = weights.shape[: -ndim - 1], weights.shape[-ndim:]
+    batch = weights.shape[: -ndim - 1]
+    shape = weights.shape[-ndim:]
     out = weights.new_empty((*batch, *shape))
     _on_grid(programs.stencil_diagonal, batch, shape, plain(weights), out, 0.0, IN_LEVEL=0)
     return out
@@ -169,9 +180,10 @@ def multigrid(weights: Tensor, diagonal: Tensor, ndim: int, damping: float, fact
         return NotImplemented
     levels = [first_level(weights, diagonal, ndim)]
     while True:
-        batch, shape = (level := levels[-1]).shape[: -ndim - 1], level.shape[-ndim:]
-        own = float(damping if max(shape) > 1 else 1)
-        _on_grid(programs.stencil_diagonal, batch, shape, level, level, own, IN_LEVEL=1)
+        batch = (level := levels[-1]).shape[: -ndim - 1]
+        shape = level.shape[-ndim:]
+        level_damping = float(damping if max(shape) > 1 else 1)
+        _on_grid(programs.stencil_diagonal, batch, shape, level, level, level_damping, IN_LEVEL=1)
         if max(shape) == 1:
             return levels
         levels.append(level.new_empty((*batch, ndim + 2, *[(n + 1) // 2 for n in shape])))
@@ -185,9 +197,12 @@ def cycle(r: Tensor, ndim: int, levels: list[Tensor]) -> Any:
         return NotImplemented
     if len(levels) == 1:
         return levels[0].select(-ndim - 1, -1) * r
-    batch, shape = broadcast(r.shape[:-ndim], levels[0].shape[: -ndim - 1]), r.shape[-ndim:]
-    r, level = plain(r, (*batch, *shape)), shared(levels[0], batch, (ndim + 2, *shape))
-    coarse, out = r.new_empty((*batch, *levels[1].shape[-ndim:])), torch.empty_like(r)
+    batch = broadcast(r.shape[:-ndim], levels[0].shape[: -ndim - 1])
+    shape = r.shape[-ndim:]
+    r = plain(r, (*batch, *shape))
+    level = shared(levels[0], batch, (ndim + 2, *shape))
+    coarse = r.new_empty((*batch, *levels[1].shape[-ndim:]))
+    out = torch.empty_like(r)
     size = math.prod(coarse.shape[-ndim:])
     _each(programs.down, math.prod(batch), size, r, *level, coarse, *as_volume(shape), NDIM=ndim)
     _on_grid(programs.up, batch, shape, r, *level, plain(cycle(coarse, ndim, levels[1:])), out)
@@ -197,7 +212,8 @@ def cycle(r: Tensor, ndim: int, levels: list[Tensor]) -> Any:
 def energy(x: Tensor, gains: Tensor) -> Any:
     if not _fits(x, ndim := len(gains)):
         return NotImplemented
-    batch, shape = x.shape[:-ndim], x.shape[-ndim:]
+    batch = x.shape[:-ndim]
+    shape = x.shape[-ndim:]
     out = gains.new_empty((*batch, ndim, *shape))
     arguments = plain(x), plain(gains), out, *as_volume(shape)
     constants = {"NDIM": ndim, "PARTS": 1 + x.is_complex()}
@@ -217,15 +233,17 @@ def expected(energy: Tensor, theta: Tensor, weights: Tensor, others: Tensor, sha
     if isinstance(share, Tensor):
         return NotImplemented
     energy = plain(energy, broadcast(energy.shape, theta.shape, weights.shape, others.shape))
-    batch, n, out = energy.shape[:-1], energy.shape[-1], torch.empty_like(energy)
+    batch = energy.shape[:-1]
+    n = energy.shape[-1]
+    out = torch.empty_like(energy)
     numbers = plain(weights, (*batch, 1)), plain(others, (*batch, 1)), float(share)
-    own = shared(theta, batch, (n,))
-    _each(programs.expected, math.prod(batch), n, energy, *own, *numbers, out, n)
+    shared_theta = shared(theta, batch, (n,))
+    _each(programs.expected, math.prod(batch), n, energy, *shared_theta, *numbers, out, n)
     return out
 
 
 def power(x: Tensor, *constants: float) -> Any:
-    if not are_real(x) or any(isinstance(each, Tensor) for each in constants):
+    if not are_real(x) or any(isinstance(constant, Tensor) for constant in constants):
         return NotImplemented
     out = torch.empty_like(x := plain(x))
     _each(programs.power, 1, x.numel(), x, *map(float, constants), out, x.numel())
@@ -233,7 +251,9 @@ def power(x: Tensor, *constants: float) -> Any:
 
 
 def interpolate(x: Tensor, index: Tensor, weights: Tensor, size: int, transpose: bool) -> Any:
-    (rows, taps), batch, parts = index.shape, x.shape[:-1], 1 + x.is_complex()
+    (rows, taps) = index.shape
+    batch = x.shape[:-1]
+    parts = 1 + x.is_complex()
     # Atomic sums come in no fixed order.
     is_refused = transpose and torch.are_deterministic_algorithms_enabled()
     if is_refused or x.shape[-1] != (rows if transpose else size) or rows > _LARGEST:
@@ -246,8 +266,11 @@ def interpolate(x: Tensor, index: Tensor, weights: Tensor, size: int, transpose:
 
 
 def project(x: Tensor, angles: Tensor, geometry: tuple, transpose: bool) -> Any:
-    cone, batch, count = Cone(*geometry), x.shape[:-3], len(angles)
-    volume, scan = (cone.height, cone.width, cone.depth), (count, cone.columns, cone.rows)
+    cone = Cone(*geometry)
+    batch = x.shape[:-3]
+    count = len(angles)
+    volume = (cone.height, cone.width, cone.depth)
+    scan = (count, cone.columns, cone.rows)
     if not are_real(x) or max(math.prod(volume), math.prod(scan)) >= 2**31 - _LARGEST:
         return NotImplemented
     turns = torch.stack([angles.cos(), angles.sin()], -1)

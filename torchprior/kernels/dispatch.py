@@ -65,7 +65,8 @@ def is_compiled(name: str, *arguments: Any) -> bool:
 @contextmanager
 def twins_only() -> Iterator[None]:
     """Within it, this thread runs no compiled kernel."""
-    before, _local.is_off = _local.is_off, True
+    before = _local.is_off
+    _local.is_off = True
     try:
         yield
     finally:
@@ -75,7 +76,8 @@ def twins_only() -> Iterator[None]:
 @contextmanager
 def launching(launch: Launch) -> Iterator[None]:
     """Within it, this thread hands each compiled kernel and its arguments to `launch`."""
-    before, _local.launch = _local.launch, launch
+    before = _local.launch
+    _local.launch = launch
     try:
         yield
     finally:
@@ -127,18 +129,21 @@ def _device(arguments: Sequence[Any]) -> torch.device | None:
     """That of all the tensors, if a compiled kernel may take them."""
     if _local.is_off or is_followed():
         return None
-    device, needs_gradient = None, torch.is_grad_enabled()
-    for each in arguments:
-        kind = type(each)
+    device = None
+    needs_gradient = torch.is_grad_enabled()
+    for argument in arguments:
+        kind = type(argument)
         if kind is list:  # its tensors are alike
-            each, kind = each[0], type(each[0])
+            argument, kind = argument[0], type(argument[0])
         if kind in _PLAIN:
-            if each.dtype not in _TYPES or (needs_gradient and each.requires_grad):
+            if argument.dtype not in _TYPES or (needs_gradient and argument.requires_grad):
                 return None
-            own = _CPU if each.is_cpu else each.device
-            if not each.numel() or (device is not None and own is not device and own != device):
+            its_device = _CPU if argument.is_cpu else argument.device
+            if not argument.numel() or (
+                device is not None and its_device is not device and its_device != device
+            ):
                 return None
-            device = own
+            device = its_device
         elif kind not in _NUMBERS:
             return None
     return device

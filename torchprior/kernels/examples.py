@@ -39,8 +39,8 @@ def error(
     """The largest relative difference from the twin, on signals of these shapes."""
     worst = 0.0
     with torch.no_grad(), torch.autocast(device.type, enabled=False), twins_only():
-        for own, arguments in (each for shape in shapes for each in examples(shape)):
-            found = compiled(*_copies(arguments, device)) if own == name else NotImplemented
+        for kernel_name, arguments in (example for shape in shapes for example in examples(shape)):
+            found = compiled(*_copies(arguments, device)) if kernel_name == name else NotImplemented
             if found is NotImplemented:
                 continue
             right = TWINS[name](*_copies(arguments, device))
@@ -55,13 +55,17 @@ def error(
 
 def examples(shape: tuple[int, ...]) -> Iterator[Example]:
     """Each kernel's name and arguments, for signals of `shape` in a batch, on the CPU."""
-    generator, ndim, size = torch.Generator().manual_seed(0), len(shape), math.prod(shape)
+    generator = torch.Generator().manual_seed(0)
+    ndim = len(shape)
+    size = math.prod(shape)
 
     def normal(*sizes: int, dtype: torch.dtype = torch.float32) -> Tensor:
         return torch.randn(sizes, generator=generator, dtype=dtype, device="cpu")
 
     x, r, p = normal(3, 2, 3, size)
-    q, rz, active = p * (1 + normal(size) ** 2), normal(2, 3, 1).exp(), x[..., :1] > -0.5
+    q = p * (1 + normal(size) ** 2)
+    rz = normal(2, 3, 1).exp()
+    active = x[..., :1] > -0.5
     yield "dot", (q, p[:, :1])
     yield "peak", (x,)
     for bound in (None, r):
@@ -74,9 +78,10 @@ def examples(shape: tuple[int, ...]) -> Iterator[Example]:
     yield "mean_log", ((3 * x - 9).exp(),)
     yield "uniform", (rz, size, (7, 0x2C1B3C6D, 2**32 - 5, 0x297A2D39, 2**31, 0x45D9F3B1))
 
-    weights, diagonal = normal(3, ndim, *shape).exp(), normal(2, 1, *shape).exp()
+    weights = normal(3, ndim, *shape).exp()
+    diagonal = normal(2, 1, *shape).exp()
     index = (normal(11, 5) * size).int().remainder(size)
-    sizes = tuple(2 * each + 2 for each in shape)
+    sizes = tuple(2 * size + 2 for size in shape)
     for dtype in (torch.float32, torch.complex64):
         v, base = normal(2, 2, 3, *shape, dtype=dtype)
         yield "stencil", (v, ndim, weights, None, None)
@@ -115,7 +120,8 @@ def examples(shape: tuple[int, ...]) -> Iterator[Example]:
             10.0,
         ),
     )
-    volume, detector = (shape[-1], 3, min(shape[0], 6)), (shape[0] + 3, 7)
+    volume = (shape[-1], 3, min(shape[0], 6))
+    detector = (shape[0] + 3, 7)
     for focus in (9.0, 22.0, 70.0):  # voxels that are narrower than a bin, and wider
         cone = (20.0, focus, volume[0] / 2 - 0.7, detector[0] / 2, 2.6, *volume, *detector)
         yield "project", (normal(2, *volume), normal(5), cone, False)
@@ -128,12 +134,12 @@ def examples(shape: tuple[int, ...]) -> Iterator[Example]:
 
 
 def _copies(arguments: Any, device: torch.device) -> list[Any]:
-    def copy(each: Any) -> Any:
-        if isinstance(each, list):
-            return _copies(each, device)
-        return each.to(device, copy=True) if isinstance(each, Tensor) else each
+    def copy(argument: Any) -> Any:
+        if isinstance(argument, list):
+            return _copies(argument, device)
+        return argument.to(device, copy=True) if isinstance(argument, Tensor) else argument
 
-    return [copy(each) for each in arguments]
+    return [copy(argument) for argument in arguments]
 
 
 def _difference(found: Tensor, right: Tensor) -> float:

@@ -32,12 +32,13 @@ def shared(x: Tensor, batch: tuple[int, ...], tail: tuple[int, ...]) -> tuple[Te
 def _blocks(
     shape: tuple[int, ...], batch: tuple[int, ...], tail: tuple[int, ...]
 ) -> tuple[tuple[int, ...], int, int]:
-    own = tuple(shape[: max(0, len(shape) - len(tail))])
-    varying = [axis for axis in range(-len(own), 0) if own[axis] > 1]
+    leading = tuple(shape[: max(0, len(shape) - len(tail))])
+    varying = [axis for axis in range(-len(leading), 0) if leading[axis] > 1]
     if not varying:
-        return (*own, *tail), 1, 1
-    first, last = len(batch) + varying[0], len(batch) + varying[-1] + 1
-    whole = (*own[: varying[0]], *batch[first:last], *(1,) * (len(batch) - last), *tail)
+        return (*leading, *tail), 1, 1
+    first = len(batch) + varying[0]
+    last = len(batch) + varying[-1] + 1
+    whole = (*leading[: varying[0]], *batch[first:last], *(1,) * (len(batch) - last), *tail)
     return whole, math.prod(batch[last:]), math.prod(batch[first:last])
 
 
@@ -48,7 +49,7 @@ def as_volume(shape: tuple[int, ...]) -> tuple[int, ...]:
 
 def are_real(*tensors: Tensor | None) -> bool:
     """Whether all that are given are float32."""
-    return all(each is None or each.dtype == torch.float32 for each in tensors)
+    return all(tensor is None or tensor.dtype == torch.float32 for tensor in tensors)
 
 
 def first_level(weights: Tensor, diagonal: Tensor, ndim: int) -> Tensor:

@@ -33,7 +33,9 @@ class Filter(NamedTuple):
 
 def linear_filter(step: Step) -> Filter:
     """Judge the data from the mean of the first x-step."""
-    x, grid, data = step.x, step.grid, step.data()
+    x = step.x
+    grid = step.grid
+    data = step.data()
     # One step of MacKay's update. The constant keeps a flat image finite.
     determined = step.prior().freedom * data.unpadded * math.prod(grid.shape) + 0.5
     slopes = total([abs2(x.diff(dim=axis)).sum(grid.axes) for axis in grid.axes[::-1]])
@@ -41,7 +43,8 @@ def linear_filter(step: Step) -> Filter:
 
     # Samples that are missing bring nothing, however precise.
     missing = (1 / data.sampled - 1) * data.precision / (4 * strength)
-    laplacian, spectrum = grid.laplacian(), data.spectrum / step.per_sample(1 + missing)
+    laplacian = grid.laplacian()
+    spectrum = data.spectrum / step.per_sample(1 + missing)
     left = 1 / (spectrum + step.per_sample(strength) * (laplacian + 1e-4))
     passed = spectrum * left
     # A filter of zero sum does not see the lowest frequencies.
@@ -52,7 +55,8 @@ def linear_filter(step: Step) -> Filter:
 
 def describe(step: Step) -> Acquisition:
     """`linear_filter`, in even bands of an image's frequencies."""
-    grid, (strength, unit, passed, left, seen) = step.grid, linear_filter(step)
+    grid = step.grid
+    (strength, unit, passed, left, seen) = linear_filter(step)
 
     def by_band(values: Tensor) -> Tensor:
         half = (seen * values).narrow(-1, 0, grid.shape[-1] // 2 + 1)
@@ -64,9 +68,11 @@ def describe(step: Step) -> Acquisition:
 
 def _bands(like: Tensor, axis: int) -> Tensor:
     """Sums over the windows of adaptive pooling, whose own backward is not deterministic."""
-    size, count = like.shape[axis], _BANDS[axis]
+    size = like.shape[axis]
+    count = _BANDS[axis]
     index, band = (torch.arange(n, device=like.device) for n in (size, count))
-    start, end = band[:, None] * size // count, ((band[:, None] + 1) * size + count - 1) // count
+    start = band[:, None] * size // count
+    end = ((band[:, None] + 1) * size + count - 1) // count
     return ((start <= index) & (index < end)).to(like.dtype)
 
 

@@ -26,7 +26,8 @@ class Context(NamedTuple):
 
 def of_noise(step: Step) -> Context:
     """For data that are the signals with noise added."""
-    grid, data = step.grid, step.data()
+    grid = step.grid
+    data = step.data()
     spectrum = data.spectrum.expand(*step.x.shape[: -len(grid.shape)], *grid.laplacian().shape)
     unit = _scalar(step, grid.mean(1 / nonzero_or_one(spectrum)))
     ones = torch.ones_like(unit)
@@ -48,7 +49,8 @@ def lags(step: Step, spectrum: Tensor) -> Tensor:
 
     Unlike the bands, they tell the diagonals apart, and see across planes.
     """
-    grid, ndim = step.grid, len(step.grid.shape)
+    grid = step.grid
+    ndim = len(step.grid.shape)
     spectrum = spectrum.expand(*step.x.shape[:-ndim], *grid.laplacian().shape)
     if grid.is_complex:
         taps = torch.fft.ifftn(spectrum, dim=grid.axes).real
@@ -70,7 +72,7 @@ def _features(step: Step, bands: Tensor, hidden: Tensor, smoothness: Tensor) -> 
         data.overstated.log(),
         torch.full_like(hidden, 1 - 1 / step.count),
     ]
-    numbers = [each.expand_as(hidden) for each in numbers]
+    numbers = [number.expand_as(hidden) for number in numbers]
     return torch.cat([0.3 * (bands + 0.02).log(), torch.stack(numbers, -1)], -1)
 
 
@@ -82,7 +84,7 @@ def _bands(step: Step, spectrum: Tensor) -> Tensor:
     """Its means under bell-shaped windows on the last two axes, `(*batch, L, bands)`."""
     shape = step.grid.shape
     spectrum = spectrum.mean(-3) if len(shape) == 3 else spectrum
-    middles = torch.stack([spectrum.new_full((), each) for each in _CYCLES]).unsqueeze(-1)
+    middles = torch.stack([spectrum.new_full((), cycles) for cycles in _CYCLES]).unsqueeze(-1)
     windows = []
     for size, kept in zip(shape[-2:], spectrum.shape[-2:], strict=True):
         cycles = torch.fft.fftfreq(size, dtype=spectrum.dtype, device=spectrum.device)[:kept].abs()

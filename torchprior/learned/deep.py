@@ -115,11 +115,14 @@ class _NetworkStep(Refiner):
         observed = step.observed()
         if observed is not None:
             return self._denoise(step, observed)
-        x, ndim = step.x, len(step.grid.shape)
+        x = step.x
+        ndim = len(step.grid.shape)
         if step.memory:
             _, previous, hidden, unit, features, measured = step.memory
         else:
-            previous, hidden, measured = x, None, acquisition.measured(step)
+            previous = x
+            hidden = None
+            measured = acquisition.measured(step)
             unit, features = _described(step, context.of_operator(step), is_denoising=False)
         correction = acquisition.unshrink(step, unit) - x
         hints = correction, acquisition.undetermined(step, unit), x - previous
@@ -157,7 +160,8 @@ class _NetworkStep(Refiner):
         measured: Tensor,
     ) -> tuple[_Memory, list[Tensor]]:
         """One pass of the network. It also gives the maps for the precisions, like `step.x`."""
-        scale, planes = step.per_sample(unit.sqrt()), Planes(step, image, self.dtype)
+        scale = step.per_sample(unit.sqrt())
+        planes = Planes(step, image, self.dtype)
         inputs = [planes.split(hint / scale) for hint in hints]
         inputs.append(planes.repeat(2 * (measured - 1) / (measured + 1)))
         network = partial(self.network, group=Group(planes.depth, planes.count))
@@ -189,7 +193,8 @@ class _NetworkStep(Refiner):
 def _described(step: Step, about: context.Context, is_denoising: bool) -> tuple[Tensor, Tensor]:
     """The variance that serves as the unit, and the numbers that steer the network."""
     if is_denoising:
-        unit, ratio = about.unit, step.noise_spectrum()
+        unit = about.unit
+        ratio = step.noise_spectrum()
     else:
         # A sparse scene is known far better than a linear filter would know it.
         spectrum = step.data().spectrum

@@ -42,7 +42,8 @@ class LearnedHyperprior(Hyperprior):
         for name, value in (("channels", channels), ("width", width)):
             if not isinstance(value, int) or value < 1:
                 raise ValueError(f"{name} must be a whole number, 1 or more, got {value!r}.")
-        self.channels, self.width = channels, width
+        self.channels = channels
+        self.width = width
         # The network works on 2 × 2 blocks of pixels.
         rows = 4 * channels
         self.log_start = nn.Parameter(torch.linspace(-6, -1, rows))
@@ -73,7 +74,8 @@ class LearnedHyperprior(Hyperprior):
         return Update(theta, 2.5 / step.signal_variance())
 
     def update(self, step: Step) -> Update:
-        items, stage = step.theta.shape[:-3], 1 if step.memory else 0
+        items = step.theta.shape[:-3]
+        stage = 1 if step.memory else 0
         if step.memory:
             hidden, strength, unit, context, measured = step.memory
         else:

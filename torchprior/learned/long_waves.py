@@ -28,7 +28,8 @@ _SOLVER = Solver(16, 0, unrolled=False)
 
 def missing(step: Step, unit: Tensor) -> Tensor | None:
     """Which they are, `(*batch, L, h, w // 2 + 1)` on the coarse grid; `None` if there are none."""
-    grid, spectrum = step.grid, step.data().spectrum
+    grid = step.grid
+    spectrum = step.data().spectrum
     if spectrum.shape[-2:] == (1, 1):
         return None
     spectrum = (spectrum * step.per_sample(unit)).expand(*unit.shape, *grid.laplacian().shape)
@@ -46,7 +47,8 @@ def missing(step: Step, unit: Tensor) -> Tensor | None:
 def correction(image: Tensor, maps: Tensor, waves: Tensor) -> Tensor:
     """What to add to `(N, H, W)`, given the network's coarse `maps` and the `waves` of each."""
     coarse = functional.avg_pool2d(image[:, None], _SIDE, ceil_mode=True)[:, 0]
-    slopes, grid = _slopes(coarse), FourierGrid(coarse, 2)
+    slopes = _slopes(coarse)
+    grid = FourierGrid(coarse, 2)
     boost, share = maps.chunk(2, 1)
     weight = (8 * torch.tanh(boost / 8)).exp() / (_LEVEL + smooth(slopes.square(), 2, 1))
     inverse = waves / nonzero_or_one(grid.laplacian())
@@ -63,17 +65,18 @@ def correction(image: Tensor, maps: Tensor, waves: Tensor) -> Tensor:
 
 
 def _slopes(x: Tensor) -> Tensor:
-    return torch.stack([x.roll(each, (-2, -1)) for each in _DIRECTIONS], -3) - x.unsqueeze(-3)
+    return torch.stack([x.roll(shift, (-2, -1)) for shift in _DIRECTIONS], -3) - x.unsqueeze(-3)
 
 
 def _adjoint(slopes: Tensor) -> Tensor:
     pairs = zip(slopes.unbind(-3), _DIRECTIONS, strict=True)
-    return total([each.roll((-a, -b), (-2, -1)) for each, (a, b) in pairs]) - slopes.sum(-3)
+    return total([flow.roll((-a, -b), (-2, -1)) for flow, (a, b) in pairs]) - slopes.sum(-3)
 
 
 def _resized(half: Tensor, shape: Sequence[int]) -> Tensor:
     """A half spectrum, cut or padded with zeros to that of `shape`."""
-    (height, width), rows = shape, half.shape[-2]
+    (height, width) = shape
+    rows = half.shape[-2]
     below = min(height, rows) // 2
     half = half.roll(below, -2)
     half = functional.pad(half, (0, width // 2 + 1 - half.shape[-1], 0, height - rows))

@@ -60,7 +60,7 @@ class MultiscaleHyperprior(Hyperprior):
 
     def __init__(self, widths: Sequence[int] = (40, 96, 160)) -> None:
         super().__init__()
-        if len(widths) != 3 or not all(isinstance(each, int) and each > 0 for each in widths):
+        if len(widths) != 3 or not all(isinstance(width, int) and width > 0 for width in widths):
             raise ValueError(f"widths must be three whole numbers, 1 or more, got {widths!r}.")
         self.widths = tuple(widths)
         self.network = UNet(widths, context.FEATURES + _PASSES + 2)
@@ -93,18 +93,19 @@ class MultiscaleHyperprior(Hyperprior):
     def update(self, step: Step) -> Update:
         if (observed := step.observed()) is not None:
             return self._denoise(step, observed)
-        x, axis = step.x, -len(step.grid.shape) - 1
+        x = step.x
+        axis = -len(step.grid.shape) - 1
         if step.memory:
             memory = _Memory(*step.memory)
             about = Context(memory.unit, memory.variance, memory.features)
-            measured, previous, hidden = memory.measured, memory.estimate, memory.hidden
+            measured = memory.measured
+            previous = memory.estimate
+            hidden = memory.hidden
         else:
-            about, measured, previous, hidden = (
-                context.of_operator(step),
-                acquisition.measured(step),
-                x,
-                None,
-            )
+            about = context.of_operator(step)
+            measured = acquisition.measured(step)
+            previous = x
+            hidden = None
         view = acquisition.unshrink(step, about.unit)
         stage = 1 + min(step.index, _PASSES)
         maps, memory = self._look(
@@ -115,13 +116,14 @@ class MultiscaleHyperprior(Hyperprior):
         if len(step.grid.shape) == 3:
             flatness = [(flatness[0] + flatness[1]) / 2, *flatness]
         slopes = bounded(slopes, *_SLOPES).exp()
-        flat = torch.stack([bounded(each, *_FLATNESS).exp() for each in flatness], axis)
+        flat = torch.stack([bounded(logit, *_FLATNESS).exp() for logit in flatness], axis)
         on_values = torch.full_like(slopes, _VALUES).unsqueeze(axis)
         whole = torch.cat([on_values, flat + slopes.unsqueeze(axis)], axis)
         theta, weights = shared_theta(step, whole, about.unit)
         # Part of each slope's precision is centred on zero, and so pulls at the estimate.
         share = torch.cat([torch.zeros_like(on_values), flat], axis) / whole
-        precision, rows = theta * step.per_row(weights), step.transform(memory.estimate)
+        precision = theta * step.per_row(weights)
+        rows = step.transform(memory.estimate)
         pull = -ValuesAndSlopes(len(step.grid.shape)).adjoint(share * precision * rows)
         return Update(theta, weights, memory.estimate, memory, pull)
 
@@ -129,18 +131,17 @@ class MultiscaleHyperprior(Hyperprior):
         return _Memory(*step.memory).std if step.memory else None
 
     def _denoise(self, step: Step, observed: Tensor) -> Update:
-        ndim, about, measured = (
-            len(step.grid.shape),
-            context.of_noise(step),
-            acquisition.measured(step),
-        )
+        ndim = len(step.grid.shape)
+        about = context.of_noise(step)
+        measured = acquisition.measured(step)
         weight = (4 * measured).clamp(1e-3, 1)  # the other samples give way to the estimate
         if not step.memory:
             around = smooth(weight * observed, ndim, 1) / smooth(weight, ndim, 1)
             view = observed + (1 - weight) * (around - observed)
             _, memory = self._look(step, view, torch.zeros_like(view), None, measured, about)
         else:
-            memory, view = _Memory(*step.memory), step.x + weight * (observed - step.x)
+            memory = _Memory(*step.memory)
+            view = step.x + weight * (observed - step.x)
             # A second pass is for those items whose data the first has changed.
             moved = abs2(view - memory.view).flatten(-ndim).mean(-1) / about.unit
             is_due = step.pool(step.per_row(moved)).flatten(-ndim - 1)[..., 0] > _MOVED * step.count
@@ -148,7 +149,7 @@ class MultiscaleHyperprior(Hyperprior):
                 _, new = self._look(
                     step, view, step.x - view, None, measured, about, memory.hidden, 1
                 )
-                memory = _Memory(*[select(is_due, *each) for each in zip(new, memory, strict=True)])
+                memory = _Memory(*[select(is_due, *pair) for pair in zip(new, memory, strict=True)])
 
         # Neighbours share their error where it is far below the noise.
         slopes = (step.per_sample(memory.unit) / memory.std.square() - 1).clamp_min(0.1) / ndim
@@ -170,8 +171,10 @@ class MultiscaleHyperprior(Hyperprior):
         stage: int = 0,
     ) -> tuple[list[Tensor], _Memory]:
         """One pass of the network. It gives the maps for the precisions, each like `step.x`."""
-        scale, planes = step.per_sample(about.unit.sqrt()), Planes(step, view, self.network_dtype)
-        image, back = planes.split(view / scale), planes.split(shrinkage / scale)
+        scale = step.per_sample(about.unit.sqrt())
+        planes = Planes(step, view, self.network_dtype)
+        image = planes.split(view / scale)
+        back = planes.split(shrinkage / scale)
         moved = torch.zeros_like(back) if motion is None else planes.split(motion / scale)
         hints = torch.stack([back, moved, planes.repeat((measured - 1) / (measured + 1))], -1)
         turn = torch.arange(_PASSES + 2, device=image.device) == stage
@@ -187,16 +190,17 @@ class MultiscaleHyperprior(Hyperprior):
         if motion is not None and (waves := long_waves.missing(step, about.unit)) is not None:
             waves = planes.per_plane(waves.flatten(-2)).unflatten(-1, waves.shape[-2:])
             change = change + long_waves.correction(image + change, coarse, waves)
-        local, spread = (functional.softplus(each - 1).square() for each in (local, spread))
+        local, spread = (functional.softplus(output - 1).square() for output in (local, spread))
         variance = planes.average(local) + step.per_sample(about.hidden) * planes.average(spread)
         std = scale * (variance + 1e-4).sqrt()
         memory = _Memory(std, view + scale * planes.join(change), view, hidden, measured, *about)
-        return [planes.average(each) for each in rest], memory
+        return [planes.average(field) for field in rest], memory
 
 
 def bounded(raw: Tensor, low: float, high: float, first: float) -> Tensor:
     """`raw + first`, brought smoothly between `low` and `high`."""
-    middle, reach = (high + low) / 2, (high - low) / 2
+    middle = (high + low) / 2
+    reach = (high - low) / 2
     return middle + reach * torch.tanh((raw + (first - middle)) / reach)
 
 

@@ -26,9 +26,13 @@ class Planes:
     """
 
     def __init__(self, step: Step, x: Tensor, dtype: torch.dtype | None) -> None:
-        self._shape, self.count, self._real = x.shape, step.count, real_dtype(x)
-        self._dtype, self._axis = dtype or _fastest(x), x.ndim - len(step.grid.shape) - 1
-        self._parts, self._phase = 1 + x.is_complex(), None
+        self._shape = x.shape
+        self.count = step.count
+        self._real = real_dtype(x)
+        self._dtype = dtype or _fastest(x)
+        self._axis = x.ndim - len(step.grid.shape) - 1
+        self._parts = 1 + x.is_complex()
+        self._phase = None
         self._depth = math.prod(step.grid.shape[:-2])
         has_frames = step.is_series and len(step.grid.shape) == 2
         self.depth = x.shape[self._axis] if has_frames else self._depth
@@ -90,12 +94,13 @@ class Planes:
         # The network reuses its memory if autograd is off, which few callers think to arrange.
         given = (image, hints, context, hidden, *network.func.parameters())  # type: ignore[attr-defined]
         is_tracked = is_transformed() or any(
-            each.requires_grad for each in given if each is not None
+            argument.requires_grad for argument in given if argument is not None
         )
         with torch.set_grad_enabled(torch.is_grad_enabled() and is_tracked):
-            results = [network(*each) for each in zip(*inputs, states, strict=True)]
+            results = [network(*chunk) for chunk in zip(*inputs, states, strict=True)]
         *maps, state = (
-            each[0] if len(each) == 1 else torch.cat(each) for each in zip(*results, strict=True)
+            pieces[0] if len(pieces) == 1 else torch.cat(pieces)
+            for pieces in zip(*results, strict=True)
         )
         signals = self._shape[self._axis] * self._parts // self.count
         state = state.unflatten(0, (*self._shape[: self._axis], signals, -1))
@@ -107,7 +112,8 @@ class Planes:
         return groups.transpose(1, 2).flatten(0, 2)
 
     def _unflat(self, planes: Tensor) -> Tensor:
-        signals, shape = self._shape[: self._axis + 1], self._shape[self._axis + 1 :]
+        signals = self._shape[: self._axis + 1]
+        shape = self._shape[self._axis + 1 :]
         planes = planes.unflatten(0, (-1, self._depth, self.count)).transpose(1, 2)
         return planes.reshape(*signals, self._parts, *shape)
 

@@ -30,7 +30,8 @@ class Dense(nn.Module):
 
     def __init__(self, inputs: int, outputs: int, size: int = 1, gain: float = 1.0) -> None:
         super().__init__()
-        self.size, fan_in = size, size * size * inputs
+        self.size = size
+        fan_in = size * size * inputs
         self.weight = nn.Parameter(torch.randn(outputs, fan_in) * gain / math.sqrt(fan_in))
 
     def forward(self, x: Tensor, zero_sum: bool = False) -> Tensor:
@@ -54,7 +55,8 @@ class Block(nn.Module):
 
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.wide, self.narrow = Dense(width, 2 * width), Dense(width, width, gain=0.5)
+        self.wide = Dense(width, 2 * width)
+        self.narrow = Dense(width, width, gain=0.5)
         self.taps = nn.Parameter(torch.randn(2 * width, 1, 3, 3) / 3)
         self.bias = nn.Parameter(torch.zeros(2 * width))
 
@@ -64,7 +66,8 @@ class Block(nn.Module):
             return add_to(self._change(h, shift), h)
         result = torch.empty_like(h)
         for top in range(0, h.shape[1], rows):
-            margin, strip = min(top, 1), slice(top, top + rows)
+            margin = min(top, 1)
+            strip = slice(top, top + rows)
             change = self._change(h[:, top - margin : top + rows + 1], shift)
             torch.add(h[:, strip], change[:, margin : margin + rows], out=result[:, strip])
         return result
@@ -73,7 +76,8 @@ class Block(nn.Module):
         # Only what stands out from the noise is scaled down, so the product holds at any contrast.
         power = torch.linalg.vector_norm(h, dim=-1, keepdim=True).square() / h.shape[-1]
         wide = self.wide(torch.addcmul(shift, h, (power + 1).rsqrt())).movedim(-1, 1)
-        taps, bias = match(self.taps, h), match(self.bias, h)
+        taps = match(self.taps, h)
+        bias = match(self.bias, h)
         filtered = functional.conv2d(wide, taps, bias, padding=1, groups=len(bias))
         values, gates = filtered.movedim(1, -1).chunk(2, -1)
         return self.narrow(values * gates)
@@ -94,8 +98,8 @@ class Share(nn.Module):
         weight = match(self.mix.weight, h)
         of_max, of_mean = weight.chunk(2, -1)
         shared = group.amax(1, keepdim=True) @ of_max.T + group.mean(1, keepdim=True) @ of_mean.T
-        own = torch.eye(len(weight), dtype=h.dtype, device=h.device) - of_max - of_mean
-        return add_to(group @ own.T, shared).flatten(0, 1)
+        of_itself = torch.eye(len(weight), dtype=h.dtype, device=h.device) - of_max - of_mean
+        return add_to(group @ of_itself.T, shared).flatten(0, 1)
 
 
 class Result(NamedTuple):
@@ -112,9 +116,11 @@ class UNet(nn.Module):
 
     def __init__(self, widths: Sequence[int], context: int) -> None:
         super().__init__()
-        fine, pairs = widths[0], list(pairwise(widths))
+        fine = widths[0]
+        pairs = list(pairwise(widths))
         self.enter = nn.ModuleList(Dense(4**k, width, 3) for k, width in enumerate(widths, 1))
-        self.hints, self.recall = Dense(4 * HINTS, fine, gain=0.3), Dense(fine, fine, gain=0.1)
+        self.hints = Dense(4 * HINTS, fine, gain=0.3)
+        self.recall = Dense(fine, fine, gain=0.1)
         self.descend = nn.ModuleList(Dense(4 * a, b) for a, b in pairs)
         self.ascend = nn.ModuleList(Dense(b, 4 * a, gain=0.5) for a, b in pairs)
         self.down, self.up = (
@@ -125,7 +131,8 @@ class UNet(nn.Module):
             for counts in (_DOWN, _UP)
         )
         self.share = nn.ModuleList(Share(width) for width in (*widths, widths[1]))
-        self.change, self.maps = Dense(fine, 4, 3, gain=0), Dense(fine, 4 * MAPS, gain=0)
+        self.change = Dense(fine, 4, 3, gain=0)
+        self.maps = Dense(fine, 4 * MAPS, gain=0)
         self.coarse = Dense(widths[1], COARSE, gain=0)
 
         order = [*zip(widths, _DOWN, strict=True), *zip(widths[1::-1], _UP[::-1], strict=True)]
@@ -144,9 +151,12 @@ class UNet(nn.Module):
             )
             context = functional.silu(context) if layer is self.context else context
         *parts, bias = context[:, None, None].split(self._sizes, -1)
-        shifts, (height, width) = iter(parts), image.shape[1:]
+        shifts = iter(parts)
+        (height, width) = image.shape[1:]
         spare = [(1, 0, -height % STRIDE), (2, 0, -width % STRIDE)]
-        image, hints = (borders.extend(each, spare) for each in (image.unsqueeze(-1), hints))
+        image, hints = (
+            borders.extend(channels, spare) for channels in (image.unsqueeze(-1), hints)
+        )
 
         def entered(level: int) -> Tensor:
             side = 2 ** (level + 1)
@@ -172,7 +182,7 @@ class UNet(nn.Module):
         h = through(self.up[0], from_blocks(self.ascend[0](h), skips.pop()))
 
         change, maps = (
-            from_blocks(each(h))[:, :height, :width] for each in (self.change, self.maps)
+            from_blocks(head(h))[:, :height, :width] for head in (self.change, self.maps)
         )
         return Result(change[..., 0], (maps + bias).movedim(-1, 1), coarse, h)
 

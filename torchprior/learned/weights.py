@@ -55,7 +55,8 @@ _ARGUMENTS: dict[type, tuple[str, ...]] = {
     MultiscaleHyperprior: ("widths",),
     DeepHyperprior: ("widths", "blocks", "steps"),
 }
-_FORMAT, _VERSIONS = "torchprior-weights", ("1", "2", "3")
+_FORMAT = "torchprior-weights"
+_VERSIONS = ("1", "2", "3")
 _HUB = "hf:/"  # as a `Path` leaves it of hf://
 
 
@@ -90,7 +91,8 @@ def save(
     path: str | os.PathLike[str], prior: nn.Module, hyperprior: nn.Module, options: dict[str, Any]
 ) -> None:
     """Write that to a `.safetensors` file, or into a folder."""
-    content, path = encode(prior, hyperprior, options), Path(path)
+    content = encode(prior, hyperprior, options)
+    path = Path(path)
     if path.suffix != ".safetensors":
         path = path / IN_A_FOLDER
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -133,7 +135,8 @@ def load(path: str | os.PathLike[str] | None, ndim: int | None = None) -> Loaded
 
 def shipped(name: str = "v1") -> Path:
     """A wheel has the folder inside the package, and a checkout has it beside the package."""
-    package, file = Path(__file__).parents[1], Path("checkpoints", SHIPPED[name])
+    package = Path(__file__).parents[1]
+    file = Path("checkpoints", SHIPPED[name])
     return (package if (package / file).exists() else package.parent) / file
 
 
@@ -158,7 +161,8 @@ def _read(path: Path) -> tuple[dict[str, str], dict[str, Tensor]]:
         )
     try:
         with safe_open(path, "pt") as file:
-            about, names = file.metadata() or {}, file.keys()
+            about = file.metadata() or {}
+            names = file.keys()
             if about.get("format") != _FORMAT:
                 raise ValueError(f"{path} holds tensors, but not torchprior's weights.")
             if about.get("format_version") not in _VERSIONS:
@@ -192,7 +196,8 @@ def _architecture(about: dict[str, str], state: dict[str, Tensor]) -> dict[str, 
 
 
 def _set_ndim(architecture: dict[str, Any], ndim: int | None) -> None:
-    prior, name = architecture["prior"], architecture["hyperprior"]["class"]
+    prior = architecture["prior"]
+    name = architecture["hyperprior"]["class"]
     if ndim in (None, prior.get("ndim", 2)):
         return
     is_network = name in (kind.__name__ for kind in _OPTIONS)
@@ -218,7 +223,8 @@ def _described(module: nn.Module) -> dict[str, Any]:
 
 
 def _built(description: dict[str, Any], part: str, state: dict[str, Tensor]) -> Any:
-    arguments, kinds = dict(description), {kind.__name__: kind for kind in _ARGUMENTS}
+    arguments = dict(description)
+    kinds = {kind.__name__: kind for kind in _ARGUMENTS}
     kind = kinds[arguments.pop("class")]
     for name in arguments:
         if f"{part}.{name}" in state:

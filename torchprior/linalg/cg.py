@@ -135,7 +135,8 @@ def run_cg(
     """`conjugate_gradient` without its checks and its warning. `source` says when it has ended."""
     source = source or reader()
     matvec, rhs, ndim, preconditioner, exact_residual = equations
-    shape, is_complex = rhs.shape[-ndim:], rhs.is_complex()
+    shape = rhs.shape[-ndim:]
+    is_complex = rhs.is_complex()
 
     def flat(v: Tensor) -> Tensor:
         if is_complex:
@@ -212,17 +213,20 @@ class _Iteration:
     """
 
     def __init__(self, equations: Equations, x0: Tensor | None, stop: Stop) -> None:
-        self._equations, self._stop = equations, stop
+        self._equations = equations
+        self._stop = stop
         self.steers = stop.reduction > 0 and x0 is not None
         self._units: tuple[Tensor, ...] = ()
         if self.steers:
             # Its loop has scaled the problem, and its start gives its size.
-            self._b, z = equations.rhs, x0
+            self._b = equations.rhs
+            z = x0
         else:
             self._b, z, self._units = _scaled(equations)
         assert z is not None
         self._reference = nonzero_or_one(_norm(z))
-        self._x, r = torch.zeros_like(self._b), self._b
+        self._x = torch.zeros_like(self._b)
+        r = self._b
         if x0 is not None:
             self._x = x0 if self.steers else self._scaled_down(x0) * (_peak(self._b) != 0)
             r = self._true_residual()
@@ -242,7 +246,8 @@ class _Iteration:
     def restart(self, verdict: _Verdict) -> None:
         """Forget the directions so far."""
         self._r, self._z, _, self._pending = verdict
-        self.active, self._start = self._pending, self._x
+        self.active = self._pending
+        self._start = self._x
         self._p, self._rz = self._z, kernels.dot(self._r, self._z)
         # Between checks, this stops an item that has reached the rounding level.
         self._least = (self._stop.stride > 1) * self._eps**2 * self._rz.detach()
@@ -250,7 +255,8 @@ class _Iteration:
 
     def advance(self, steps: int) -> None:
         """Take these steps, and go on to the next check of the residual."""
-        max_iter, stride = self._stop.max_iter, self._stop.stride
+        max_iter = self._stop.max_iter
+        stride = self._stop.stride
         last = min(math.ceil((self._count + steps) / stride) * stride, max_iter)
         for count in range(self._count + 1, last + 1):
             self._step()
@@ -309,7 +315,8 @@ class _Iteration:
             self._p, self._rz = kernels.turn(
                 self._p, self._r, self._z, self._rz, self.active, owns_direction
             )
-        self._has_turned, self._is_fresh = not self._is_fresh, False
+        self._has_turned = not self._is_fresh
+        self._is_fresh = False
         image = self._equations.matvec(self._p)
         self._x, self._r, self.active, self.steps = kernels.descend(
             self._x, self._r, self._p, image, self._rz, self._least, self.active, self.steps, reuse

@@ -18,7 +18,7 @@ def mirrored_inverse(spectrum: Tensor, grid: FourierGrid) -> Map:
         # Cosine k lies halfway between two Fourier frequencies if k is odd, at both signs of ω.
         neighbours = [index // 2, (index + 1) // 2]
         if axis != -1 or grid.is_complex:
-            neighbours += [-each % size for each in neighbours]
+            neighbours += [-neighbour % size for neighbour in neighbours]
         if spectrum.shape[axis] > 1:
             spectrum = torch.stack([spectrum.index_select(axis, i) for i in neighbours]).mean(0)
         angle = index.to(spectrum.dtype) * (-math.pi / (2 * size))

@@ -25,7 +25,8 @@ class Filter:
 
         The response then has an axis of length 1 for the coils, if it has any more axes.
         """
-        ndim, response = len(self.sizes), self.response
+        ndim = len(self.sizes)
+        response = self.response
         if gains is not None and response.ndim > ndim:
             response = response.squeeze(-ndim - 1)
         x = x.to(complex_dtype(x))

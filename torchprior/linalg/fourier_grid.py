@@ -20,7 +20,8 @@ class FourierGrid:
     """FFTs over the last `ndim` axes of signals like `like`; for real signals, the half grid."""
 
     def __init__(self, like: Tensor, ndim: int) -> None:
-        self.shape, self.axes = tuple(like.shape[-ndim:]), last_axes(ndim)
+        self.shape = tuple(like.shape[-ndim:])
+        self.axes = last_axes(ndim)
         self.is_complex = like.is_complex()
         size = self.shape[-1]
         self._kept = size if self.is_complex else size // 2 + 1
@@ -69,9 +70,11 @@ class FourierGrid:
         share = self.gain.square() / self.shape[-1]
         return (spectrum * share).sum(-1, keepdim=True).mean(self.axes, keepdim=True)
 
-    def mean_share(self, own: Tensor, other: Tensor) -> Tensor:
+    def mean_share(self, spectrum: Tensor, other: Tensor) -> Tensor:
         """The mean of `own / (own + other)` over all frequencies, `(*batch,)`."""
-        return kernels.mean_share(own, other, self._share.expand((*self.shape[:-1], self._kept)))
+        return kernels.mean_share(
+            spectrum, other, self._share.expand((*self.shape[:-1], self._kept))
+        )
 
     def laplacian(self) -> Tensor:
         """The eigenvalues of `Tᴴ T`, which grow like `|ω|²`."""

@@ -33,16 +33,21 @@ class Gridding:
         real: bool = False,
     ) -> None:
         self.points = points.to(wide_dtype(points))
-        self.shape, self._axes = shape, last_axes(len(shape))
+        self.shape = shape
+        self._axes = last_axes(len(shape))
         self._fine = tuple(fast_length(max(2 * size, taps)) for size in shape)
         beta = math.pi * math.sqrt((0.75 * taps) ** 2 - 0.8)
         index = torch.zeros((len(points), 1), dtype=torch.long, device=points.device)
-        weights, scale = index.to(dtype) + 1, self.points.new_ones(())
+        weights = index.to(dtype) + 1
+        scale = self.points.new_ones(())
         # The part of the fine grid that is kept: its length, and its cells before the origin.
-        points, self._kept, self._signs = self.points, [(fine, 0) for fine in self._fine], None
+        points = self.points
+        self._kept = [(fine, 0) for fine in self._fine]
+        self._signs = None
         if real and self._fine[-1] > 4 * taps:
             signs = torch.where(points.detach()[:, -1:] % (2 * math.pi) > math.pi, -1, 1)
-            points, self._signs = points * signs, torch.cat([signs.abs(), signs], -1).to(dtype)
+            points = points * signs
+            self._signs = torch.cat([signs.abs(), signs], -1).to(dtype)
             self._kept[-1] = self._fine[-1] // 2 + 2 * (taps // 2 + 1) + 1, taps // 2 + 1
         for along, size, fine, (length, before) in zip(
             points.unbind(-1), shape, self._fine, self._kept, strict=True
@@ -62,7 +67,8 @@ class Gridding:
             root = (beta**2 - (math.pi * taps * offset / fine).square()).sqrt()
             scale = append_axes(scale, 1) * root * math.exp(beta) / (taps * root.sinh())
         self._lengths = tuple(length for length, _ in self._kept)
-        self._table, self._scale = Table(index, weights, math.prod(self._lengths)), scale.to(dtype)
+        self._table = Table(index, weights, math.prod(self._lengths))
+        self._scale = scale.to(dtype)
 
     def forward(self, x: Tensor) -> Tensor:
         """`(*batch, *shape)` to `(*batch, M)`."""
@@ -94,7 +100,8 @@ class Gridding:
 
     def density_weights(self) -> Tensor:
         """`(M,)`: about the share of a grid cell that each point has to itself (Pipe and Menon)."""
-        table, weights = self._table, torch.ones_like(self.points[:, 0], dtype=self._scale.dtype)
+        table = self._table
+        weights = torch.ones_like(self.points[:, 0], dtype=self._scale.dtype)
         for _ in range(8):
             weights = weights / table.apply(table.apply(weights, transpose=True))
         mass = table.apply(weights.new_ones(math.prod(self._fine)))
@@ -105,7 +112,9 @@ class Gridding:
         sides = [(size // 2, size // 2 - size) for size in self.shape]
         blocks = []
         for shift in itertools.product(*sides):
-            angle = self.points @ torch.stack([self.points.new_full((), each) for each in shift])
+            angle = self.points @ torch.stack(
+                [self.points.new_full((), offset) for offset in shift]
+            )
             blocks.append(self.adjoint(weights * torch.exp(1j * angle)))
         for axis in self._axes[::-1]:
             blocks = [torch.cat(blocks[k : k + 2], axis) for k in range(0, len(blocks), 2)]

@@ -59,11 +59,13 @@ class Solver:
         # From A x = b follows dx = A⁻¹ (db - dA x) = A⁻¹ d(b - A x) with x held fixed. Autograd
         # differentiates that residual, which leaves only A⁻¹ to supply.
         matvec, rhs, ndim, preconditioner, _ = equations
-        x, tol = result.solution, max(self.tol, self.reduction)
+        x = result.solution
+        tol = max(self.tol, self.reduction)
         if self.is_chained and x0 is not None:
             # This backward solve hands what it leaves to the solve that gave its start, as the
             # forward solves do the other way. So it may be as inexact as they are.
-            x, tol = x + (x0 - x0.detach()), max(self.tol, self._scaled(_BACKWARD))
+            x = x + (x0 - x0.detach())
+            tol = max(self.tol, self._scaled(_BACKWARD))
         residual = rhs - matvec(x)
         if not residual.requires_grad and not is_transformed():  # `vmap` hides that flag
             return result
@@ -121,8 +123,10 @@ class _AttachOnce(_AttachInverse):
         info: Any, in_dims: tuple[int | None, ...], residual: Tensor, solution: Tensor, inverse: Map
     ) -> tuple[Tensor, int]:
         residual, solution = (
-            each.expand(info.batch_size, *each.shape) if axis is None else each.movedim(axis, 0)
-            for each, axis in zip((residual, solution), in_dims, strict=False)
+            tensor.expand(info.batch_size, *tensor.shape)
+            if axis is None
+            else tensor.movedim(axis, 0)
+            for tensor, axis in zip((residual, solution), in_dims, strict=False)
         )
         # `inverse` holds mapped tensors, so a later backward pass has to map it again.
         return _AttachOnce.apply(residual, solution, torch.vmap(inverse)), 0

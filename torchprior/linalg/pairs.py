@@ -18,8 +18,8 @@ def differentiable(forward: Map, adjoint: Map) -> tuple[Map, Map]:
 
 class _Apply(torch.autograd.Function):
     @staticmethod
-    def forward(x: Tensor, own: Map, other: Map) -> Tensor:
-        return own(x.detach())
+    def forward(x: Tensor, linear_map: Map, other: Map) -> Tensor:
+        return linear_map(x.detach())
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, Map, Map], output: Tensor) -> None:
@@ -31,6 +31,6 @@ class _Apply(torch.autograd.Function):
 
     @staticmethod
     def vmap(
-        info: Any, axes: tuple[int, ...], x: Tensor, own: Map, other: Map
+        info: Any, axes: tuple[int, ...], x: Tensor, linear_map: Map, other: Map
     ) -> tuple[Tensor, int]:
-        return _Apply.apply(x.movedim(axes[0], 0), own, other), 0
+        return _Apply.apply(x.movedim(axes[0], 0), linear_map, other), 0

@@ -24,7 +24,8 @@ class Penalty(NamedTuple):
 def advance(old: Penalty | None, x: Tensor, floor: Tensor, variance: Tensor) -> Penalty:
     """The penalty after an x-step that gave `x`, where a sample has about this `variance`."""
     stiffness = _STIFFNESS / variance
-    is_active, force = x < floor, stiffness * (floor - x)
+    is_active = x < floor
+    force = stiffness * (floor - x)
     if old is not None:
         # The old force on a slacker sample would throw it far up, and that slackens the prior more.
         force = force + old.multiplier * stiffness / torch.maximum(stiffness, old.precision)

@@ -141,7 +141,8 @@ class LiveReader(_Scoped):
 
     def plan(self) -> Plan:
         """That of the call so far. The reader then records no more."""
-        notes, self._notes = self._notes or [], None
+        notes = self._notes or []
+        self._notes = None
         numbers = iter(self.read(*[value for *_, value in notes if isinstance(value, Tensor)]))
         found: dict[Kind, list[tuple[Key, int]]] = {"decisions": [], "hints": [], "counts": []}
         for kind, key, value in notes:
@@ -173,7 +174,8 @@ class LiveReader(_Scoped):
             fail()
 
     def read(self, *values: Tensor) -> list[int]:
-        queue, self._queue = self._queue, []
+        queue = self._queue
+        self._queue = []
         scalars = [value for value, _ in queue] + list(values)
         if not self.is_patient or not scalars:
             return [int(value) for value in scalars]
@@ -255,7 +257,8 @@ class PlanReader(_Scoped):
         self, plan: Plan, guards: list[Tensor | bool] | None = None, scope: Key = ()
     ) -> None:
         super().__init__(scope)
-        self._plan, self._guards = plan, guards
+        self._plan = plan
+        self._guards = guards
         self.is_checked = guards is not None
 
     @cached_property

@@ -29,14 +29,14 @@ def reader() -> Reader:
 
 
 @contextmanager
-def reading(own: Reader, device: torch.device) -> Iterator[None]:
-    """Within it a call runs: `own` answers, and autocast is off, which would spoil the solves."""
+def reading(new_reader: Reader, device: torch.device) -> Iterator[None]:
+    """Within it a call runs: this reader answers. Autocast, which would spoil solves, is off."""
     before = _local.reader
-    _local.reader = own
+    _local.reader = new_reader
     try:
         with without_autocast(device), _without_inference_mode():
             yield
-            own.settle()
+            new_reader.settle()
     finally:
         _local.reader = before
 

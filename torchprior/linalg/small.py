@@ -39,12 +39,14 @@ def eigenvectors(matrix: Tensor) -> Tensor:
     size = matrix.shape[-1]
     eye = torch.eye(size, dtype=matrix.dtype, device=matrix.device)
     matrix = matrix / unit_of(matrix, (-2, -1))
-    rotated, vectors = matrix.detach(), eye.expand_as(matrix)
+    rotated = matrix.detach()
+    vectors = eye.expand_as(matrix)
     index = torch.arange(size, device=matrix.device)
     for turn in range(size * (_SWEEPS if size > 2 else 1)):
         # Pairing i with turn - i meets every pair once in `size` turns.
         rotation = _rotation(rotated, index.unsqueeze(-1) == (turn - index) % size, eye)
-        rotated, vectors = rotation.mH @ rotated @ rotation, vectors @ rotation
+        rotated = rotation.mH @ rotated @ rotation
+        vectors = vectors @ rotation
     values, order = real_part(rotated.diagonal(0, -2, -1)).sort(-1, descending=True)
     vectors = vectors.gather(-1, order.unsqueeze(-2).expand_as(vectors))
     # First-order perturbation, which is zero in value, carries the gradient.

@@ -15,7 +15,8 @@ class Stencil:
     """`Tᴴ diag(weights) T` on signals of `shape`; `weights` broadcast against `T x`."""
 
     def __init__(self, weights: Tensor, shape: tuple[int, ...]) -> None:
-        self.ndim, self.given = len(shape), weights
+        self.ndim = len(shape)
+        self.given = weights
         batch = weights.shape[: -self.ndim - 1]
         self.weights = weights.expand((*batch, self.ndim, *shape)).contiguous()
 
@@ -34,6 +35,7 @@ class Stencil:
 
         It is one V-cycle of aggregation multigrid (Briggs, Henson and McCormick 2000).
         """
-        ndim, weights = self.ndim, self.weights.detach()
+        ndim = self.ndim
+        weights = self.weights.detach()
         levels = kernels.multigrid(weights, diagonal.detach(), ndim, _DAMPING, _STEPS)
         return by_parts(lambda r: kernels.cycle(r, ndim, levels))

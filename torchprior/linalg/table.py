@@ -19,7 +19,9 @@ class Table:
 
     def __init__(self, index: Tensor, weights: Tensor, size: int) -> None:
         kind = torch.int32 if max(size, index.numel()) < 2**31 else torch.int64
-        self._index, self._weights, self._size = index.to(kind), weights, size
+        self._index = index.to(kind)
+        self._weights = weights
+        self._size = size
         self._ways: dict[bool, tuple[Tensor, Tensor, Tensor]] = {}
 
     def apply(self, x: Tensor, transpose: bool = False) -> Tensor:
@@ -48,11 +50,9 @@ class Table:
         )
 
     def _bags(self) -> dict[bool, tuple[Tensor, Tensor, Tensor]]:
-        (rows, taps), index, weights = (
-            self._index.shape,
-            self._index.flatten(),
-            self._weights.flatten(),
-        )
+        (rows, taps) = self._index.shape
+        index = self._index.flatten()
+        weights = self._weights.flatten()
         columns, order = index.sort(stable=True)
         starts, places = (
             torch.arange(n, dtype=index.dtype, device=index.device) for n in (rows, self._size)
@@ -90,5 +90,6 @@ def cubic(place: Tensor) -> tuple[Tensor, Tensor]:
     """The four nearest whole numbers, and Catmull and Rom's weights for them."""
     near = place.detach().floor().unsqueeze(-1) + torch.arange(-1, 3, device=place.device)
     gap = (place.unsqueeze(-1) - near).abs()
-    inner, outer = 1 + gap.square() * (1.5 * gap - 2.5), -0.5 * (gap - 1) * (gap - 2).square()
+    inner = 1 + gap.square() * (1.5 * gap - 2.5)
+    outer = -0.5 * (gap - 1) * (gap - 2).square()
     return near.long(), torch.where(gap < 1, inner, outer)

@@ -57,11 +57,9 @@ def total(parts: Sequence[Tensor]) -> Tensor:
 def inner(a: Tensor, b: Tensor, ndim: int) -> Tensor:
     """The real part of `Σ conj(a) b` over the last `ndim` axes. Both are real, or both complex."""
     if a.is_complex():
-        a, b, ndim = (
-            torch.view_as_real(a.resolve_conj()),
-            torch.view_as_real(b.resolve_conj()),
-            ndim + 1,
-        )
+        a = torch.view_as_real(a.resolve_conj())
+        b = torch.view_as_real(b.resolve_conj())
+        ndim = ndim + 1
     return kernels.dot(a.flatten(-ndim), b.flatten(-ndim)).squeeze(-1)
 
 

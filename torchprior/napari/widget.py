@@ -112,7 +112,8 @@ class Reconstruct(QtWidgets.QWidget):
         return next(v for v in (layers.selection.active, self._source, images[-1]) if v in images)
 
     def _start(self, is_whole: bool) -> None:
-        layer, choice = self._input(), self._choice()
+        layer = self._input()
+        choice = self._choice()
         options = choice.options()
         is_raw = INSTRUMENTS[choice.instrument].is_raw
         if is_raw and not is_whole:
@@ -204,8 +205,8 @@ class Reconstruct(QtWidgets.QWidget):
         for row, cells in enumerate(rows):
             for column, cell in enumerate(cells):
                 self.table.setItem(row, column, QtWidgets.QTableWidgetItem(cell))
-        for column, cells in enumerate(zip(*rows, strict=True)):
-            is_idle = heading[column] in ("item", "channel") and len(set(cells)) == 1
+        for column, values in enumerate(zip(*rows, strict=True)):
+            is_idle = heading[column] in ("item", "channel") and len(set(values)) == 1
             self.table.setColumnHidden(column, is_idle)
         self.table.resizeColumnsToContents()
 

@@ -104,7 +104,9 @@ class NoiseModel(nn.Module):
             if isinstance(low, int | float) and isinstance(high, int | float) and not low < high:
                 raise ValueError(f"clip must have its low limit first, got {clip!r}.")
             clip = (low, high)
-        self.outliers, self.clip, self.processed = outliers, clip, False
+        self.outliers = outliers
+        self.clip = clip
+        self.processed = False
         self.keep("correlation", correlation)
         self.keep("channel_correlation", channel_correlation)
 
@@ -236,7 +238,7 @@ def brief(value: Any) -> str:
     values = readable(value).flatten()
     if len(values) > 4:
         return f"{brief(values.min().item())} to {brief(values.max().item())}"
-    texts = [brief(each) for each in values.tolist()]
+    texts = [brief(number) for number in values.tolist()]
     return texts[0] if len(texts) == 1 else f"[{', '.join(texts)}]"
 
 

@@ -20,7 +20,8 @@ from torchprior.linalg.tensors import abs2, append_axes, nonzero_or_one, real_dt
 from torchprior.noise.samples import Samples
 
 _SIDES = {1: 10, 2: 6, 3: 4}
-_MOST_BLOCKS, _FEW_BLOCKS = 1600, 64
+_MOST_BLOCKS = 1600
+_FEW_BLOCKS = 64
 FLAT_SHARE = 0.2
 _MOST_CLIPPED = 0.1  # more of a block at a limit would lower its variance
 
@@ -50,7 +51,8 @@ def measure_blocks(samples: Samples) -> Blocks:
 
 
 def _measure(samples: Samples) -> Blocks:
-    y, ndim = samples.y, samples.ndim
+    y = samples.y
+    ndim = samples.ndim
     sides = [min(_SIDES.get(ndim, 2), size) for size in y.shape[-ndim:]]
     # Fixed steps are for training, where blocks that overlap much would cost more than the solves.
     most = min(max(_FEW_BLOCKS, 3 * samples.size // math.prod(sides)), _MOST_BLOCKS)
@@ -65,7 +67,8 @@ def _measure(samples: Samples) -> Blocks:
     # A soft mask or a gain multiplies the signal, and so must multiply the polynomials.
     gains = cut(samples.flat, sides, stride)
     if gains.is_complex():
-        values, gains = values * torch.where(gains == 0, 1, gains.sgn()).conj(), gains.abs()
+        values = values * torch.where(gains == 0, 1, gains.sgn()).conj()
+        gains = gains.abs()
     peak = gains.detach().abs().amax(-1, keepdim=True)
     gains = used * torch.where(peak > 1e-6, gains / peak.clamp_min(1e-6), 1)
 
@@ -85,7 +88,8 @@ def _measure(samples: Samples) -> Blocks:
     middle = fitted & (index >= (count // 4).clamp(1, 1 + ndim))
     texture = (abs2(coefficients) * middle).sum(-1) / nonzero_or_one(middle.sum(-1))
     upper = weighted_mean(abs2(coefficients), fitted & (4 * index > count))
-    count, parts = count.squeeze(-1), 1 + y.is_complex()
+    count = count.squeeze(-1)
+    parts = 1 + y.is_complex()
     noise = abs2(rest).sum(-1) / nonzero_or_one(count // 2) / parts
 
     usable = count >= 4
@@ -176,7 +180,8 @@ def cosine_basis(like: Tensor, sides: tuple[int, ...]) -> Tensor:
 @constant
 def _polynomials(like: Tensor, sides: tuple[int, ...]) -> Tensor:
     """`(samples / 2, samples)`: products of Chebyshev polynomials, by rising total degree."""
-    dtype, device = real_dtype(like), like.device
+    dtype = real_dtype(like)
+    device = like.device
     basis = torch.ones((1, 1), dtype=dtype, device=device)
     degree = torch.zeros((), dtype=dtype, device=device)
     for side in sides:

@@ -55,20 +55,22 @@ class UnknownNoise(NoiseModel):
             SPECKLE: lambda: SpeckleNoise(amplitude=None).fitted(samples),
             RICIAN: lambda: RicianNoise().fitted(samples),
         }
-        present = [own for own in (GAUSSIAN, SPECKLE, RICIAN) if rarely(kind == own)]
+        present = [chosen for chosen in (GAUSSIAN, SPECKLE, RICIAN) if rarely(kind == chosen)]
         if not present or any_true(kind == POISSON):
             present.append(POISSON)
-        models = {own: makers[own]() for own in sorted(present)}
+        models = {chosen: makers[chosen]() for chosen in sorted(present)}
         if len(models) == 1:
             return models.popitem()[1]
-        return MixedNoise(list(models.values()), total([(kind > each).long() for each in models]))
+        return MixedNoise(list(models.values()), total([(kind > model).long() for model in models]))
 
 
 def follows(model: NoiseModel, kind: type[NoiseModel], y: Tensor) -> Tensor:
     """Whether the noise of each system of `y` is of this `kind`."""
     if isinstance(model, MixedNoise):
-        own = [index for index, each in enumerate(model.models) if isinstance(each, kind)]
-        return model.kind == next(iter(own), -1)
+        indices = [
+            index for index, candidate in enumerate(model.models) if isinstance(candidate, kind)
+        ]
+        return model.kind == next(iter(indices), -1)
     return torch.full((1,) * y.ndim, isinstance(model, kind), device=y.device)
 
 

@@ -12,10 +12,11 @@ from torchprior.noise.samples import Samples
 
 def pile_up(y: Tensor, among: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
     """Each system's top value if samples pile up there, else infinity; and the gap below it."""
-    axes, y = last_axes(ndim), y.detach().where(among, -torch.inf)
+    axes = last_axes(ndim)
+    y = y.detach().where(among, -torch.inf)
     top = y.amax(axes, keepdim=True)
     second = y.where(y < top, -torch.inf).amax(axes, keepdim=True)
-    at_top, at_second = ((y == each).sum(axes, keepdim=True) for each in (top, second))
+    at_top, at_second = ((y == end_value).sum(axes, keepdim=True) for end_value in (top, second))
     return top.where((at_top > 2 * at_second + 4) & second.isfinite(), torch.inf), top - second
 
 

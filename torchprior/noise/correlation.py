@@ -20,7 +20,8 @@ from torchprior.operators import borders
 
 def checked_kernel(kernel: Tensor, samples: Samples) -> Tensor:
     """A model's `correlation`, with the precision and the axes of the data."""
-    y, ndim = samples.y, samples.ndim
+    y = samples.y
+    ndim = samples.ndim
     if samples.output != "grid":
         raise ValueError(
             f"correlation is for data on a grid, and {samples.name} does not lie on one."
@@ -56,7 +57,8 @@ def whitening(
     spectrum: Tensor, processed: Tensor, blurred: bool, floor: float, ndim: int
 ) -> Tensor:
     """The power of the filter that whitens noise of this `spectrum`. White noise gets 1."""
-    spectrum, axes = spectrum.clamp_min(0), last_axes(ndim)
+    spectrum = spectrum.clamp_min(0)
+    axes = last_axes(ndim)
     raised = spectrum + floor * (spectrum - 1).abs().mean(axes, keepdim=True)
     # Denoising is decided at low frequencies, where the peak is. Deblurring is decided higher up,
     # and gets the geometric mean of the peak and the mean.

@@ -76,7 +76,8 @@ def features(
     Noise is alike in all blocks and levels off at low frequencies. Texture does neither.
     `rounded`, `(*batch,)`, says whether the data have few bits.
     """
-    power, usable = abs2(cosines.values), cosines.usable.unsqueeze(-2).unsqueeze(-2)
+    power = abs2(cosines.values)
+    usable = cosines.usable.unsqueeze(-2).unsqueeze(-2)
     radius, odd = _frequencies(cosines.values, cosines.sides)
     bands = band_weights(cosines)
     # Blocks are chosen by one half of the coefficients and measured by the other, or the choice
@@ -96,17 +97,17 @@ def features(
     unit = nonzero_or_one(tiers[1].mean(-1, keepdim=True))
     logs = [(tier @ bands.mT / unit + 1e-4).log() for tier in tiers]
     weight = flats[1].mean(-2)
-    each = (bands @ power.mT / unit.unsqueeze(-1) + 1e-4).log()
-    unevenness = weighted_mean(each, weight.unsqueeze(-2)) - logs[1]
+    block_logs = (bands @ power.mT / unit.unsqueeze(-1) + 1e-4).log()
+    unevenness = weighted_mean(block_logs, weight.unsqueeze(-2)) - logs[1]
     size = (cosines.independent.clamp(4, 1024) / 64).log()[..., None, None].expand_as(unit)
     parts = [logs[1] / 2, logs[0] - logs[1], logs[2] - logs[1], (logs[3] - logs[1]) / 2, unevenness]
-    flags = [append_axes(each, 2).to(unit.dtype).expand_as(unit) for each in (blurred, rounded)]
+    flags = [append_axes(flag, 2).to(unit.dtype).expand_as(unit) for flag in (blurred, rounded)]
     flags.append(torch.full_like(unit, float(len(cosines.sides) == 1)))
-    own = [
-        network.thinned(each - logs[1].unsqueeze(-1), -1).mT / 2,
+    of_blocks = [
+        network.thinned(block_logs - logs[1].unsqueeze(-1), -1).mT / 2,
         _textures(network.thinned(cosines.values, -2), tiers[1], cosines.sides),
     ]
-    blocks = torch.cat(own, -1)
+    blocks = torch.cat(of_blocks, -1)
     is_usable = network.thinned(cosines.usable, -1).unsqueeze(-2).expand(blocks.shape[:-1])
     evidence = network.Evidence(blocks, is_usable, torch.cat([*parts, size, *flags], -1))
     return evidence, tiers[1], weight
@@ -158,7 +159,8 @@ def judge(cosines: Cosines, blurred: Tensor, rounded: Tensor) -> tuple[Judgement
 
 def cross_spectrum(cosines: Cosines, power: Tensor, weight: Tensor) -> Tensor:
     """The covariance of each real part between channels, `(*batch, C, C, *sides)`."""
-    values, basis = cosines.values, cosines.basis
+    values = cosines.values
+    basis = cosines.basis
     if basis is None:
         cross = power.unsqueeze(-2)
     else:
@@ -223,5 +225,6 @@ def _frequencies(like: Tensor, sides: tuple[int, ...]) -> tuple[Tensor, Tensor]:
     squares = sums = torch.zeros((), dtype=torch.long, device=like.device)
     for side in sides:
         index = torch.arange(side, device=like.device)
-        squares, sums = append_axes(squares, 1) + index**2, append_axes(sums, 1) + index
+        squares = append_axes(squares, 1) + index**2
+        sums = append_axes(sums, 1) + index
     return squares.flatten().to(real_dtype(like)).sqrt(), sums.flatten() % 2 == 1

@@ -62,10 +62,12 @@ def find_covariance(z: Tensor | None, samples: Samples, spatial: Any, channels: 
 def _on_a_grid(
     z: Tensor, samples: Samples, spatial: Any, channels: Any, across: bool
 ) -> Covariance:
-    ndim, is_given = samples.ndim, isinstance(spatial, Tensor)
+    ndim = samples.ndim
+    is_given = isinstance(spatial, Tensor)
     usable = samples.usable if samples.clipped is None else samples.usable & ~samples.clipped
     if not samples.channels:
-        z, usable = z.unsqueeze(-ndim - 1), usable.unsqueeze(-ndim - 1)
+        z = z.unsqueeze(-ndim - 1)
+        usable = usable.unsqueeze(-ndim - 1)
     blocks = cosines.measure_cosines(z, usable, ndim)
     enough = blocks.independent >= (_FEWEST_BLOCKS if spatial is None or spatial is False else 0.01)
     if samples.noise_free is not None:
@@ -85,7 +87,8 @@ def _on_a_grid(
     if ndim == 2:
         # A blurred crop with few bits is a photograph. Its kernel's error is noise too, and has
         # the scene's spectrum, so here a spectrum that is too red does less harm than a white one.
-        correlated, processed = correlated | (rounded & cropped), processed | (rounded & cropped)
+        correlated = correlated | (rounded & cropped)
+        processed = processed | (rounded & cropped)
     if spatial is None:
         present = present & correlated
     # Noise that is taken as white may still be correlated, and then stronger than it seems.
@@ -116,8 +119,8 @@ def _on_a_grid(
     factor = append_axes(select(present, caution * variance, torch.ones_like(variance)), ndim)
     if not is_given:
         impulse = correlation.impulse_like(lags, ndim)
-        own = real_part(lags.diagonal(0, -ndim - 2, -ndim - 1)).movedim(-1, -ndim - 1)
-        spatial = select(present, own, impulse)
+        within_channels = real_part(lags.diagonal(0, -ndim - 2, -ndim - 1)).movedim(-1, -ndim - 1)
+        spatial = select(present, within_channels, impulse)
         spatial = spatial if samples.channels else spatial.squeeze(-ndim - 1)
         channels = select(present, lags, channels * impulse) if across else channels
     processed = append_axes(present & processed & (not is_given), ndim + samples.channels)
@@ -142,10 +145,11 @@ def _if_clear(matrix: Tensor, count: Tensor, forced: bool) -> Tensor:
 
 def _between_coils(z: Tensor, samples: Samples, wanted: bool | None) -> Tensor:
     """From the outermost Fourier samples, if those are noise: as strong as the next ones in."""
-    ndim, axes = samples.ndim, samples.axes
+    ndim = samples.ndim
+    axes = samples.axes
     usable = samples.usable.all(-ndim - 1, keepdim=True)
     if samples.output == "centered":
-        z, usable = (torch.fft.ifftshift(each, axes) for each in (z, usable))
+        z, usable = (torch.fft.ifftshift(spectrum, axes) for spectrum in (z, usable))
     outer, both = (
         outermost(usable, ndim, rings, samples.frequency).flatten(-ndim) for rings in (1, 2)
     )

@@ -12,6 +12,7 @@ from torchprior.noise.choice import FEWEST, UnknownNoise, follows
 from torchprior.noise.correlation import neighbour_correlation
 from torchprior.noise.covariance import find_covariance
 from torchprior.noise.gaussian import GaussianNoise
+from torchprior.noise.lattice import find_lattice
 from torchprior.noise.level import noise_share, white_std
 from torchprior.noise.neighbours import local_mean
 from torchprior.noise.poisson import PoissonNoise
@@ -52,8 +53,9 @@ def _pair(low: Tensor | None, high: Value | None) -> Limits | bool:
 
 def _with_covariance(given: NoiseModel, samples: Samples) -> NoiseModel:
     model = given.estimate(samples)
+    searched = samples if given.correlation is not None else _without_plain_counts(model, samples)
     found = find_covariance(
-        stabilized(model, samples), samples, given.correlation, given.channel_correlation
+        stabilized(model, samples), searched, given.correlation, given.channel_correlation
     )
     processed = found.processed
     speckled = follows(model, SpeckleNoise, samples.y)
@@ -72,6 +74,18 @@ def _with_covariance(given: NoiseModel, samples: Samples) -> NoiseModel:
     return model.replace(
         correlation=found.spatial, channel_correlation=found.channels, processed=processed
     )
+
+
+def _without_plain_counts(model: NoiseModel, samples: Samples) -> Samples:
+    """Whole photons with no read noise cannot have been filtered, so they are not searched."""
+    photons = next((part for part in model.modules() if isinstance(part, PoissonNoise)), None)
+    if photons is None:
+        return samples
+    _, step, is_whole = find_lattice(samples)
+    is_plain = is_whole & (step == photons.gain) & (photons.read_std == 0)
+    is_plain = is_plain & follows(model, PoissonNoise, samples.y)
+    is_left_out = is_plain if samples.noise_free is None else is_plain | samples.noise_free
+    return replace(samples, noise_free=is_left_out)
 
 
 def _is_open(given: NoiseModel) -> bool:
@@ -111,7 +125,9 @@ def _refuse_searches(given: NoiseModel) -> None:
 
 def _limits(given: NoiseModel, samples: Samples) -> tuple[Samples, Limits | bool, Tensor | None]:
     """Sort the samples at either end of the range into clipped ones and impulses."""
-    y, clip, impulses = samples.y, given.clip, torch.zeros_like(samples.seen)
+    y = samples.y
+    clip = given.clip
+    impulses = torch.zeros_like(samples.seen)
     if clip is True and y.is_complex():
         raise ValueError(f"clip is for real data, but {samples.name} is complex.")
     limits: list[Tensor | None] = [None, None]
@@ -174,7 +190,9 @@ def _outliers(
     present = False if given.outliers is None else given.outliers
     if samples.output != "grid" or samples.y.is_complex() or not _seeks_outliers(given, samples):
         return present, None
-    y, axes, ndim = samples.y.detach(), samples.axes, samples.ndim
+    y = samples.y.detach()
+    axes = samples.axes
+    ndim = samples.ndim
     kept = replace(samples, usable=samples.seen if impulses is None else samples.seen & ~impulses)
     if (z := stabilized(model, kept)) is None:
         std = standard_deviation_of(model, y, local_mean(y, kept.usable, ndim, 2))

@@ -92,7 +92,9 @@ def check_level(noise_std: Any, name: str) -> Value | None:
 
 def given_std(value: Value, samples: Samples, name: str) -> Tensor:
     """Check a standard deviation that the user gave, and give it the axes of the data."""
-    std, seen, axes = against(value, samples.y, name), samples.seen, samples.axes
+    std = against(value, samples.y, name)
+    seen = samples.seen
+    axes = samples.axes
     if not is_uniform(std, samples.ndim):
         # Unmeasured samples may hold anything. The largest real level stands in for them.
         largest = torch.where(seen, std, 0).amax(axes, keepdim=True).detach()

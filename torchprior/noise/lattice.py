@@ -17,7 +17,10 @@ class Lattice(NamedTuple):
 
 def find_lattice(samples: Samples) -> Lattice:
     """From the usable samples of real data."""
-    y, usable, axes, unit = samples.y, samples.usable, samples.axes, samples.unit()
+    y = samples.y
+    usable = samples.usable
+    axes = samples.axes
+    unit = samples.unit()
     least = y.where(usable, unit).amin(axes, keepdim=True)
     gaps = (y - y.roll(1, -1)).abs()
     differ = usable & usable.roll(1, -1) & (gaps > 1e-5 * unit)

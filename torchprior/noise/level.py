@@ -26,9 +26,11 @@ _FEWEST, _THINNEST = 64, 6  # samples, in all and along each axis, from which th
 
 def white_std(samples: Samples, blocks: Blocks | None = None) -> Tensor:
     """The standard deviation for each system, with the axes of `y`. `blocks` saves the work."""
-    axes, usable = last_axes(samples.ndim), samples.usable
+    axes = last_axes(samples.ndim)
+    usable = samples.usable
     unit = samples.unit()
-    y, count = samples.y / unit, nonzero_or_one(usable.sum(axes, keepdim=True))
+    y = samples.y / unit
+    count = nonzero_or_one(usable.sum(axes, keepdim=True))
     if samples.output == "grid":
         variance = block_variance(measure_blocks(samples) if blocks is None else blocks)
     elif samples.output is not None:
@@ -49,7 +51,8 @@ def white_std(samples: Samples, blocks: Blocks | None = None) -> Tensor:
         variance = variance * ~samples.noise_free
 
     # The variation is taken about the image of the best constant, so an offset does not move it.
-    y, flat = y * usable, samples.flat * usable
+    y = y * usable
+    flat = samples.flat * usable
     level = (flat.conj() * y).sum(axes, keepdim=True)
     level = level / nonzero_or_one(abs2(flat).sum(axes, keepdim=True))
     variation = abs2(y - level * flat).sum(axes, keepdim=True) / count

@@ -50,8 +50,8 @@ class MixedNoise(NoiseModel):
                     assert part is not None
                     if (function := part[field]) is not None:
                         # Another kind's values could overflow, and spoil the gradient.
-                        own = function(*[each.where(kind == index, 1) for each in values])
-                        result = own.where(kind == index, result)
+                        part_result = function(*[part.where(kind == index, 1) for part in values])
+                        result = part_result.where(kind == index, result)
                 return result
 
             return apply
@@ -78,6 +78,6 @@ class MixedNoise(NoiseModel):
         kind = self._kind(y)
         result = torch.full_like(kind, default, dtype=y.dtype)
         for index, model in enumerate(self._models()):
-            if (own := ask(model)) is not None:
-                result = own.where(kind == index, result)
+            if (answer := ask(model)) is not None:
+                result = answer.where(kind == index, result)
         return result

@@ -15,12 +15,13 @@ _ALIKE = 0.3  # of the typical squared step to the next pixel, in that to the ne
 
 def is_mosaic(samples: Samples) -> Tensor:
     """Whether pixels are far more like their second neighbours than their first: `(*batch,)`."""
-    y, medians = samples.y.detach() / samples.unit(), []
+    y = samples.y.detach() / samples.unit()
+    medians = []
     for lag in (1, 2):
         steps = abs2(y - y.roll(lag, -1)) + abs2(y - y.roll(lag, -2))
         whole = samples.seen & samples.seen.roll(lag, -1) & samples.seen.roll(lag, -2)
         stride = 1 + 2 * (samples.size // 8192)
-        steps, whole = (each.flatten(-2)[..., ::stride] for each in (steps, whole))
+        steps, whole = (field.flatten(-2)[..., ::stride] for field in (steps, whole))
         medians.append(quantile(steps, whole, 0.5))
     return (medians[1] < _ALIKE * medians[0]) & (samples.per_item(samples.seen) > 0.9)
 

@@ -26,14 +26,16 @@ def over_window(x: Tensor, combine: Combine, axes: Sequence[int], side: int, sig
 def median(x: Tensor, axes: Sequence[int], reach: int = 1) -> Tensor:
     """The median of three samples `reach` apart, along each axis in turn."""
     for axis in axes:
-        before, after = x.roll(reach, axis), x.roll(-reach, axis)
+        before = x.roll(reach, axis)
+        after = x.roll(-reach, axis)
         x = x.clamp(torch.minimum(before, after), torch.maximum(before, after))
     return x
 
 
 def local_mean(x: Tensor, usable: Tensor, ndim: int, passes: int) -> Tensor:
     """A smooth average of the usable samples; far from any, their overall mean."""
-    weight, axes = usable.to(x.real.dtype if x.is_complex() else x.dtype), last_axes(ndim)
+    weight = usable.to(x.real.dtype if x.is_complex() else x.dtype)
+    axes = last_axes(ndim)
     overall = (weight * x).sum(axes, keepdim=True) / nonzero_or_one(weight.sum(axes, keepdim=True))
     near = smooth(weight * (x - overall), ndim, passes)
     return overall + near / (smooth(weight, ndim, passes) + 1e-4)
@@ -41,7 +43,8 @@ def local_mean(x: Tensor, usable: Tensor, ndim: int, passes: int) -> Tensor:
 
 def wide_mean(x: Tensor, usable: Tensor, ndim: int) -> Tensor:
     """An average over so many usable samples that no one of them matters."""
-    axes, side = last_axes(ndim), _WIDE.get(ndim, 4)
+    axes = last_axes(ndim)
+    side = _WIDE.get(ndim, 4)
     sums = torch.stack([x * usable, usable.to(x.dtype)])
     for sign in (1, -1):
         sums = over_window(sums, torch.add, axes, side, sign)

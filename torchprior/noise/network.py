@@ -49,13 +49,18 @@ def ask(question: str, evidence: Evidence) -> Tensor:
 
 
 def answer(weights: Sequence[Tensor], evidence: Evidence) -> Tensor:
-    """Each of the `LAYERS` has a matrix `(1 + inputs, outputs)`, whose first row is a bias."""
+    """The mean of several members' answers, since each alone is erratic on unusual scenes.
+
+    Each of the `LAYERS` has matrices `(members, 1 + inputs, outputs)`, whose first row is a bias.
+    """
     enter, embed, attend, join, hidden, last = weights
-    features = silu(_affine(embed, silu(_affine(enter, _bounded(evidence.blocks)))))
-    scores = _affine(attend, features).masked_fill(~evidence.usable.unsqueeze(-1), -1e4)
-    pooled = (scores.mT.softmax(-1) @ features).flatten(-2)
-    joined = silu(_affine(join, torch.cat([pooled, _bounded(evidence.overall)], -1)))
-    return _affine(last, silu(_affine(hidden, joined)))
+    blocks = _bounded(evidence.blocks).unsqueeze(-3)
+    features = silu(_affine(embed, silu(_affine(enter, blocks))))
+    scores = _affine(attend, features).masked_fill(~evidence.usable[..., None, :, None], -1e4)
+    pooled = (scores.mT.softmax(-1) @ features).flatten(-2).unsqueeze(-2)
+    overall = _bounded(evidence.overall)[..., None, None, :].expand(*pooled.shape[:-1], -1)
+    joined = silu(_affine(join, torch.cat([pooled, overall], -1)))
+    return _affine(last, silu(_affine(hidden, joined))).mean((-3, -2))
 
 
 def thinned(values: Tensor, axis: int) -> Tensor:
@@ -68,7 +73,7 @@ def thinned(values: Tensor, axis: int) -> Tensor:
 
 
 def _affine(matrix: Tensor, features: Tensor) -> Tensor:
-    return features @ matrix[1:] + matrix[0]
+    return features @ matrix[:, 1:] + matrix[:, :1]
 
 
 def _bounded(features: Tensor) -> Tensor:

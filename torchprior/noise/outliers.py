@@ -18,7 +18,8 @@ _FEWEST = 3  # lone spikes, before a sharp image is taken to have outliers
 
 def salt(y: Tensor, limit: Tensor, gap: Tensor, seen: Tensor, ndim: int) -> Tensor:
     """Whether the samples at the upper `limit` of each system are impulses, not a clipped tail."""
-    axes, near = last_axes(ndim), _plane(ndim)
+    axes = last_axes(ndim)
+    near = _plane(ndim)
     y, at_limit = y.detach(), seen & (y == limit)
     span = y.amax(axes, keepdim=True) - y.amin(axes, keepdim=True)
     far = seen & (limit - median(y, near) > 0.3 * span)
@@ -32,15 +33,16 @@ def salt(y: Tensor, limit: Tensor, gap: Tensor, seen: Tensor, ndim: int) -> Tens
     beside = at_limit | (~seen & (limit - y < 0.3 * span))  # a gap in such a line is filled high
     company = sum(beside.roll(step, axis).int() for axis in near for step in (1, -1))
     impulses, lonely, short = (
-        each.sum(axes, keepdim=True)
-        for each in (far & at_limit, far & at_limit & (company == 0), short)
+        flags.sum(axes, keepdim=True)
+        for flags in (far & at_limit, far & at_limit & (company == 0), short)
     )
     return (impulses > 4 * short + 6) & (4 * lonely > impulses)
 
 
 def lone_spikes(z: Tensor, usable: Tensor, ndim: int, isolation: Tensor | float) -> Tensor:
     """The heights of single samples that no scene would give, else 0. `z` has noise of 1."""
-    high, low = _largest(z, _plane(ndim), 1)[0], -_largest(-z, _plane(ndim), 1)[0]
+    high = _largest(z, _plane(ndim), 1)[0]
+    low = -_largest(-z, _plane(ndim), 1)[0]
     excess = torch.maximum(z - high, low - z)
     spikes = (excess > _HEIGHT) & (excess > isolation * (high - low - 3).clamp_min(1))
     # Beside a gap, a piece of a thin line would look like a point.
@@ -65,12 +67,14 @@ def find_spikes(
     Unless the data are `blurred`, the scene may hold such samples too. Then those count that lie
     outside its range, or that stand alone and are about as tall as the `sure` ones.
     """
-    near, axes = _plane(ndim), last_axes(ndim)
+    near = _plane(ndim)
+    axes = last_axes(ndim)
     smooth = median(z, near)
     texture = median(median((z - smooth).abs(), near), near, 2)
     count = (sure > 0).sum(axes, keepdim=True)
     usual = torch.where(count > 0, sure.sum(axes, keepdim=True) / count.clamp_min(1), torch.inf)
-    spikes, glaring = [], []
+    spikes = []
+    glaring = []
     for values, middle in ((z, smooth), (-z, -smooth)):
         body = _body(values, near)
         height = values - torch.maximum(body, middle)
@@ -97,7 +101,7 @@ def may_glare(z: Tensor, ndim: int) -> Tensor:
 
 
 def _outshines(z: Tensor, body: Tensor, ndim: int, margin: float) -> Tensor:
-    top, bottom = (each(last_axes(ndim), keepdim=True) for each in (body.amax, body.amin))
+    top, bottom = (extreme(last_axes(ndim), keepdim=True) for extreme in (body.amax, body.amin))
     return z > top + margin * (top - bottom) + _HEIGHT
 
 

@@ -27,11 +27,13 @@ def without_padding(samples: Samples) -> Samples:
 
 
 def _in_fourier_space(samples: Samples) -> tuple[Tensor, Tensor] | None:
-    zero, axes = (samples.y == 0) | ~samples.seen, last_axes(samples.ndim)
+    zero = (samples.y == 0) | ~samples.seen
+    axes = last_axes(samples.ndim)
     if not may_need(zero & samples.seen):
         return None
     # Noise is never exactly zero. A simple image without noise has zeros too, but few others.
-    others, count = (~zero).sum(axes, keepdim=True), samples.seen.sum(axes, keepdim=True)
+    others = (~zero).sum(axes, keepdim=True)
+    count = samples.seen.sum(axes, keepdim=True)
     noise_free = 32 * others < count
     # Data whose mean was taken off have a true zero at the zero frequency.
     origin = torch.zeros(zero.shape[-samples.ndim :], dtype=torch.bool, device=zero.device)
@@ -40,12 +42,14 @@ def _in_fourier_space(samples: Samples) -> tuple[Tensor, Tensor] | None:
 
 
 def _on_a_grid(samples: Samples) -> tuple[Tensor, Tensor] | None:
-    y, seen, axes = samples.y.detach(), samples.seen, last_axes(samples.ndim)
+    y = samples.y.detach()
+    seen = samples.seen
+    axes = last_axes(samples.ndim)
     axes = tuple(axis for axis in axes if y.shape[axis] > 1) or axes
     y = y.real + torch.pi * y.imag if y.is_complex() else y
     pairs = [seen & seen.roll(-1, axis) for axis in axes]
     equal = [pair & (y == y.roll(-1, axis)) for pair, axis in zip(pairs, axes, strict=True)]
-    if not any(may_need(each.sum(axes) >= _SHORTEST_LINE) for each in equal):
+    if not any(may_need(same.sum(axes) >= _SHORTEST_LINE) for same in equal):
         return None
 
     side = _SIDES.get(len(axes), 4)
@@ -55,7 +59,7 @@ def _on_a_grid(samples: Samples) -> tuple[Tensor, Tensor] | None:
     where = over_window((high == low) & (count >= 12), torch.maximum, axes, side, 1)
     # A thin frame, or a repeated edge, is a whole line that equals the next one.
     for pair, same, axis in zip(pairs, equal, axes, strict=True):
-        if others := [each for each in axes if each != axis]:
+        if others := [other_axis for other_axis in axes if other_axis != axis]:
             length = pair.sum(others, keepdim=True)
             line = (same.sum(others, keepdim=True) == length) & (length >= _SHORTEST_LINE)
             where = where | line | line.roll(1, axis)
@@ -65,7 +69,8 @@ def _on_a_grid(samples: Samples) -> tuple[Tensor, Tensor] | None:
     possible = torch.stack(pairs).all(0) & ~where
     grain = possible & ~torch.stack(equal).any(0)
     for axis in axes:
-        possible, grain = possible & possible.roll(2, axis), grain & grain.roll(2, axis)
+        possible = possible & possible.roll(2, axis)
+        grain = grain & grain.roll(2, axis)
     grainy = 50 * grain.sum(axes, keepdim=True) > possible.sum(axes, keepdim=True) + 200
     # So few photons that they fall one by one are noise too.
     lone = (~where & seen) & ~torch.stack(equal).any(0)

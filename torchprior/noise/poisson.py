@@ -73,7 +73,8 @@ class PoissonNoise(NoiseModel):
         return PoissonNoise.standard_deviation(self, y, fit).square().reciprocal()
 
     def standard_deviation(self, y: Tensor, fit: Tensor) -> Tensor:
-        gain, dark = against(self.gain, y, "gain"), self._dark_photons(y)
+        gain = against(self.gain, y, "gain")
+        dark = self._dark_photons(y)
         photons = ((fit - self.lowest(y)) / gain).clamp_min(0)
         return gain * (photons + dark).clamp_min(self.least_photons).sqrt()
 
@@ -81,7 +82,9 @@ class PoissonNoise(NoiseModel):
         return against(self.offset, y, "offset")
 
     def stabilizer(self, y: Tensor) -> Stabilizer:
-        gain, offset, dark = against(self.gain, y, "gain"), self.lowest(y), self._dark_photons(y)
+        gain = against(self.gain, y, "gain")
+        offset = self.lowest(y)
+        dark = self._dark_photons(y)
         return Stabilizer(
             lambda values: _anscombe((values - offset) / gain + dark),
             lambda values: offset + gain * (_unbiased_inverse(values) - dark),
@@ -99,7 +102,9 @@ class PoissonNoise(NoiseModel):
 
     def fitted(self, samples: Samples, profile: Profile) -> Self:
         """`estimate`, from a profile that is at hand, and without the checks."""
-        y, ndim, unit = samples.y, samples.ndim, samples.unit()
+        y = samples.y
+        ndim = samples.ndim
+        unit = samples.unit()
         gain, read_std, offset = (
             None if value is None else against(value, y, name)
             for name, value in self._parameters_by_name().items()
@@ -113,7 +118,7 @@ class PoissonNoise(NoiseModel):
         line, root = fit_line(
             profile, fine, per_system(offset) if is_pure and offset is not None else None
         )
-        slope, root = (append_axes(each, ndim) * unit for each in (line.scale, root))
+        slope, root = (append_axes(parameter, ndim) * unit for parameter in (line.scale, root))
         slope = slope * samples.variance_factor
         # Data without noise give no line, and then a faint one stands in.
         blank = append_axes((profile.weight == 0).all(-1), ndim)
@@ -140,7 +145,8 @@ class PoissonNoise(NoiseModel):
 
     def averaged(self, count: int) -> Self | None:
         if any(
-            isinstance(each, Tensor) and each.ndim for each in self._parameters_by_name().values()
+            isinstance(parameter, Tensor) and parameter.ndim
+            for parameter in self._parameters_by_name().values()
         ):
             return None
         gain = None if self.gain is None else self.gain / count
@@ -148,8 +154,10 @@ class PoissonNoise(NoiseModel):
         return self.replace(gain=gain, read_std=read_std, channel_correlation=None)
 
     def described(self) -> list[str]:
-        own = [f"{name}={brief(value)}" for name, value in self._parameters_by_name().items()]
-        return [*own, *super().described()]
+        parameters = [
+            f"{name}={brief(value)}" for name, value in self._parameters_by_name().items()
+        ]
+        return [*parameters, *super().described()]
 
     def _parameters_by_name(self) -> dict[str, Value | None]:
         return {"gain": self.gain, "read_std": self.read_std, "offset": self.offset}
@@ -161,8 +169,10 @@ class PoissonNoise(NoiseModel):
     def _check(self, samples: Samples, given: "PoissonNoise") -> None:
         if not reader().decides or given.is_found:
             return
-        y, name = samples.y, samples.name
-        gain, read_std = against(self.gain, y, "gain"), against(self.read_std, y, "read_std")
+        y = samples.y
+        name = samples.name
+        gain = against(self.gain, y, "gain")
+        read_std = against(self.read_std, y, "read_std")
         require(
             (gain > 0) & (read_std >= 0) & (gain + read_std + self.lowest(y)).isfinite()
             | ~samples.seen,
@@ -193,7 +203,9 @@ def _plainest(
     samples: Samples, profile: Profile, line: Fit, slope: Tensor, root: Tensor, blank: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Few or flat data fix the variance, but not its line. Plain counts are then the guess."""
-    y, ndim, unit = samples.y.detach(), samples.ndim, samples.unit()
+    y = samples.y.detach()
+    ndim = samples.ndim
+    unit = samples.unit()
     low = y.where(samples.usable, torch.inf).amin(samples.axes, keepdim=True)
     span = y.where(samples.usable, -torch.inf).amax(samples.axes, keepdim=True) - low
     counts = fit_power(profile, 1)
@@ -210,7 +222,9 @@ def _plainest(
 
 def _under_the_data(samples: Samples, slope: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
     """Texture can pass for a steep line. Turn one that reaches zero far above many of the data."""
-    y, usable, axes = samples.y.detach(), samples.usable, samples.axes
+    y = samples.y.detach()
+    usable = samples.usable
+    axes = samples.axes
     count = usable.sum(axes, keepdim=True).clamp_min(1)
     # The line's own noise takes a datum at most about three photons below its root.
     below = (usable & (y < root - 3 * slope)).sum(axes, keepdim=True)
@@ -247,6 +261,7 @@ def _anscombe_std(photons: Tensor) -> Tensor:
 
 def _unbiased_inverse(z: Tensor) -> Tensor:
     """Mäkitalo and Foi's closed form (IEEE TIP 20(9), 2011), continued by its tangent."""
-    d, root = z.clamp_min(_DARK), math.sqrt(1.5)
+    d = z.clamp_min(_DARK)
+    root = math.sqrt(1.5)
     photons = d**2 / 4 - 1 / 8 + (root / 4 - (11 / 8 - 5 * root / 8 / d) / d) / d
     return photons + (z - d) * 0.885

@@ -54,8 +54,8 @@ def from_blocks(blocks: Blocks) -> Profile:
     used = rank < edges[..., 1:, None]
     index = order.gather(-1, rank.flatten(-2).clamp_max(count - 1))
     level, noise, texture, freedom = (
-        each.gather(-1, index).unflatten(-1, (groups, size))
-        for each in (level, blocks.noise, blocks.texture, blocks.freedom)
+        field.gather(-1, index).unflatten(-1, (groups, size))
+        for field in (level, blocks.noise, blocks.texture, blocks.freedom)
     )
     flat = flatness(texture, used, _FLAT_SHARE)
     variance = weighted_mean(noise, flat)
@@ -71,7 +71,7 @@ def from_blocks(blocks: Blocks) -> Profile:
 
 def from_misfit(samples: Samples) -> Profile:
     """From the misfit of a rough reconstruction, for data that are not on a grid."""
-    fit, squares = (each.flatten(-samples.ndim) for each in samples.misfit())
+    fit, squares = (field.flatten(-samples.ndim) for field in samples.misfit())
     usable = samples.usable.flatten(-samples.ndim)
     unit = samples.unit().flatten(-samples.ndim)
     ones = torch.ones_like(squares)
@@ -97,7 +97,7 @@ def fit_law(profile: Profile, shape: Tensor, scale: Tensor | None = None) -> Fit
 def fit_power(profile: Profile, exponent: int) -> Fit:
     """Fit `scale * level ** exponent`: 0 for Gaussian noise and 2 for speckle."""
     shape = profile.level.clamp_min(1e-6).pow(exponent).unsqueeze(-2)
-    return Fit(*(each.squeeze(-1) for each in fit_law(profile, shape)))
+    return Fit(*(field.squeeze(-1) for field in fit_law(profile, shape)))
 
 
 @torch.no_grad()
@@ -110,7 +110,8 @@ def fit_line(
     profile: Profile, gain: Tensor | None = None, root: Tensor | None = None
 ) -> tuple[Fit, Tensor]:
     """Fit `gain * (level - root)`, and return the root too. What is given is `(*batch, 1)`."""
-    level, filled = profile.level, profile.weight > 0
+    level = profile.level
+    filled = profile.weight > 0
     if root is None:
         low, high = (quantile(level, filled, share).unsqueeze(-1) for share in (0, 0.999))
         rises = torch.linspace(math.log(0.05), math.log(1e5), _RISES, device=level.device)

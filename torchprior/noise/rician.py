@@ -76,7 +76,8 @@ class RicianNoise(NoiseModel):
 
     def fitted(self, samples: Samples) -> Self:
         """With the level whose variance, which falls in the dark, explains that of the data."""
-        profile, plain = measure_profile(samples), white_std(samples)
+        profile = measure_profile(samples)
+        plain = white_std(samples)
         variance = samples.per_item(plain / samples.unit()).square()
         for _ in range(4):
             shape = _variance(profile.level / variance.sqrt().unsqueeze(-1))
@@ -91,7 +92,8 @@ class RicianNoise(NoiseModel):
 def _mean_and_slope(clean: Tensor) -> tuple[Tensor, Tensor]:
     """Those of the data at this clean value, in standard deviations."""
     t = clean.square() / 4
-    first, second = torch.special.i0e(t), torch.special.i1e(t)
+    first = torch.special.i0e(t)
+    second = torch.special.i1e(t)
     mean = _FLOOR * (first + 2 * t * (first + second))
     return mean, (_FLOOR * clean / 2 * (first + second)).clamp_min(_LEAST_SLOPE)
 

@@ -72,7 +72,8 @@ class SpeckleNoise(NoiseModel):
         return SpeckleNoise.standard_deviation(self, y, fit).square().reciprocal()
 
     def standard_deviation(self, y: Tensor, fit: Tensor) -> Tensor:
-        looks, is_root = against(self.looks, y, "looks"), self._exponent(y) == 2
+        looks = against(self.looks, y, "looks")
+        is_root = self._exponent(y) == 2
         of_root = (self.mean_ratio(y) ** -2 - 1).clamp_min(0.25 / looks)
         share = torch.where(is_root, of_root, 1 / looks)
         return fit.clamp_min(1e-6 * y.detach().abs().amax()) * share.sqrt()
@@ -88,9 +89,12 @@ class SpeckleNoise(NoiseModel):
         return torch.maximum(values, y / 4)
 
     def stabilizer(self, y: Tensor) -> Stabilizer:
-        looks, exponent = against(self.looks, y, "looks"), self._exponent(y)
-        std, bias = torch.polygamma(1, looks).sqrt(), torch.digamma(looks) - looks.log()
-        first, second = _moment(looks, _POWER), _moment(looks, 2 * _POWER)
+        looks = against(self.looks, y, "looks")
+        exponent = self._exponent(y)
+        std = torch.polygamma(1, looks).sqrt()
+        bias = torch.digamma(looks) - looks.log()
+        first = _moment(looks, _POWER)
+        second = _moment(looks, 2 * _POWER)
         refined_std = (second / first**2 - 1).clamp_min(_POWER**2 / looks).sqrt() / _POWER / std
 
         def refine(z: Tensor, fit: Tensor) -> Tensor:
@@ -106,7 +110,8 @@ class SpeckleNoise(NoiseModel):
         )
 
     def estimate(self, samples: Samples) -> Self:
-        y, name = samples.y, samples.name
+        y = samples.y
+        name = samples.name
         if y.is_complex():
             raise ValueError(
                 f"{name} is complex. SpeckleNoise takes complex data only as a single-look image, "
@@ -126,7 +131,8 @@ class SpeckleNoise(NoiseModel):
 
     def fitted(self, samples: Samples) -> Self:
         """`estimate`, without the checks."""
-        amplitude, looks = self.amplitude, self.looks
+        amplitude = self.amplitude
+        looks = self.looks
         if samples.output == "grid":
             positive = samples.usable & (samples.y > 0)
             ratio = samples.y / samples.unit() / samples.flat.where(samples.flat > 0, 1)
@@ -160,8 +166,8 @@ class SpeckleNoise(NoiseModel):
         )
 
     def described(self) -> list[str]:
-        own = [f"looks={brief(self.looks)}", f"amplitude={brief(self.amplitude)}"]
-        return [*own, *super().described()]
+        parameters = [f"looks={brief(self.looks)}", f"amplitude={brief(self.amplitude)}"]
+        return [*parameters, *super().described()]
 
     def _exponent(self, y: Tensor) -> Tensor:
         """The power that turns a datum into an intensity."""
@@ -171,7 +177,7 @@ class SpeckleNoise(NoiseModel):
 def skew_ratio(blocks: Blocks) -> Tensor:
     """`-κ₃ / κ₂²` in the flatter blocks, `(*batch,)`."""
     weight = flatness(blocks.second, blocks.usable, 0.8)
-    second, third = (weighted_mean(each, weight) for each in (blocks.second, blocks.third))
+    second, third = (weighted_mean(field, weight) for field in (blocks.second, blocks.third))
     return -third / nonzero_or_one(second.square() * blocks.unit[..., 0])
 
 

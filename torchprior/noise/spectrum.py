@@ -30,7 +30,8 @@ def spectrum_variance(
     data: Tensor, seen: Tensor, ndim: int, real_signal: bool, radius: Tensor | None = None
 ) -> Tensor:
     """The noise variance of each part, `(*batch,)`, for data laid out as for `outermost`."""
-    axes, power = last_axes(ndim), abs2(data) / 2
+    axes = last_axes(ndim)
+    power = abs2(data) / 2
     # The highest measured frequencies hold the least signal, so their power bounds the noise.
     outer = outermost(seen, ndim, 1, radius)
     bound = (power * outer).sum(axes) / nonzero_or_one(outer.sum(axes))

@@ -53,11 +53,15 @@ class WorkingData:
     def __init__(
         self, model: NoiseModel, samples: Samples, pointwise: bool, stabilize: bool
     ) -> None:
-        self.model, self.samples, self.padding, y = model, samples, samples.padding, samples.y
+        self.model = model
+        self.samples = samples
+        self.padding = samples.padding
+        y = samples.y
         self.varies = model.follows_fit or is_outdated(model, "follows_fit", "precision")
         stabilizer = stabilizer_of(model, y) if self.varies else None
         self.stabilizer = stabilizer if pointwise and stabilize else None
-        self.pointwise, self._bad = pointwise, samples.outliers
+        self.pointwise = pointwise
+        self._bad = samples.outliers
         if samples.output in ("fourier", "centered") and self.padding is not None:
             self._bad, self.padding = self.padding, None  # those zeros were never measured
         self._is_robust = model.outliers is True and (samples.output != "grid" or y.is_complex())
@@ -79,7 +83,7 @@ class WorkingData:
             if self._bad is not None:
                 self._y = torch.where(self._bad & ~is_white, self._smooth(self._y, 2), self._y)
             self._bad, self._side = (
-                _unless_empty(each, is_white) for each in (self._bad, self._side)
+                _unless_empty(field, is_white) for field in (self._bad, self._side)
             )
         if self.stabilizer is None:
             self.follows_fit = self.varies
@@ -110,7 +114,8 @@ class WorkingData:
 
         If the fit `is_pooled` from many data, as a model's is, it alone sets their weights.
         """
-        data, weight = self._y, None
+        data = self._y
+        weight = None
         if self.stabilizer is None:
             std = self.standard_deviation(fit, is_pooled)
             if self.varies:
@@ -138,7 +143,8 @@ class WorkingData:
 
     def standard_deviation(self, fit: Tensor | None, is_pooled: bool = False) -> Tensor:
         """That of the noise about `fit`, in the data's units."""
-        samples, model = self.samples, self.model
+        samples = self.samples
+        model = self.model
         if self._local is not None and not is_pooled:
             if fit is None:
                 fit = self._local
@@ -186,9 +192,10 @@ class WorkingData:
             and fit.shape == data.shape
         ):
             places = clipped.nonzero(as_tuple=True)  # they are few, and the function is slow
-            own = [each.expand_as(data)[places] for each in (self._y, self._side, fit, std)]
+            at_limits = [field.expand_as(data)[places] for field in (self._y, self._side, fit, std)]
             return data.index_put(
-                places, clipping.censored(own[0], own[1], own[2], own[3], least)[0]
+                places,
+                clipping.censored(at_limits[0], at_limits[1], at_limits[2], at_limits[3], least)[0],
             ), None
         target, weight = clipping.censored(self._y, self._side, fit, std, least)
         return target.where(clipped, data), None if self.pointwise else weight.where(clipped, 1)

@@ -88,7 +88,8 @@ class _Physics(LinearOperator):
         return torch.stack([self(x if x.ndim > 3 else x[None]) for x in basis])
 
     def structure(self, x: Tensor) -> Structure:
-        current, on_grid = pin(self), self._is_among(_ON_A_GRID)
+        current = pin(self)
+        on_grid = self._is_among(_ON_A_GRID)
         with torch.no_grad():
             data_ndim = self(x.contiguous()).ndim
         return Structure(
@@ -120,7 +121,9 @@ class _Reshaped(LinearOperator):
         super().__init__()
         rows, columns = matrix.matrix.shape
         _check_columns(shape, columns)
-        self.matrix, self.shape, self.ndim = matrix, shape, len(shape)
+        self.matrix = matrix
+        self.shape = shape
+        self.ndim = len(shape)
         self.data_shape = shape if rows == columns else (rows,)
 
     def forward(self, x: Tensor) -> Tensor:

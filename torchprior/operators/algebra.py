@@ -44,7 +44,10 @@ class _Combination(LinearOperator):
     @_passes_on
     def estimate(self, samples: Evidence) -> LinearOperator:
         return self._by_factor(
-            samples, lambda part, own: part.estimate(own) if learns(part, "estimate") else part
+            samples,
+            lambda part, part_evidence: (
+                part.estimate(part_evidence) if learns(part, "estimate") else part
+            ),
         )
 
     @_passes_on
@@ -54,9 +57,11 @@ class _Combination(LinearOperator):
         if unknowns(self):
             return super().update(samples, x)
 
-        def update(part: LinearOperator, own: Evidence) -> LinearOperator:
+        def update(part: LinearOperator, part_evidence: Evidence) -> LinearOperator:
             before = parts[: parts.index(part)]
-            return part.update(own, _chain(*before)(x)) if learns(part, "update") else part
+            return (
+                part.update(part_evidence, _chain(*before)(x)) if learns(part, "update") else part
+            )
 
         return self._by_factor(samples, update)
 
@@ -77,9 +82,9 @@ class _Combination(LinearOperator):
     ) -> LinearOperator:
         """A factor sees the data if nothing but masks and gains follow it."""
         parts = factors(self)
-        last = max([k for k, each in enumerate(parts) if each.ndim != 0], default=0)
+        last = max([k for k, factor in enumerate(parts) if factor.ndim != 0], default=0)
         hidden = [self] if self in parts else parts[:last]
-        if any(learns(each, "update") and not unknowns(each) for each in hidden):
+        if any(learns(module, "update") and not unknowns(module) for module in hidden):
             raise ValueError(
                 "An operator that is partly unknown can be followed only by masks and gains. "
                 "Otherwise make its unknown parts nn.Parameters, and call unknown() on the whole."
@@ -143,7 +148,8 @@ class Product(_Combination):
 
     def __init__(self, left: LinearOperator, right: LinearOperator) -> None:
         super().__init__(left, right)
-        self.left, self.right = left, right
+        self.left = left
+        self.right = right
 
     def forward(self, x: Tensor) -> Tensor:
         return self.left(self.right(x))
@@ -158,7 +164,8 @@ class Product(_Combination):
         return signal_like(self.right, signal_like(self.left, y))
 
     def _halo(self, like: Tensor, ndim: int) -> list[int] | None:
-        left, right = halo(self.left, like, ndim), halo(self.right, like, ndim)
+        left = halo(self.left, like, ndim)
+        right = halo(self.right, like, ndim)
         if left is None or right is None:
             return None
         return [a + b for a, b in zip(left, right, strict=True)]
@@ -180,7 +187,8 @@ class Product(_Combination):
             known = _behind_gains(left, right, middle.ndim, batch)
         else:
             ndim = max(self.left.ndim or 0, self.right.ndim or 0)
-            left, right = widen(left, self.left.ndim, ndim), widen(right, self.right.ndim, ndim)
+            left = widen(left, self.left.ndim, ndim)
+            right = widen(right, self.right.ndim, ndim)
             known = _composed(left, right, x)
         border = None
         if left.border and right.border:
@@ -237,7 +245,8 @@ def _composed(outer: Structure, inner: Structure, x: Tensor) -> Structure:
         known = replace(known, spectrum=outer.spectrum * inner.spectrum, circulant=circulant)
     is_fourier = outer.output in ("fourier", "centered") and outer.circulant
     if inner.diagonal and (is_fourier or outer.output == "scattered"):
-        gains, gram = inner.maps.forward(torch.ones_like(x)), outer.gram or _chain(*outer.maps)
+        gains = inner.maps.forward(torch.ones_like(x))
+        gram = outer.gram or _chain(*outer.maps)
         known = replace(known, coils=Coils(gains, gram, outer.spectrum, outer.weighted))
     return known
 
@@ -247,10 +256,12 @@ class Sum(_Combination):
 
     def __init__(self, first: LinearOperator, second: LinearOperator) -> None:
         super().__init__(first, second)
-        self.first, self.second = first, second
+        self.first = first
+        self.second = second
 
     def forward(self, x: Tensor) -> Tensor:
-        first, second = self.first(x), self.second(x)
+        first = self.first(x)
+        second = self.second(x)
         if first.shape != second.shape:
             raise ValueError(
                 "Operators can be added only if their outputs have one shape, got "
@@ -262,7 +273,8 @@ class Sum(_Combination):
         return self.first.adjoint(y) + self.second.adjoint(y)
 
     def _halo(self, like: Tensor, ndim: int) -> list[int] | None:
-        first, second = halo(self.first, like, ndim), halo(self.second, like, ndim)
+        first = halo(self.first, like, ndim)
+        second = halo(self.second, like, ndim)
         if first is None or second is None:
             return None
         return [max(pair) for pair in zip(first, second, strict=True)]
@@ -274,8 +286,10 @@ class Sum(_Combination):
     def structure(self, x: Tensor) -> Structure:
         with torch.no_grad():
             self(x.contiguous())  # checks the shapes
-        first, second = describe(self.first, x), describe(self.second, x)
-        one, other = first.maps, second.maps
+        first = describe(self.first, x)
+        second = describe(self.second, x)
+        one = first.maps
+        other = second.maps
         responses = filled = slope_gain = None
         if first.responses is not None and second.responses is not None:
             responses = [a + b for a, b in zip(first.responses, second.responses, strict=True)]
@@ -286,7 +300,9 @@ class Sum(_Combination):
         return Structure(
             forward=lambda v: one.forward(v) + other.forward(v),
             adjoint=lambda v: one.adjoint(v) + other.adjoint(v),
-            spectrum=None if responses is None else total([abs2(each) for each in responses]),
+            spectrum=None
+            if responses is None
+            else total([abs2(response) for response in responses]),
             circulant=responses is not None,
             diagonal=first.diagonal and second.diagonal,
             mirrors=first.mirrors or second.mirrors,
@@ -340,13 +356,18 @@ class Scaled(_Combination):
         return self._with_parts({"operator": restricted(self.operator, signal, data)})
 
     def structure(self, x: Tensor) -> Structure:
-        inner, factor = describe(self.operator, x), self._factor(x).clone()
-        (forward, adjoint), power, weighted = inner.maps, abs2(factor), inner.weighted
-        gram, slope_gain, responses = inner.gram or _chain(forward, adjoint), inner.slope_gain, None
+        inner = describe(self.operator, x)
+        factor = self._factor(x).clone()
+        (forward, adjoint) = inner.maps
+        power = abs2(factor)
+        weighted = inner.weighted
+        gram = inner.gram or _chain(forward, adjoint)
+        slope_gain = inner.slope_gain
+        responses = None
         if slope_gain:
             slope_gain = None if isinstance(self.factor, Tensor) else self.factor * slope_gain
         if inner.responses is not None and not factor.is_complex():  # they must stay real filters
-            responses = [factor * each for each in inner.responses]
+            responses = [factor * response for response in inner.responses]
         coils = inner.coils and inner.coils._replace(gains=factor * inner.coils.gains)
         return replace(
             inner,
@@ -408,8 +429,8 @@ def _chain(*maps: Map) -> Map:
     """Apply `maps` in the order given."""
 
     def apply(x: Tensor) -> Tensor:
-        for each in maps:
-            x = each(x)
+        for linear_map in maps:
+            x = linear_map(x)
         return x
 
     return apply

@@ -46,8 +46,11 @@ class SyntheticAperture(NonUniformFourier):
         shape: Sequence[int] | None = None,
         pixel_size: float | None = None,
     ) -> None:
-        frequency, antenna = as_tensor(frequency), as_tensor(antenna)
-        frequency, antenna = (each.to(wide_dtype(each)) for each in (frequency, antenna))
+        frequency = as_tensor(frequency)
+        antenna = as_tensor(antenna)
+        frequency, antenna = (
+            given_values.to(wide_dtype(given_values)) for given_values in (frequency, antenna)
+        )
         if frequency.ndim != 1 or len(frequency) < 2 or antenna.ndim != 2 or antenna.shape[1] != 3:
             raise ValueError(
                 "frequency must be (K,), with K > 1, and antenna (pulses, 3); got "
@@ -69,7 +72,8 @@ class SyntheticAperture(NonUniformFourier):
             raise ValueError(f"pixel_size must be positive, got {pixel_size}.")
         extent = 2 * math.pi / float(waves.diff(dim=1).norm(dim=-1).median())
         shape = (fast_length(math.ceil(extent / pixel_size)),) * 2 if shape is None else shape
-        reach, distance = max(shape) * pixel_size / 2, float(antenna.norm(dim=-1).min())
+        reach = max(shape) * pixel_size / 2
+        distance = float(antenna.norm(dim=-1).min())
         if reach > distance / 3:
             raise ValueError(
                 f"The scene reaches {reach:.3g} m from its centre, and the antenna is "
@@ -84,14 +88,15 @@ class SyntheticAperture(NonUniformFourier):
         if "focus" not in samples.auto or self.phases is not None or min(self.data_shape) < 16:
             return self
         maps = super().structure(y.new_zeros(self.shape)).maps
-        found = [find_phases(each, maps) for each in y.reshape(-1, *self.data_shape)]
+        found = [find_phases(history, maps) for history in y.reshape(-1, *self.data_shape)]
         phases = torch.stack(found).reshape(y.shape[:-1])
         if not phases.any():
             return self
         message = "The pulses of {y} were out of phase by {error:.2f} radians, which was corrected."
         samples.log.repair("focus", phases.any(-1), message, error=phases.std(-1))
         copy = shallow_copy(self)
-        copy.phases, copy._kept = phases, None
+        copy.phases = phases
+        copy._kept = None
         return copy
 
     def pulses(self, chosen: Tensor | slice) -> "SyntheticAperture":
@@ -108,16 +113,16 @@ class SyntheticAperture(NonUniformFourier):
             raise ValueError(
                 f"count must be from 1 to the {len(self.points)} pulses, got {count!r}."
             )
-        return [self.pulses(each) for each in torch.arange(len(self.points)).tensor_split(count)]
+        return [
+            self.pulses(indices) for indices in torch.arange(len(self.points)).tensor_split(count)
+        ]
 
     def plan(self, dtype: torch.dtype, device: torch.device) -> Structure:
         known = replace(super().plan(dtype, device), frequency=None)  # speckle fills the whole band
         if self.phases is None:
             return known
-        turns, (forward, adjoint) = (
-            (1j * self.phases.to(device, dtype)).exp()[..., None],
-            known.maps,
-        )
+        turns = (1j * self.phases.to(device, dtype)).exp()[..., None]
+        (forward, adjoint) = known.maps
         return replace(
             known, forward=lambda x: turns * forward(x), adjoint=lambda y: adjoint(turns.conj() * y)
         )

@@ -117,13 +117,13 @@ class LinearOperator(nn.Module):
         `dtype` defaults to the precision of the operator's own tensors.
         """
         shape = (shape,) if isinstance(shape, int) else tuple(shape)
-        own, device = self._placement or (torch.get_default_dtype(), None)
+        real_type, device = self._placement or (torch.get_default_dtype(), None)
         for tensor in (*self.buffers(), *self.parameters()):
             device = tensor.device
             if tensor.is_floating_point() or tensor.is_complex():
-                own = real_dtype(tensor)
+                real_type = real_dtype(tensor)
         size = math.prod(shape)
-        basis = torch.eye(size, dtype=dtype or own, device=device).reshape(size, *shape)
+        basis = torch.eye(size, dtype=dtype or real_type, device=device).reshape(size, *shape)
         return self._columns(basis).reshape(size, -1).T
 
     def __matmul__(self, other: LinearOperator) -> LinearOperator:
@@ -243,7 +243,7 @@ def _answering(operator: LinearOperator, method: str) -> Any:
 
 def learns(operator: LinearOperator, method: str) -> bool:
     """Whether any part of `operator` has an `estimate` or an `update` of its own."""
-    is_own = any(method in getattr(each, "_learns_by", ()) for each in operator.modules())
+    is_own = any(method in getattr(module, "_learns_by", ()) for module in operator.modules())
     return is_own or (method == "update" and bool(unknowns(operator)))
 
 
@@ -259,14 +259,18 @@ def _is_own(kind: type[LinearOperator], name: str, arguments: tuple[str, ...]) -
 
 def unknowns(operator: nn.Module) -> list[nn.Parameter]:
     """The parameters of those parts that are `unknown()`."""
-    parts = [each for each in operator.modules() if getattr(each, "_is_unknown", False)]
-    return list(dict.fromkeys(value for each in parts for value in each.parameters()))
+    parts = [module for module in operator.modules() if getattr(module, "_is_unknown", False)]
+    return list(dict.fromkeys(value for part in parts for value in part.parameters()))
 
 
 def acts_as(operator: LinearOperator, kind: type[LinearOperator]) -> bool:
     """Whether `operator` is a `kind`, or a subclass that leaves both its maps as they are."""
-    own = type(operator)
-    return issubclass(own, kind) and own.forward is kind.forward and own.adjoint is kind.adjoint
+    actual = type(operator)
+    return (
+        issubclass(actual, kind)
+        and actual.forward is kind.forward
+        and actual.adjoint is kind.adjoint
+    )
 
 
 def _classes_below(operator: LinearOperator, method: str) -> list[type]:
@@ -315,10 +319,10 @@ def as_signal(x: Tensor, ndim: int, owner: LinearOperator) -> Tensor:
     return inexact(x)
 
 
-def check_fit(own: Sequence[int], given: Sequence[int], what: str) -> None:
+def check_fit(expected: Sequence[int], given: Sequence[int], what: str) -> None:
     """Refuse shapes that do not broadcast, in words that name the operator's tensor."""
-    if any(a != b and 1 not in (a, b) for a, b in zip(own[::-1], given[::-1], strict=False)):
+    if any(a != b and 1 not in (a, b) for a, b in zip(expected[::-1], given[::-1], strict=False)):
         raise ValueError(
-            f"The shape of the {what}, {tuple(own)}, does not match that of the input, "
+            f"The shape of the {what}, {tuple(expected)}, does not match that of the input, "
             f"{tuple(given)}. Axes are matched from the last; use length 1 for a shared axis."
         )

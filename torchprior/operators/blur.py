@@ -49,10 +49,12 @@ class Convolution(LinearOperator):
 
     def __init__(self, ndim: int, boundary: str | None) -> None:
         super().__init__()
-        self.names_boundary, boundary = boundary is not None, boundary or "periodic"
+        self.names_boundary = boundary is not None
+        boundary = boundary or "periodic"
         if boundary not in BOUNDARIES:
             raise ValueError(f"boundary must be one of {BOUNDARIES}, got {boundary!r}.")
-        self.ndim, self.boundary = check_ndim(ndim), boundary
+        self.ndim = check_ndim(ndim)
+        self.boundary = boundary
 
     def taps(self, like: Tensor) -> Tensor:
         """The kernel, with the device and precision of `like`."""
@@ -69,7 +71,8 @@ class Convolution(LinearOperator):
 
     def adjoint(self, y: Tensor) -> Tensor:
         y = as_signal(y, self.ndim, self)
-        kernel, shape = self.taps(y), list(y.shape)
+        kernel = self.taps(y)
+        shape = list(y.shape)
         if self.boundary == "valid":
             for axis in last_axes(self.ndim):
                 shape[axis] += kernel.shape[axis] - 1
@@ -147,7 +150,8 @@ class Blur(Convolution):
     ) -> None:
         super().__init__(1, boundary)
         store(self, "kernel", kernel)
-        self.recenter, self.refine = recenter, refine
+        self.recenter = recenter
+        self.refine = refine
         self.ndim = check_ndim(self.kernel.ndim if ndim is None else ndim)
         if self.kernel.ndim < self.ndim or self.kernel.numel() == 0:
             raise ValueError(
@@ -274,13 +278,14 @@ def _blurs_in(operator: LinearOperator) -> list[Convolution]:
 def lone_blur(operator: LinearOperator) -> Convolution | None:
     """The blur, if the operator is one followed by nothing but masks and gains."""
     first, *rest = factors(operator) or [operator]
-    is_alone = all(each.ndim == 0 for each in rest)
+    is_alone = all(factor.ndim == 0 for factor in rest)
     return first if is_alone and isinstance(first, Convolution) else None
 
 
 def centre_offset(kernel: Tensor, ndim: int) -> Tensor:
     """How far its weight lies past index `size // 2` on each axis, `(*batch, ndim)`."""
-    axes, offsets = last_axes(ndim), []
+    axes = last_axes(ndim)
+    offsets = []
     for axis in axes:
         size = kernel.shape[axis]
         places = torch.arange(size, device=kernel.device) - size // 2
@@ -288,7 +293,7 @@ def centre_offset(kernel: Tensor, ndim: int) -> Tensor:
         # The mean is taken round a circle, since a kernel may wrap round. One that is spread over
         # much of its array has no clear mean there, and stays where it is.
         weight = abs2(kernel)
-        sine, cosine = ((weight * each).sum(axes) for each in (angle.sin(), angle.cos()))
+        sine, cosine = ((weight * wave).sum(axes) for wave in (angle.sin(), angle.cos()))
         is_clear = torch.hypot(sine, cosine) > 0.75 * weight.sum(axes)
         offsets.append(is_clear * torch.atan2(sine, cosine) * size / (2 * math.pi))
     return torch.stack(offsets, -1)
@@ -299,7 +304,7 @@ def _circular(taps: Tensor, given: tuple[int, ...], kept: tuple[int, ...]) -> Ma
     sizes = tuple(taps.shape[-len(given) :])
     response = torch.fft.fftn(taps, dim=last_axes(len(sizes)))
     whole = response, response.conj().resolve_conj()
-    halves = [each[..., : sizes[-1] // 2 + 1].contiguous() for each in whole]
+    halves = [response[..., : sizes[-1] // 2 + 1].contiguous() for response in whole]
 
     def apply(x: Tensor, way: int, lengths: tuple[int, ...]) -> Tensor:
         if x.is_complex() or taps.is_complex():

@@ -26,7 +26,8 @@ def fold(x: Tensor, margins: Sequence[Margin]) -> Tensor:
     """The adjoint of `extend`."""
     for axis, before, after in margins:
         size = x.shape[axis] - before - after
-        total, place = x.narrow(axis, before, size).clone(), 0
+        total = x.narrow(axis, before, size).clone()
+        place = 0
         for start, length, flipped in _pieces(size, before, after):
             if place != before:
                 part = x.narrow(axis, place, length)
@@ -39,7 +40,8 @@ def fold(x: Tensor, margins: Sequence[Margin]) -> Tensor:
 def wrap(kernel: Tensor, sizes: tuple[int, ...]) -> Tensor:
     """Lay a kernel on a periodic grid, with its centre at index 0."""
     for axis, size in zip(last_axes(len(sizes)), sizes, strict=True):
-        shape, length = list(kernel.shape), kernel.shape[axis]
+        shape = list(kernel.shape)
+        length = kernel.shape[axis]
         index = (torch.arange(length, device=kernel.device) - length // 2) % size
         shape[axis] = size
         kernel = kernel.new_zeros(shape).index_add(axis, index, kernel)
@@ -50,7 +52,8 @@ def _pieces(size: int, before: int, after: int) -> Iterator[tuple[int, int, bool
     """The start, the length and the direction of each stretch of the extended signal."""
     place = -before
     while place < size + after:
-        copy, offset = place // size, place % size
+        copy = place // size
+        offset = place % size
         length = min(size - offset, size + after - place)
         flipped = copy % 2 == 1
         yield (size - offset - length if flipped else offset), length, flipped

@@ -22,7 +22,8 @@ class Copies(LinearOperator):
 
     def __init__(self, count: int, ndim: int) -> None:
         super().__init__()
-        self.count, self.ndim = count, ndim
+        self.count = count
+        self.ndim = ndim
 
     def forward(self, x: Tensor) -> Tensor:
         return torch.stack([as_signal(x, self.ndim, self)] * self.count, -self.ndim - 1)

@@ -93,7 +93,8 @@ class ConeBeam(Projector):
             raise ValueError(
                 f"shape is (Z, Y, X) and detector is (rows, columns); got {shape} and {detector}."
             )
-        self.source_origin, self.source_detector = float(source_origin), float(source_detector)
+        self.source_origin = float(source_origin)
+        self.source_detector = float(source_detector)
         self.bin_size = float(bin_size)
         self.voxel_size = check_distances(
             self, "voxel_size", voxel_size, math.hypot(*self.shape[1:]) / 1.9
@@ -103,7 +104,7 @@ class ConeBeam(Projector):
         self.keep_center(center)
         self.center_row = float((self.data_shape[1] - 1) / 2 if center_row is None else center_row)
         self.tilt = tuple(map(float, tilt)) if isinstance(tilt, Sequence) else (float(tilt), 0, 0)
-        if len(self.tilt) != 3 or not all(abs(each) < 0.5 for each in self.tilt):
+        if len(self.tilt) != 3 or not all(abs(angle) < 0.5 for angle in self.tilt):
             raise ValueError(f"tilt is one angle or three, in radians and below 0.5; got {tilt}.")
         if not math.isfinite(self.center_row):
             raise ValueError(f"center_row must be finite, got {center_row}.")
@@ -143,10 +144,13 @@ class ConeBeam(Projector):
 
     def part(self, slices: range, rows: range | None = None) -> Self:
         """A copy for these `slices` of the volume, and these `rows` of the detector."""
-        rows, copy = rows or range(self.data_shape[1]), shallow_copy(self)
-        copy.shape, copy._level = (len(slices), *self.shape[1:]), self._level - slices.start
+        rows = rows or range(self.data_shape[1])
+        copy = shallow_copy(self)
+        copy.shape = (len(slices), *self.shape[1:])
+        copy._level = self._level - slices.start
         copy.data_shape = (self.data_shape[0], len(rows), self.data_shape[2])
-        copy.center_row, copy._kept = self.center_row - rows.start, None
+        copy.center_row = self.center_row - rows.start
+        copy._kept = None
         return copy
 
     def tilted(self, angle: float) -> Self:
@@ -168,7 +172,8 @@ class ConeBeam(Projector):
         return Slab(core, slices, rows, self.part(slices, rows))
 
     def _restricted(self, signal: Region, data: Region) -> LinearOperator | None:
-        slices, rows = signal.index.get(-3), data.index.get(-2)
+        slices = signal.index.get(-3)
+        rows = data.index.get(-2)
         if isinstance(slices, range) and isinstance(rows, range):
             return self.part(slices, rows)
         return super()._restricted(signal, data)
@@ -180,7 +185,7 @@ class ConeBeam(Projector):
         zooms = self._upright(torch.float64, torch.device("cpu"))[0].zooms
         ends = [(z - self._level - 0.5) * m for z in (slices.start, slices.stop) for m in zooms]
         slack = self.data_shape[2] * abs(self.tilt[0]) / 2
-        low, high = (self.center_row + 0.5 + each for each in (min(ends), max(ends)))
+        low, high = (self.center_row + 0.5 + reach for reach in (min(ends), max(ends)))
         return range(
             max(0, math.floor(low - slack)), min(self.data_shape[1], math.ceil(high + slack))
         )
@@ -214,7 +219,8 @@ class ConeBeam(Projector):
         return x * (cone.source / cone.focus / self.voxel_size)
 
     def plan(self, dtype: torch.dtype, device: torch.device) -> Structure:
-        (cone, table), angles = self._upright(dtype, device), self.angles.to(device, dtype)
+        (cone, table) = self._upright(dtype, device)
+        angles = self.angles.to(device, dtype)
         lengths = self.voxel_size * _obliquity(cone, angles)
 
         links = angles.new_full((3, *self.shape), _SHARPER).detach()
@@ -249,7 +255,8 @@ class ConeBeam(Projector):
 
     def _upright(self, dtype: torch.dtype, device: torch.device) -> tuple[Cone, Table | None]:
         """A detector that is not tilted, and what interpolates this one's bins among its own."""
-        (rows, columns), focus = self.data_shape[1:], self.source_detector / self.bin_size
+        (rows, columns) = self.data_shape[1:]
+        focus = self.source_detector / self.bin_size
         center = self.middle if self.center is None else self.center
         source = self.source_origin / self.voxel_size
         depth, height, width = self.shape
@@ -264,10 +271,11 @@ class ConeBeam(Projector):
             zoom = focus / (focus + su * u + cu * sv * v)
             return zoom * cv * v, zoom * (cu * u - su * sv * v)
 
-        v, u = (-cone.row, rows - 1 - cone.row), (-center, columns - 1 - center)
+        v = (-cone.row, rows - 1 - cone.row)
+        u = (-center, columns - 1 - center)
         corners = list(zip(*[seen_at(a, b) for a in v for b in u], strict=True))
-        first = [math.floor(min(each)) - 1 for each in corners]
-        sizes = [math.ceil(max(each)) + 3 - k for each, k in zip(corners, first, strict=True)]
+        first = [math.floor(min(corner)) - 1 for corner in corners]
+        sizes = [math.ceil(max(corner)) + 3 - k for corner, k in zip(corners, first, strict=True)]
         wide = wide_dtype(torch.empty(0, device=device))
         places = seen_at(
             torch.arange(rows, dtype=wide, device=device)[:, None] - cone.row,
@@ -288,7 +296,8 @@ def _offsets(size: int, middle: float, like: Tensor) -> Tensor:
 
 def _obliquity(cone: Cone, like: Tensor) -> Tensor:
     """Each ray's length over the central one's, `(rows, columns)`."""
-    v, u = _offsets(cone.rows, cone.row, like), _offsets(cone.columns, cone.column, like)
+    v = _offsets(cone.rows, cone.row, like)
+    u = _offsets(cone.columns, cone.column, like)
     return (1 + (v[:, None].square() + u.square()) / cone.focus**2).sqrt()
 
 
@@ -301,7 +310,8 @@ def _shares(cone: Cone, angles: Tensor) -> Tensor:
     first = turns.gather(0, (gaps.argmax(0, True) + 1) % len(gaps)) - usual / 2
     gaps = torch.where((gaps == gaps.amax()) & (hole > 0), usual, gaps)
     arcs = ((gaps + gaps.roll(1)) / 2)[order.argsort()]
-    u, span = _offsets(cone.columns, cone.column, angles), 2 * math.pi - hole
+    u = _offsets(cone.columns, cone.column, angles)
+    span = 2 * math.pi - hole
 
     def trust(turn: Tensor, u: Tensor) -> Tensor:
         along = (turn - first) % (2 * math.pi)
@@ -312,9 +322,9 @@ def _shares(cone: Cone, angles: Tensor) -> Tensor:
         across = (room / overlap).clamp(0, 1) if is_offset else torch.ones_like(u)
         return ((math.pi / 2 * inside.where(hole > 0, 1)).sin() * (math.pi / 2 * across).sin()) ** 2
 
-    own = trust(angles[:, None], u)
+    direct = trust(angles[:, None], u)
     other = trust(angles[:, None] + math.pi - 2 * (u / cone.focus).atan(), -u)
-    return (arcs[:, None] * own / nonzero_or_one(own + other)).unsqueeze(1)
+    return (arcs[:, None] * direct / nonzero_or_one(direct + other)).unsqueeze(1)
 
 
 def _spectrum(cone: Cone, angles: Tensor) -> Tensor:
@@ -327,7 +337,8 @@ def _spectrum(cone: Cone, angles: Tensor) -> Tensor:
         append_axes(2 * math.pi * torch.fft.fftfreq(n, dtype=angles.dtype, device=angles.device), k)
         for n, k in ((cone.depth, 2), (cone.height, 1), (cone.width, 0))
     )
-    side, zoom = math.sqrt(cone.height * cone.width), cone.focus / cone.source
+    side = math.sqrt(cone.height * cone.width)
+    zoom = cone.focus / cone.source
     rise = math.hypot(cone.depth / 3.5, cone.level - (cone.depth - 1) / 2) / cone.source
     chosen = angles[:: -(-len(angles) // _DIRECTIONS)]
     fan = max(side / 3.5 / cone.source, 2 / _DIRECTIONS * (len(chosen) < len(angles)))

@@ -22,7 +22,8 @@ class Downsample(LinearOperator):
         super().__init__()
         if not isinstance(factor, int) or factor < 1:
             raise ValueError(f"factor must be a whole number, 1 or more, got {factor!r}.")
-        self.factor, self.ndim = factor, check_ndim(ndim)
+        self.factor = factor
+        self.ndim = check_ndim(ndim)
 
     def forward(self, x: Tensor) -> Tensor:
         x = as_signal(x, self.ndim, self)

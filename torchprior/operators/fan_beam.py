@@ -51,7 +51,8 @@ class FanBeam(Projector):
         super().__init__()
         store(self, "angles", as_angles(angles))
         self.size, self.bins = as_shape((size, bins))
-        self.source_origin, self.source_detector = float(source_origin), float(source_detector)
+        self.source_origin = float(source_origin)
+        self.source_detector = float(source_detector)
         self.bin_size = float(bin_size)
         self.pixel_size = check_distances(self, "pixel_size", pixel_size, size / 1.42)
         self.shape, self.data_shape = (self.size, self.size), (len(self.angles), self.bins)
@@ -72,7 +73,8 @@ class FanBeam(Projector):
 
     def plan(self, dtype: torch.dtype, device: torch.device) -> Structure:
         # Each ray belongs to some parallel beam, so it is interpolated among many of those.
-        size, angles = self.size, self.angles.to(device)
+        size = self.size
+        angles = self.angles.to(device)
         wide = wide_dtype(angles)
         bins = torch.arange(self.bins, dtype=wide, device=device)
         offsets = (bins - append_axes(self.axis(bins), 2)) * self.bin_size
@@ -80,7 +82,8 @@ class FanBeam(Projector):
         turn = angles.to(wide)[:, None] - fan
         distance = (self.source_origin / self.pixel_size * fan.sin()).expand_as(turn)
 
-        views, period = math.ceil(1.25 * size) + 8, fast_length(math.ceil(1.42 * size) + 8)
+        views = math.ceil(1.25 * size) + 8
+        period = fast_length(math.ceil(1.42 * size) + 8)
         omega = torch.arange(period // 2, dtype=wide, device=device) * (2 * math.pi / period)
         directions = torch.arange(views, dtype=wide, device=device) * (math.pi / views)
         points = slice_points(directions, omega)
@@ -88,10 +91,12 @@ class FanBeam(Projector):
         factors = 2 * self.pixel_size * middle * torch.sinc(points / (2 * math.pi)).prod(-1)
         slices = Slices(points, factors, size, 2 * period, dtype)  # two samples a pixel
 
-        (view, across), (sample, along) = cubic(turn * (views / math.pi)), cubic(2 * distance)
+        (view, across) = cubic(turn * (views / math.pi))
+        (sample, along) = cubic(2 * distance)
         # Half a turn on, a beam is the same one, mirrored.
         sign = 1 - 2 * (view.div(views, rounding_mode="floor") % 2)
-        batch, beams = turn.shape[:-2], (views, 2 * period)
+        batch = turn.shape[:-2]
+        beams = (views, 2 * period)
         first = torch.arange(batch.numel(), device=device).reshape(*batch, 1, 1, 1) * views
         index = (first + view % views) * 2 * period
         index = index[..., None] + sign[..., None] * sample[..., None, :] % (2 * period)
@@ -120,7 +125,9 @@ class FanBeam(Projector):
 
 def check_distances(scanner: Any, name: str, given: float | None, reach: float) -> float:
     """The size of a pixel, if the source lies more than `reach` of them from the axis."""
-    source, detector, width = scanner.source_origin, scanner.source_detector, scanner.bin_size
+    source = scanner.source_origin
+    detector = scanner.source_detector
+    width = scanner.bin_size
     if not 0 < source <= detector < math.inf:
         raise ValueError(
             "source_origin and source_detector are both measured from the source, so "

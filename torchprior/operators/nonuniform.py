@@ -64,7 +64,8 @@ class NonUniformFourier(PlannedOperator):
         if can_read(points):
             self.check_units(points)
         store(self, "points", points)
-        self.ndim, self.data_shape = len(self.shape), tuple(points.shape[:-1])
+        self.ndim = len(self.shape)
+        self.data_shape = tuple(points.shape[:-1])
 
     def estimate(self, samples: Evidence) -> Self:
         if "delays" not in samples.auto or self.points.requires_grad:
@@ -80,7 +81,8 @@ class NonUniformFourier(PlannedOperator):
         """A copy whose points make the shots of `y`, `(*batch, shots, samples)`, agree."""
         points = self.points
         if points.ndim > len(self.data_shape) + 1:  # the frames' shots are taken as one scan
-            points, y = points.flatten(0, 1), y.transpose(-4, -3).flatten(-3, -2)
+            points = points.flatten(0, 1)
+            y = y.transpose(-4, -3).flatten(-3, -2)
         delays = find_delays(y.reshape(-1, *points.shape[:-1]), points, self.shape)
         copy = (
             with_tensors(self, points=delayed(self.points, delays))
@@ -98,11 +100,11 @@ class NonUniformFourier(PlannedOperator):
         return f"points={tuple(self.points.shape)}, shape={self.shape}"
 
     def plan(self, dtype: torch.dtype, device: torch.device) -> Structure:
-        own = _Samples(self.points.to(device), self.shape, dtype)
+        prepared = _Samples(self.points.to(device), self.shape, dtype)
         return _scattered(
-            own.forward,
-            own.adjoint,
-            lambda weights: _convolving(own.lags(weights), self.ndim),
+            prepared.forward,
+            prepared.adjoint,
+            lambda weights: _convolving(prepared.lags(weights), self.ndim),
             self.points.detach().norm(dim=-1).to(device, dtype),
         )
 
@@ -118,8 +120,9 @@ class FramewiseFourier(NonUniformFourier):
         return {"points": (self.points.ndim - 1, self.ndim + 1)}
 
     def plan(self, dtype: torch.dtype, device: torch.device) -> Structure:
-        frames = [_Samples(each, self.shape, dtype) for each in self.points.to(device)]
-        ndim, trailing = self.ndim, len(self.data_shape)
+        frames = [_Samples(trajectory, self.shape, dtype) for trajectory in self.points.to(device)]
+        ndim = self.ndim
+        trailing = len(self.data_shape)
 
         def each(maps: list[Map], x: Tensor, before: int, after: int) -> Tensor:
             if x.ndim < before + 2 or x.shape[-before - 2] != len(maps):
@@ -128,15 +131,17 @@ class FramewiseFourier(NonUniformFourier):
                     f"coils; got shape {tuple(x.shape)}."
                 )
             parts = zip(maps, x.unbind(-before - 2), strict=True)
-            return torch.stack([apply(own) for apply, own in parts], -after - 2)
+            return torch.stack([apply(frame_values) for apply, frame_values in parts], -after - 2)
 
         def weighted(weights: Tensor) -> Weighted:
             weights = weights * weights.new_ones((len(frames), 1, *self.data_shape))
-            return _convolving(each([own.lags for own in frames], weights, trailing, ndim), ndim)
+            return _convolving(
+                each([frame.lags for frame in frames], weights, trailing, ndim), ndim
+            )
 
         return _scattered(
-            lambda x: each([own.forward for own in frames], x, ndim, trailing),
-            lambda y: each([own.adjoint for own in frames], y, trailing, ndim),
+            lambda x: each([frame.forward for frame in frames], x, ndim, trailing),
+            lambda y: each([frame.adjoint for frame in frames], y, trailing, ndim),
             weighted,
             self.points.detach().norm(dim=-1).mean(0).to(device, dtype),
         )
@@ -146,10 +151,8 @@ class _Samples:
     """The maps for one set of points `(*data_shape, ndim)`."""
 
     def __init__(self, points: Tensor, shape: tuple[int, ...], dtype: torch.dtype) -> None:
-        self._gridding, self._shape = (
-            Gridding(points.flatten(0, -2), shape, dtype),
-            points.shape[:-1],
-        )
+        self._gridding = Gridding(points.flatten(0, -2), shape, dtype)
+        self._shape = points.shape[:-1]
         self._scale = 1 / math.sqrt(math.prod(shape))
 
     def forward(self, x: Tensor) -> Tensor:
@@ -186,9 +189,9 @@ def _scattered(
 def as_shape(shape: Sequence[int] | int) -> tuple[int, ...]:
     """`shape` as a tuple of sizes."""
     sizes = tuple(shape) if isinstance(shape, Sequence) else (shape,)
-    if not sizes or not all(hasattr(each, "__index__") and each > 0 for each in sizes):
+    if not sizes or not all(hasattr(size, "__index__") and size > 0 for size in sizes):
         raise ValueError(f"A size must be a whole number, 1 or more, got {shape!r}.")
-    return tuple(int(each) for each in sizes)
+    return tuple(int(size) for size in sizes)
 
 
 def _check_units(points: Tensor, shape: tuple[int, ...]) -> None:

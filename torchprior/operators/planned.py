@@ -80,9 +80,9 @@ class PlannedOperator(LinearOperator):
         dtype = torch.promote_types(real_dtype(inexact(like)), torch.float32)
         tensors = [*self.parameters(), *self.buffers()]
         is_traced = torch.compiler.is_compiling() or is_transformed() or type(like) is not Tensor
-        if is_traced or any(each.requires_grad for each in tensors):
+        if is_traced or any(tensor.requires_grad for tensor in tensors):
             return self.plan(dtype, like.device)
-        versions = [(id(each), each.is_inference() or each._version) for each in tensors]
+        versions = [(id(tensor), tensor.is_inference() or tensor._version) for tensor in tensors]
         key = (dtype, like.device, torch.is_inference_mode_enabled(), versions, self.extra_repr())
         if self._kept is None or self._kept[0] != key:
             self._kept = key, tensors, self.plan(dtype, like.device)  # held, so no id is reused

@@ -98,7 +98,8 @@ class Projector(PlannedOperator):
         known = super()._planned(like)
         if self.support is None:
             return known
-        inside, maps = self.support.to(like.device), known.maps
+        inside = self.support.to(like.device)
+        maps = known.maps
 
         def forward(x: Tensor) -> Tensor:
             return maps.forward(inside * x)
@@ -126,7 +127,9 @@ class Projector(PlannedOperator):
         if tuple(plane) == self.shape[-2:]:
             return self
         copy = shallow_copy(self)
-        copy.shown, copy.shape, copy.size = self.shape, (*self.shape[:-2], *plane), plane[-1]
+        copy.shown = self.shape
+        copy.shape = (*self.shape[:-2], *plane)
+        copy.size = plane[-1]
         return copy
 
     def in_pixels(self, bins: float) -> float:
@@ -150,7 +153,8 @@ class Projector(PlannedOperator):
         if center is None:
             self.center = None
             return
-        values, last = torch.as_tensor(center), self.data_shape[-1] - 1
+        values = torch.as_tensor(center)
+        last = self.data_shape[-1] - 1
         if can_read(values) and not ((values >= 0) & (values <= last)).all():
             raise ValueError(
                 f"center is the bin of the rotation axis, counted from the first, so it must lie "
@@ -197,7 +201,8 @@ class Radon(Projector):
         return f"angles={len(self.angles)}, size={self.size}, center={self.center}"
 
     def plan(self, dtype: torch.dtype, device: torch.device) -> Structure:
-        size, angles = self.size, self.angles.to(device)
+        size = self.size
+        angles = self.angles.to(device)
         # No corner of the image may wrap round on to the detector.
         center = self.middle if self.center is None else self.center
         bins = self.data_shape[-1]
@@ -263,7 +268,7 @@ class Slices:
         )
         if self._factors.ndim > 2 or values.shape[:-2].numel() <= count:
             return function(values)
-        parts = [function(each) for each in values.flatten(0, -3).split(int(count))]
+        parts = [function(chunk) for chunk in values.flatten(0, -3).split(int(count))]
         return torch.cat(parts).unflatten(0, values.shape[:-2])
 
     def _forward(self, x: Tensor) -> Tensor:
@@ -289,7 +294,8 @@ def ct_structure(
     forward: Map, adjoint: Map, spectrum: Callable[[Tensor], Tensor], ones: Tensor
 ) -> Structure:
     """The record of a projector with real maps. `spectrum` takes the rays' weights."""
-    forward, adjoint = by_parts(forward), by_parts(adjoint)
+    forward = by_parts(forward)
+    adjoint = by_parts(adjoint)
     return Structure(
         forward=forward,
         adjoint=adjoint,
@@ -317,7 +323,8 @@ def as_angles(angles: Tensor) -> Tensor:
     if not angles.isfinite().all():
         raise ValueError("angles holds NaN or infinity.")
     values = angles.detach()
-    low, high = float(values.min()), float(values.max())
+    low = float(values.min())
+    high = float(values.max())
     # Golden-angle scans and helices make many turns, but in steps that are no round numbers.
     tenths = 20 * values.double().diff()
     is_round = bool((tenths - tenths.round()).abs().le(1e-2).all())

@@ -24,7 +24,9 @@ class Rearranged(LinearOperator):
 
     def __init__(self, ndim: int, coils_last: bool, in_corner: bool) -> None:
         super().__init__()
-        self.axes, self.coils_last, self.in_corner = last_axes(ndim), coils_last, in_corner
+        self.axes = last_axes(ndim)
+        self.coils_last = coils_last
+        self.in_corner = in_corner
 
     def forward(self, x: Tensor) -> Tensor:
         if self.in_corner:

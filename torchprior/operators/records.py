@@ -149,7 +149,7 @@ def sentences(records: Sequence[Record], kind: str) -> tuple[str, ...]:
             key = (record.name, record.measurement, "" if record.item else record.message)
             groups.setdefault(key, {})[record.item] = record
     texts = []
-    for first, *others in (each.values() for each in groups.values()):
+    for first, *others in (by_item.values() for by_item in groups.values()):
         text = first.message
         place = ", ".join(map(str, first.item))
         if others:

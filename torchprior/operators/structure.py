@@ -119,15 +119,17 @@ class Structure:
         return Maps(self.forward, self.adjoint)
 
 
-def widen(structure: Structure, own: int | None, ndim: int) -> Structure:
-    """Restate the record of an operator that mixes `own` axes for signals of `ndim` axes."""
-    if own is None or own >= ndim:
+def widen(structure: Structure, mixed: int | None, ndim: int) -> Structure:
+    """Restate the record of an operator that mixes so many axes, for signals of `ndim` axes."""
+    if mixed is None or mixed >= ndim:
         return structure
-    spectrum, circulant = structure.spectrum, structure.circulant
+    spectrum = structure.spectrum
+    circulant = structure.circulant
     if spectrum is not None:
         spectrum = prepend_axes(spectrum, ndim)
         # Along the other axes the values belong to places, not to frequencies.
-        if varying := [axis for axis in range(-ndim, -own) if spectrum.shape[axis] > 1]:
-            spectrum, circulant = spectrum.mean(varying, keepdim=True), False
+        if varying := [axis for axis in range(-ndim, -mixed) if spectrum.shape[axis] > 1]:
+            spectrum = spectrum.mean(varying, keepdim=True)
+            circulant = False
     output = structure.output if structure.output in ("grid", "sinogram") else None
     return replace(structure, spectrum=spectrum, circulant=circulant, output=output)

@@ -58,7 +58,8 @@ class UnknownBlur(Blur):
     def estimate(self, samples: Evidence) -> Self:
         if self.is_found:
             return self
-        y, sizes = samples.y, tuple(self.kernel.shape[-self.ndim :])
+        y = samples.y
+        sizes = tuple(self.kernel.shape[-self.ndim :])
         if y.is_complex() or any(
             a < 3 * b for a, b in zip(y.shape[::-1], sizes[::-1], strict=False)
         ):
@@ -66,10 +67,10 @@ class UnknownBlur(Blur):
                 f"An unknown kernel of {sizes} needs real data that are three times as large; got "
                 f"{y.dtype} of shape {tuple(y.shape)}."
             )
-        pairs = zip(*[self._by_item(each, samples) for each in (y, samples.seen)], strict=True)
+        pairs = zip(*[self._by_item(field, samples) for field in (y, samples.seen)], strict=True)
         kernels = [
-            blind.find_kernel(*_busiest(own, seen, sizes), sizes, self.constants)
-            for own, seen in pairs
+            blind.find_kernel(*_busiest(image, seen, sizes), sizes, self.constants)
+            for image, seen in pairs
         ]
         copy = self._with(kernels, samples)
         copy.is_found, copy.is_sharp = (
@@ -80,27 +81,30 @@ class UnknownBlur(Blur):
         return copy
 
     def update(self, samples: Evidence, x: Tensor) -> Self:
-        fit, axes = samples.fit, last_axes(self.ndim)
+        fit = samples.fit
+        axes = last_axes(self.ndim)
         assert fit is not None
         fit.doubt(abs2(_DOUBT * (x - self(x))))
         if fit.steps > self.constants.updates or self.is_sharp:
             return self
         window = Window(tuple(x.shape[-self.ndim :]), tuple(samples.y.shape[-self.ndim :]))
-        y, seen = window.adjoint(samples.y), window.adjoint(samples.seen)
+        y = window.adjoint(samples.y)
+        seen = window.adjoint(samples.seen)
         grid = FourierGrid(x, self.ndim)
         unit = unit_of(y, last_axes(self.ndim + samples.channels))
         variance = _SHARE * grid.laplacian() * fit.spectrum() / unit / unit
         variance = variance * seen.sum(axes, keepdim=True)
-        kernels, sizes = [], self.kernel.shape[-self.ndim :]
+        kernels = []
+        sizes = self.kernel.shape[-self.ndim :]
         columns = [x.expand_as(y) / unit, y / unit, seen, variance]
-        for own, data, used, spread, kernel in zip(
-            *[self._by_item(each, samples) for each in columns],
+        for image, data, used, spread, kernel in zip(
+            *[self._by_item(column, samples) for column in columns],
             self.kernel.reshape(-1, *sizes),
             strict=True,
         ):
             weight, data = blind.differences(data, used)
             found = blind.fit_kernel(
-                blind.differences(own, used | True)[1], data, weight, spread, kernel
+                blind.differences(image, used | True)[1], data, weight, spread, kernel
             )
             kernels.append(kernel if kernel.max() == 1 else blind.cleaned(found, self.constants))
         return self._with(kernels, samples)
@@ -113,14 +117,15 @@ class UnknownBlur(Blur):
     def _with(self, kernels: list[Tensor], samples: Evidence) -> Self:
         batch = samples.y.shape[: -self.ndim - samples.channels]
         none = blind.impulse(tuple(kernels[0].shape), kernels[0])
-        kernel = torch.stack([none if each.max() > _SHARP else each for each in kernels])
+        kernel = torch.stack([none if kernel.max() > _SHARP else kernel for kernel in kernels])
         shape = (*batch, *(1,) * (samples.channels and bool(batch)), *kernel.shape[1:])
         return with_tensors(self, kernel=kernel.to(samples.y.dtype).reshape(shape))
 
 
 def _busiest(y: Tensor, seen: Tensor, sizes: tuple[int, ...]) -> tuple[Tensor, Tensor]:
     """The part of the channels' mean that has the most edges."""
-    y, seen = y.mean(0, keepdim=True) / unit_of(y, last_axes(y.ndim)), seen.all(0, keepdim=True)
+    y = y.mean(0, keepdim=True) / unit_of(y, last_axes(y.ndim))
+    seen = seen.all(0, keepdim=True)
     energy = blind.differences(y, seen)[1].abs().sum(0, keepdim=True)
     for axis, size in enumerate(sizes, 1):
         side = min(y.shape[axis], max(round(_SAMPLES ** (1 / len(sizes))), 7 * size))

@@ -18,7 +18,9 @@ class Window(LinearOperator):
 
     def __init__(self, whole: tuple[int, ...], shape: tuple[int, ...]) -> None:
         super().__init__()
-        self.whole, self.shape, self.ndim = whole, shape, len(shape)
+        self.whole = whole
+        self.shape = shape
+        self.ndim = len(shape)
         self._starts = [outer // 2 - inner // 2 for outer, inner in zip(whole, shape, strict=True)]
 
     def forward(self, x: Tensor) -> Tensor:
@@ -28,7 +30,9 @@ class Window(LinearOperator):
 
     def adjoint(self, y: Tensor) -> Tensor:
         sizes = zip(self._starts[::-1], self.whole[::-1], self.shape[::-1], strict=True)
-        margins = [each for start, outer, inner in sizes for each in (start, outer - inner - start)]
+        margins = [
+            margin for start, outer, inner in sizes for margin in (start, outer - inner - start)
+        ]
         return functional.pad(y, margins)
 
     def structure(self, x: Tensor) -> Structure:

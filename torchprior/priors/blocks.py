@@ -80,7 +80,8 @@ def by_convolutions(filters: Tensor, height: int, width: int) -> Maps:
 
 def by_products(filters: Tensor, height: int, width: int) -> Maps:
     """The same maps as `by_convolutions`, from patches and matrix products."""
-    matrix, blocks = filters.flatten(1), (height // 2 - REACH, width // 2 - REACH)
+    matrix = filters.flatten(1)
+    blocks = (height // 2 - REACH, width // 2 - REACH)
     return Maps(
         lambda x: (matrix @ functional.unfold(x, SIZE, stride=2)).unflatten(-1, blocks),
         lambda y: functional.fold(matrix.mT @ y.flatten(2), (height, width), SIZE, stride=2),

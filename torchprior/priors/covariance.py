@@ -19,13 +19,18 @@ class Blocks:
     """
 
     def __init__(self, count: int, rows: tuple[int, ...], shape: tuple[int, ...]) -> None:
-        self._count, self._rows, self._shape, self.ndim = count, rows, shape, len(shape)
-        groups, side = -(-count // _GROUP), _SIDES.get(self.ndim, 2)
-        self._size, blocks = -(-count // groups), [-(-each // side) for each in shape]
-        margins = [(0, side * b - each) for b, each in zip(blocks, shape, strict=True)][::-1]
+        self._count = count
+        self._rows = rows
+        self._shape = shape
+        self.ndim = len(shape)
+        groups = -(-count // _GROUP)
+        side = _SIDES.get(self.ndim, 2)
+        self._size = -(-count // groups)
+        blocks = [-(-length // side) for length in shape]
+        margins = [(0, side * b - length) for b, length in zip(blocks, shape, strict=True)][::-1]
         self._margins = [*(v for pair in margins for v in pair), 0, 0, 0, -count % self._size]
         self._cut = [-(-count // self._size), self._size, math.prod(rows[: -self.ndim])]
-        self._cut += [v for each in blocks for v in (each, side)]
+        self._cut += [v for block in blocks for v in (block, side)]
         last = 3 + 2 * self.ndim
         self._order = (0, *range(3, last, 2), 1, 2, *range(4, last, 2))
 
@@ -34,14 +39,14 @@ class Blocks:
         batch = rows.shape[: -len(self._rows) - 1]
         rows = rows.reshape(*batch, self._count, -1, *self._shape)
         rows = functional.pad(rows, self._margins) if any(self._margins) else rows
-        rows = rows.reshape(-1, *self._cut).permute(0, *[1 + each for each in self._order])
+        rows = rows.reshape(-1, *self._cut).permute(0, *[1 + place for place in self._order])
         return rows.reshape(*batch, *rows.shape[1 : 3 + self.ndim], -1)
 
     def join(self, matrices: Tensor) -> Tensor:
         """The inverse of `split`."""
         batch = matrices.shape[: -self.ndim - 3]
-        rows = matrices.reshape(-1, *[self._cut[each] for each in self._order])
-        rows = rows.permute(0, *[1 + self._order.index(each) for each in range(len(self._cut))])
+        rows = matrices.reshape(-1, *[self._cut[place] for place in self._order])
+        rows = rows.permute(0, *[1 + self._order.index(place) for place in range(len(self._cut))])
         sizes = [a * b for a, b in zip(self._cut[3::2], self._cut[4::2], strict=True)]
         rows = rows.reshape(*batch, -1, self._cut[2], *sizes)
         rows = functional.pad(rows, [-v for v in self._margins]) if any(self._margins) else rows

@@ -26,7 +26,8 @@ class _AxisFilters(LinearOperator):
         super().__init__()
         if not isinstance(p, int) or p < 0:
             raise ValueError(f"p must be a whole number, 0 or more, got {p!r}.")
-        self.ndim, self.p = check_ndim(ndim), p
+        self.ndim = check_ndim(ndim)
+        self.p = p
         self._gain = 2 * 4**p / math.comb(2 * p, p)
         if points is not None:
             self._lay_out(uneven.by_axis(points, ndim, "points"), "points")
@@ -49,7 +50,8 @@ class _AxisFilters(LinearOperator):
         return self._stacked(self._along_axes(y)).adjoint(y)
 
     def structure(self, x: Tensor) -> Structure:
-        filters, responses = self._along_axes(x), self.responses(x)
+        filters = self._along_axes(x)
+        responses = self.responses(x)
 
         def weighted(theta: Tensor) -> Weighted:
             pairs = list(zip(filters, theta.unbind(-self.ndim - 1), strict=True))
@@ -72,9 +74,9 @@ class _AxisFilters(LinearOperator):
         return f"ndim={self.ndim}, p={self.p}" + f", uneven={self.uneven}" * bool(self.uneven)
 
     def _lay_out(self, points: Sequence[Tensor | None], name: str) -> None:
-        for axis, own in zip(last_axes(self.ndim), points, strict=True):
-            if own is not None:
-                self.register_buffer(f"steps{-axis}", uneven.steps_of(own, name))
+        for axis, line in zip(last_axes(self.ndim), points, strict=True):
+            if line is not None:
+                self.register_buffer(f"steps{-axis}", uneven.steps_of(line, name))
                 self.uneven += (axis,)
 
     def _polar(self, omega: Tensor) -> tuple[Tensor, Tensor]:
@@ -99,7 +101,8 @@ class _AxisFilters(LinearOperator):
     def _uneven(self, axis: int, like: Tensor) -> Maps:
         """`T`'s derivatives, then what this filter does beyond `T`, and then the rows' weights."""
         derivatives, weights = uneven.divided(getattr(self, f"steps{-axis}"), self.p, axis, like)
-        after, weights = self._beyond(axis, like), weights * self._scale(axis)
+        after = self._beyond(axis, like)
+        weights = weights * self._scale(axis)
         return Maps(
             lambda x: weights * after.forward(derivatives.forward(x)),
             lambda y: derivatives.adjoint(after.adjoint(weights * y)),
@@ -115,12 +118,12 @@ class _AxisFilters(LinearOperator):
 
     def _maps(self, response: Tensor, axis: int) -> Maps:
         both = response, response.conj().resolve_conj()
-        return Maps(*[partial(_filter, each, axis, self.ndim) for each in both])
+        return Maps(*[partial(_filter, response, axis, self.ndim) for response in both])
 
     def _even(self, like: Tensor) -> list[Maps]:
         return [
-            self._maps(each, axis)
-            for each, axis in zip(self.responses(like), last_axes(self.ndim), strict=True)
+            self._maps(transform_part, axis)
+            for transform_part, axis in zip(self.responses(like), last_axes(self.ndim), strict=True)
         ]
 
     def _stacked(self, filters: list[Maps]) -> Maps:
@@ -161,12 +164,12 @@ class LocalDifference(_AxisFilters):
             known = [v for v in steps if v is not None and (v.isfinite() & (v > 0)).all()]
             if len(known) < ndim:
                 raise ValueError(f"spacing must be {ndim} positive sizes, got {spacing!r}.")
-            self.spacing = tuple(float(each.mean()) for each in known)
+            self.spacing = tuple(float(gaps.mean()) for gaps in known)
             sums = [torch.cat([0 * v[:1], v.cumsum(0)]) if v.numel() > 1 else None for v in known]
             self._lay_out(sums, "spacing")
         elif len(self.uneven) == ndim > 1:
-            places = [each for each in uneven.by_axis(points, ndim, "points") if each is not None]
-            self.spacing = tuple(float(each.diff().mean()) for each in places)
+            places = [line for line in uneven.by_axis(points, ndim, "points") if line is not None]
+            self.spacing = tuple(float(place.diff().mean()) for place in places)
 
     def extra_repr(self) -> str:
         return super().extra_repr() + (f", spacing={self.spacing}" if self.spacing else "")

@@ -57,7 +57,8 @@ class FilterBank(LinearOperator):
         return filters.unflatten(-1, (SIZE, SIZE))
 
     def structure(self, x: Tensor) -> Structure:
-        shape, filters = _shape(x), self._filters(x)
+        shape = _shape(x)
+        filters = self._filters(x)
         blocks = convolution(filters, shape)
         power = abs2(torch.fft.fft2(filters, (_LAGS, _LAGS))).flatten(1)
 
@@ -108,7 +109,7 @@ def _diagonal(theta: Tensor, shape: tuple[int, int]) -> Tensor:
     for axis, size in zip((-2, -1), shape, strict=True):
         before, after = _neighbours(values, axis)
         values = (before + values + after) / 3
-        halves = [values.lerp(each, 0.25) for each in _neighbours(values, axis)]
+        halves = [values.lerp(neighbour, 0.25) for neighbour in _neighbours(values, axis)]
         values = torch.stack(halves, axis).flatten(axis - 1, axis).narrow(axis, 0, size)
     return values
 

@@ -38,15 +38,22 @@ class MixedDifference(LinearOperator):
         return self.first.adjoint(first) + self.third.adjoint(third)
 
     def structure(self, x: Tensor) -> Structure:
-        parts, axis = [self.first.structure(x), self.third.structure(x)], -self.ndim - 1
-        spectra = [abs2(v) for each in (self.first, self.third) for v in each.responses(x)]
+        parts = [self.first.structure(x), self.third.structure(x)]
+        axis = -self.ndim - 1
+        spectra = [
+            abs2(v)
+            for transform_part in (self.first, self.third)
+            for v in transform_part.responses(x)
+        ]
 
         def weighted(theta: Tensor) -> Weighted:
             pairs = zip(parts, theta.chunk(2, axis), strict=True)
-            maps = [part.weighted(own).apply for part, own in pairs if part.weighted]
+            maps = [
+                part.weighted(part_weights).apply for part, part_weights in pairs if part.weighted
+            ]
             typical = theta.log().mean(last_axes(self.ndim), keepdim=True).exp().unbind(axis)
             spectrum = total([a * b for a, b in zip(typical, spectra, strict=True)])
-            return Weighted(lambda v: total([each(v) for each in maps]), spectrum)
+            return Weighted(lambda v: total([linear_map(v) for linear_map in maps]), spectrum)
 
         return Structure(
             spectrum=total(spectra),

@@ -43,7 +43,8 @@ def find_flow(before: Tensor, after: Tensor, ndim: int) -> Tensor:
     It is Lucas and Kanade's (1981), from coarse to fine: in each window, the least-squares solution
     of `∇x · flow = after - before`.
     """
-    axes, shape = last_axes(ndim), before.shape[-ndim:]
+    axes = last_axes(ndim)
+    shape = before.shape[-ndim:]
     flow = torch.zeros_like(torch.stack([before] * ndim, -ndim - 1))
     if min(shape) < 4:
         return flow
@@ -64,12 +65,12 @@ def find_flow(before: Tensor, after: Tensor, ndim: int) -> Tensor:
 
 def _taps(flow: Tensor, ndim: int) -> Iterator[tuple[Tensor, Tensor]]:
     shape = flow.select(-ndim - 1, 0).shape
-    own = torch.arange(shape.numel(), device=flow.device).reshape(*shape, 1)
+    places = torch.arange(shape.numel(), device=flow.device).reshape(*shape, 1)
     for axis, along in enumerate(flow.unbind(-ndim - 1), -ndim):
         place = append_axes(torch.arange(shape[axis], device=flow.device), -axis - 1)
         near, weights = cubic(along)
         steps = (near + place[..., None]).clamp(0, shape[axis] - 1) - place[..., None]
-        yield own + steps * math.prod(shape[axis:][1:]), weights
+        yield places + steps * math.prod(shape[axis:][1:]), weights
 
 
 def _solved(matrix: Tensor, rhs: Tensor, ndim: int) -> Tensor:
@@ -79,7 +80,7 @@ def _solved(matrix: Tensor, rhs: Tensor, ndim: int) -> Tensor:
     for k in range(ndim):
         pivot = rows[k] / rows[k].narrow(axis, k, 1)
         rows = [pivot if j == k else v - v.narrow(axis, k, 1) * pivot for j, v in enumerate(rows)]
-    return torch.cat([each.narrow(axis, ndim, 1) for each in rows], axis)
+    return torch.cat([row.narrow(axis, ndim, 1) for row in rows], axis)
 
 
 def _around(x: Tensor, ndim: int) -> Tensor:

@@ -29,7 +29,9 @@ class TimeTransform:
     """
 
     def __init__(self, series: Series, like: Tensor, ndim: int, flow: Tensor | None) -> None:
-        self.flow, self._ndim, self._axis = flow, ndim, -ndim - 1
+        self.flow = flow
+        self._ndim = ndim
+        self._axis = -ndim - 1
         self._warp = None if flow is None else Warp(flow, ndim)
         self._gains, self._matrix = _after_differences(series, like, like.shape[self._axis] - 1)
 
@@ -57,13 +59,13 @@ def on_both_sides(links: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
     return _padded(links, ndim, 1, 0), _padded(links, ndim, 0, 1)
 
 
-def from_neighbours(own: Tensor, links: Tensor, ndim: int) -> Tensor:
-    """The precision that the other frames add to each sample's `own`: Kalman's recursion."""
-    added = torch.zeros((), device=own.device)
+def from_neighbours(precision: Tensor, links: Tensor, ndim: int) -> Tensor:
+    """What the other frames add to each sample's own `precision`: Kalman's recursion."""
+    added = torch.zeros((), device=precision.device)
     for link, shift in zip(on_both_sides(links, ndim), (1, -1), strict=True):
         message = torch.zeros_like(link)
         for _ in range(_REACH):
-            known = (own + message).roll(shift, -ndim - 1)
+            known = (precision + message).roll(shift, -ndim - 1)
             message = link * known / (link + known)
         added = added + message
     return added
@@ -77,7 +79,9 @@ def _after_differences(
     series: Series, like: Tensor, count: int
 ) -> tuple[Tensor | None, Tensor | None]:
     """A gain for each of `count` differences, and then a matrix; `None` for the identity."""
-    matrix, slope, gains = None, 1.0, None
+    matrix = None
+    slope = 1.0
+    gains = None
     if series.time is not None and count > 1:
         # Mirroring the slopes ends the series without a kink.
         eye = torch.eye(count, dtype=real_dtype(like), device=like.device)

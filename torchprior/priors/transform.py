@@ -30,7 +30,8 @@ class Transform:
     """
 
     def __init__(self, prior: LinearOperator, signal: Tensor, grid: FourierGrid) -> None:
-        self.grid, self.ndim = grid, len(grid.shape)
+        self.grid = grid
+        self.ndim = len(grid.shape)
         single = signal.new_zeros(grid.shape)
         self._structure = structure = describe(prior, single)
         self.forward, self._adjoint = structure.maps
@@ -56,9 +57,11 @@ class Transform:
         if self.is_spectral:
             cropped = [grid.crop(response) for response in structure.responses or ()]
             bins = (*grid.shape[:-1], len(grid.gain))
-            self._analysis = [(each / grid.gain).expand(bins).contiguous() for each in cropped]
+            self._analysis = [
+                (response / grid.gain).expand(bins).contiguous() for response in cropped
+            ]
             self._synthesis = [
-                (each.conj() * grid.gain).expand(bins).contiguous() for each in cropped
+                (response.conj() * grid.gain).expand(bins).contiguous() for response in cropped
             ]
         # With first differences, the energy of a row takes one pass.
         ones = real_part(single).new_ones((self.ndim, *(1,) * self.ndim))

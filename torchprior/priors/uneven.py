@@ -18,14 +18,14 @@ def by_axis(given: Any, ndim: int, name: str) -> list[Tensor | None]:
         if ndim == 1 and len(parts) > 1:
             parts = [given]
         arrays = [
-            each if each is None or isinstance(each, Tensor) else torch.tensor(np.array(each, "f8"))
-            for each in parts
+            part if part is None or isinstance(part, Tensor) else torch.tensor(np.array(part, "f8"))
+            for part in parts
         ]
     except (TypeError, ValueError):
         arrays = []
     if len(arrays) != ndim or any(v is not None and (v.ndim > 1 or v.is_complex()) for v in arrays):
         raise ValueError(f"{name} needs an entry for each of the {ndim} axes; got {given!r}.")
-    return [None if each is None else each.detach().double() for each in arrays]
+    return [None if array is None else array.detach().double() for array in arrays]
 
 
 def steps_of(points: Tensor, name: str) -> Tensor:
@@ -51,7 +51,8 @@ def divided(steps: Tensor, p: int, axis: int, like: Tensor) -> tuple[Maps, Tenso
             f"signal has {like.shape[axis]} samples along axis {axis}. Behind a blur, name its "
             "boundary, so that the grid is not extended."
         )
-    steps, order = steps.to(like.device, real_dtype(like)), 2 * p + 1
+    steps = steps.to(like.device, real_dtype(like))
+    order = 2 * p + 1
     spans = [
         append_axes(total([steps.roll(-k) for k in range(count)]) / count, -axis - 1)
         for count in range(1, order + 1)

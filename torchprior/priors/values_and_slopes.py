@@ -25,7 +25,8 @@ class ValuesAndSlopes(LinearOperator):
         self.ndim = check_ndim(ndim)
 
     def forward(self, x: Tensor) -> Tensor:
-        x, axes = as_signal(x, self.ndim, self), last_axes(self.ndim)
+        x = as_signal(x, self.ndim, self)
+        axes = last_axes(self.ndim)
         rows = [x - x.mean(axes, keepdim=True), *(_slopes(x, axis) for axis in axes)]
         return torch.stack(rows, -self.ndim - 1)
 
@@ -73,9 +74,9 @@ class ValuesAndSlopes(LinearOperator):
     def _collect(self, values: Tensor, slopes: list[Tensor]) -> Tensor:
         """The adjoint, from slopes that lack their last entry."""
         x = values - values.mean(self._axes, keepdim=True)
-        for each, axis in zip(slopes, self._axes, strict=True):
+        for slope, axis in zip(slopes, self._axes, strict=True):
             zero = torch.zeros_like(x.narrow(axis, 0, 1))
-            x = x - each.diff(dim=axis, prepend=zero, append=zero)
+            x = x - slope.diff(dim=axis, prepend=zero, append=zero)
         return x
 
 

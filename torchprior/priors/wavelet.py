@@ -38,7 +38,10 @@ class Wavelet(LinearOperator):
         super().__init__()
         if not isinstance(levels, int) or not 1 <= levels <= 8:
             raise ValueError(f"levels must be a whole number from 1 to 8, got {levels!r}.")
-        self.ndim, self.name, self.levels, self.minus = check_ndim(ndim), name, levels, minus
+        self.ndim = check_ndim(ndim)
+        self.name = name
+        self.levels = levels
+        self.minus = minus
         low, high = _filters(name)
         if minus is not None:
             high = _residual(high, _filters(minus)[1], f"{name} and {minus}")
@@ -50,7 +53,8 @@ class Wavelet(LinearOperator):
         return self.structure(x).maps.forward(x)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        y, bands = as_signal(y, self.ndim + 1, self), self.levels * (2**self.ndim - 1)
+        y = as_signal(y, self.ndim + 1, self)
+        bands = self.levels * (2**self.ndim - 1)
         if y.shape[-self.ndim - 1] != bands:
             raise ValueError(
                 f"The adjoint takes shape (*batch, {bands}, *shape), got {tuple(y.shape)}."
@@ -62,15 +66,18 @@ class Wavelet(LinearOperator):
         return f"ndim={self.ndim}, name={self.name!r}, levels={self.levels}{pair}"
 
     def structure(self, x: Tensor) -> Structure:
-        axes, band, responses = last_axes(self.ndim), -self.ndim - 1, self._responses(x)
-        grid, power = FourierGrid(x, self.ndim), abs2(responses)
-        own = grid.crop(responses)
+        axes = last_axes(self.ndim)
+        band = -self.ndim - 1
+        responses = self._responses(x)
+        grid = FourierGrid(x, self.ndim)
+        power = abs2(responses)
+        cropped = grid.crop(responses)
 
         def forward(v: Tensor) -> Tensor:
-            return grid.ifft(own * grid.fft(v).unsqueeze(band))
+            return grid.ifft(cropped * grid.fft(v).unsqueeze(band))
 
         def adjoint(y: Tensor) -> Tensor:
-            return grid.ifft((own.conj() * grid.fft(y)).sum(band))
+            return grid.ifft((cropped.conj() * grid.fft(y)).sum(band))
 
         def weighted(theta: Tensor) -> Weighted:
             typical = theta.log().mean(axes, keepdim=True).exp()
@@ -88,14 +95,17 @@ class Wavelet(LinearOperator):
 
     def _responses(self, like: Tensor) -> Tensor:
         """`(bands, *shape)`, in FFT order."""
-        bands, smooth = [], like.new_ones((), dtype=complex_dtype(like))
+        bands = []
+        smooth = like.new_ones((), dtype=complex_dtype(like))
         for level in range(self.levels):
             pairs = [
                 [_response(taps, 2**level, axis, like) for taps in self._taps]
                 for axis in last_axes(self.ndim)
             ]
-            smooth, *own = (reduce(torch.mul, each, smooth) for each in itertools.product(*pairs))
-            bands += own
+            smooth, *details = (
+                reduce(torch.mul, factors, smooth) for factors in itertools.product(*pairs)
+            )
+            bands += details
         return torch.stack(bands)
 
 
@@ -121,8 +131,9 @@ def _residual(first: np.ndarray, second: np.ndarray, names: str) -> np.ndarray:
         raise ValueError(
             f"{names} have {order} and {_vanishing(second)} vanishing moments. They must agree."
         )
-    size, gain = max(len(first), len(second)), _moment(first, order) / _moment(second, order)
-    first, second = (np.pad(each, (size - len(each)) // 2) for each in (first, second))
+    size = max(len(first), len(second))
+    gain = _moment(first, order) / _moment(second, order)
+    first, second = (np.pad(taps, (size - len(taps)) // 2) for taps in (first, second))
     if np.allclose(first, gain * second):
         raise ValueError(f"{names} have the same high-pass filter, so their residual is zero.")
     return first - gain * second
@@ -132,7 +143,7 @@ def _response(taps: list[float], spread: int, axis: int, like: Tensor) -> Tensor
     """That of `taps` which lie `spread` samples apart, centred."""
     impulse = like.new_zeros(like.shape[axis], dtype=real_dtype(like))
     places = (torch.arange(len(taps), device=like.device) - len(taps) // 2) * spread + spread // 2
-    values = torch.stack([impulse.new_full((), each) for each in taps])
+    values = torch.stack([impulse.new_full((), tap) for tap in taps])
     return append_axes(
         torch.fft.fft(impulse.index_add(0, places % len(impulse), values)), -axis - 1
     )

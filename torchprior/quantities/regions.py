@@ -29,8 +29,8 @@ def contrast(
         ring: How many samples wide they are.
     """
     inside = _region(post, region)
-    own, around = _means(post, [inside, _ring(inside, margin, ring)], signal)
-    return own / around - 1
+    of_region, around = _means(post, [inside, _ring(inside, margin, ring)], signal)
+    return of_region / around - 1
 
 
 def ratio(post: Posterior, region: Tensor, signals: tuple[int, int] = (0, 1)) -> Estimate:
@@ -170,7 +170,8 @@ def delta_f(post: Posterior, labels: Tensor, baseline: slice | Sequence[int]) ->
         raise ValueError(f"baseline, {baseline}, names none of the {len(weights)} frames.")
     weights = weights / weights.sum()
     rest = (weights * light.value).sum(-1, keepdim=True)
-    relative, variance = light.value / rest, light.std.square()
+    relative = light.value / rest
+    variance = light.std.square()
     of_rest = (weights.square() * variance).sum(-1, keepdim=True)
     # A frame of the baseline shares its noise with it.
     variance = variance * (1 - 2 * weights * relative) + relative.square() * of_rest
@@ -192,7 +193,8 @@ def _one(x: Tensor, post: Posterior) -> Tensor:
 
 
 def _region(post: Posterior, region: Tensor) -> Tensor:
-    region, shape = as_tensor(region).to(post.mean.device), post.mean.shape[-post.ndim :]
+    region = as_tensor(region).to(post.mean.device)
+    shape = post.mean.shape[-post.ndim :]
     if region.dtype != torch.bool or region.shape != shape or not region.any():
         raise ValueError(
             f"region must be booleans of shape {tuple(shape)}, and not empty; got {region.dtype} "

@@ -18,10 +18,12 @@ def resolution(first: Tensor, second: Tensor, spacing: float = 1.0, *, ndim: int
         spacing: The size of a sample.
         ndim: How many axes a signal has.
     """
-    first, second = as_tensor(first), as_tensor(second)
+    first = as_tensor(first)
+    second = as_tensor(second)
     if first.shape != second.shape or first.ndim < ndim:
         raise ValueError(f"The two results differ in shape: {first.shape} and {second.shape}.")
-    shape, axes = first.shape[-ndim:], tuple(range(-ndim, 0))
+    shape = first.shape[-ndim:]
+    axes = tuple(range(-ndim, 0))
     window = hann_window(first, ndim).sqrt()
     spectra = [torch.fft.fftn((x - x.mean(axes, True)) * window, dim=axes) for x in (first, second)]
     cycles = torch.stack(torch.meshgrid(*map(torch.fft.fftfreq, shape), indexing="ij")).norm(dim=0)

@@ -47,7 +47,8 @@ class Call:
 
     def batch(self) -> tuple[int, ...]:
         """The leading axes, which hold the items."""
-        y, options = self.entries[0].y, self.options
+        y = self.entries[0].y
+        options = self.options
         if (model := self.entries[0].model) is not None:
             return model.batch_of(self.signal())
         operator, copies = without_copies(self.entries[0].operator)
@@ -159,7 +160,8 @@ class _Same:
 
     def __init__(self, value: Any) -> None:
         is_counted = isinstance(value, Tensor) and not value.is_inference()
-        self._value, self._key = value, (id(value), is_counted and value._version)
+        self._value = value
+        self._key = (id(value), is_counted and value._version)
 
     @classmethod
     def of(cls, value: Any) -> Any:

@@ -58,7 +58,8 @@ class Callee:
 
 def posterior(callee: Callee, template: Call, call: Call, with_std: bool) -> Posterior:
     """That of a `call` which differs from the `template` only in its tensors."""
-    parts, expected = _parts(call), _parts(template)
+    parts = _parts(call)
+    expected = _parts(template)
     is_alike = len(parts) == len(expected) and all(map(_is_alike, parts, expected))
     if not is_alike:
         raise ValueError(
@@ -141,7 +142,8 @@ def _backward(
 
 @_forward.register_fake
 def _(name: str, with_std: bool, wanted: list[bool], tensors: list[Tensor]) -> list[Tensor]:
-    callee, y = _callees[name], tensors[0]
+    callee = _callees[name]
+    y = tensors[0]
     batch = y.shape[: y.ndim - callee.item_axes]
     layouts = callee.layouts if with_std else callee.layouts[:1] + callee.layouts[2:]
     return [y.new_empty((*batch, *shape), dtype=dtype) for shape, dtype in layouts]

@@ -68,7 +68,8 @@ class Graph:
 
 def _captured(program: Program, inputs: Sequence[Tensor], pool: Any) -> tuple[Step, list[Tensor]]:
     """Like `frozen`, as a CUDA graph."""
-    graph, stream = torch.cuda.CUDAGraph(), streams_of(inputs[0].device)[0]
+    graph = torch.cuda.CUDAGraph()
+    stream = streams_of(inputs[0].device)[0]
     current = torch.cuda.current_stream(inputs[0].device)
     stream.wait_stream(current)
     try:

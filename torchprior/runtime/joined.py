@@ -86,7 +86,7 @@ class Joined:
         self._std = rest[0] if rest else None
         found = list(self._found.values())
         self.form = found[0].form._replace(is_film=all(part.form.is_film for part in found))
-        links = [(pieces[number], each.link) for number, each in self._found.items()]
+        links = [(pieces[number], remains.link) for number, remains in self._found.items()]
         self.link: Bounds = Links(
             links if self._pilot is None else [(v, self._pilot.link) for v in pieces]
         )
@@ -97,7 +97,7 @@ class Joined:
             self._by_item([v.info[k] for v in found]) for k in range(4)
         )
         self.info = Info(steps.amax(0), solved.all(0), cg_steps.amax(0), residual.amax(0))
-        misfit, whiteness = (self._by_item([each.fit[k] for each in found]) for k in range(2))
+        misfit, whiteness = (self._by_item([remains.fit[k] for remains in found]) for k in range(2))
         self._fit = misfit.square().mean(0).sqrt(), whiteness.mean(0)
         self._records = records_of(partition, found, self._is_along_frames)
 
@@ -120,7 +120,7 @@ class Joined:
     def weights(self) -> Tensor:
         if self._pilot is not None:
             return self._pilot.weights()
-        return Joiner(self._partition).tensor([each.weights for each in self._found.values()])
+        return Joiner(self._partition).tensor([remains.weights for remains in self._found.values()])
 
     def theta(self) -> Tensor:
         return self._blended(lambda part, _: [part.theta().log()])[0].exp()
@@ -139,7 +139,8 @@ class Joined:
             return self._joined(Joiner.tensor, "noise_std")
         if isinstance(entry.noise_std, Tensor):
             return entry.noise_std
-        y, model = entry.y.to(self.mean.dtype), self.noise()
+        y = entry.y.to(self.mean.dtype)
+        model = self.noise()
         return standard_deviation_of(model, y, self._image() if model.follows_fit else y)
 
     def residual(self) -> Any:
@@ -170,8 +171,8 @@ class Joined:
 
         def deviations(part: Source, number: int) -> list[Tensor]:
             # A seed of its own lets the backward pass draw the same again.
-            own = torch.Generator(device or self.mean.device).manual_seed(seed + number)
-            return [(part.draws(count, own) - part.mean).movedim(0, axis)]
+            piece_generator = torch.Generator(device or self.mean.device).manual_seed(seed + number)
+            return [(part.draws(count, piece_generator) - part.mean).movedim(0, axis)]
 
         # The pieces' draws are independent, so the roots of their shares keep the variance.
         (scattered,) = self._blended(deviations, power=0.5)
@@ -185,24 +186,26 @@ class Joined:
         return self._blended(lambda part, _: [part.std(count, generator)], with_std=with_std)[0]
 
     def default_count(self) -> int:
-        return min(each.default_count for each in self._found.values())
+        return min(remains.default_count for remains in self._found.values())
 
     def sums(self, weights: Weights, magnitude: bool) -> Sums:
         """Each sample is measured in the piece that owns it, so the parts are independent."""
-        count, batch = math.prod(weights.shape), self.mean.shape[: -self.form.ndim - 1]
+        count = math.prod(weights.shape)
+        batch = self.mean.shape[: -self.form.ndim - 1]
         if self._leading is not None and not self._is_along_frames:
             parts = [
                 part.sums(_of_items(weights, piece), magnitude)[:3] for piece, part in self._parts()
             ]
-            columns = [[each.movedim(0, -1) for each in v] for v in zip(*parts, strict=True)]
+            columns = [[tensor.movedim(0, -1) for tensor in v] for v in zip(*parts, strict=True)]
             return Sums(*[Joiner(self._partition).tensor(v).movedim(-1, 0) for v in columns])
         unit = unit_of(self.mean, last_axes(self.form.ndim + 1)).reshape(batch)  # against underflow
         value = self.mean.new_zeros((count, *batch))
-        variance, unseen = torch.zeros_like(value.real), torch.zeros_like(value.real)
+        variance = torch.zeros_like(value.real)
+        unseen = torch.zeros_like(value.real)
         with failing_together(self._team):
             for piece, part in self._parts():
-                rows, own = _owned(weights, piece, self.form.ndim)
-                found = part.sums(own, magnitude)
+                rows, piece_weights = _owned(weights, piece, self.form.ndim)
+                found = part.sums(piece_weights, magnitude)
                 value = value.to(found.value.dtype)
                 value[rows] += found.value
                 variance[rows] += (found.std / unit).square()
@@ -247,14 +250,15 @@ class Joined:
         )
         parts = []
         for piece, part in self._parts():
-            if (own := part_of(asked, piece)) is None:
+            if (piece_call := part_of(asked, piece)) is None:
                 raise ValueError("predict cannot cut this operator as the signals were cut.")
-            parts.append(part.predict(own.entries[0].operator, count, generator, signal))
+            parts.append(part.predict(piece_call.entries[0].operator, count, generator, signal))
         return Estimate(*map(Joiner(self._partition).tensor, zip(*parts, strict=True)))
 
     def _image(self, signals: Tensor | None = None) -> Tensor:
         """What the operator makes of the mean, or of other `signals`."""
-        signals, options = self.mean if signals is None else signals, self._call.options
+        signals = self.mean if signals is None else signals
+        options = self._call.options
         has_frames = options.fused and options.has_axis
         return self._call.entries[0].whole(signals if has_frames else self.form.shown(signals))
 
@@ -267,7 +271,7 @@ class Joined:
 
     def _joined(self, join: Callable[..., Any], name: str) -> Any:
         joiner = Joiner(self._partition)
-        parts = [getattr(each, name) for each in self._found.values()]
+        parts = [getattr(remains, name) for remains in self._found.values()]
         return joiner.by_entry(partial(join, joiner), parts)
 
     def _blended(self, take: Take, power: float = 1, with_std: bool = False) -> list[Tensor]:
@@ -288,12 +292,12 @@ class Joined:
         call = self._call_of(self._partition.pieces[number])
 
         def forward(tensors: Sequence[Tensor]) -> Sequence[Tensor]:
-            own = call.with_tensors(tensors)
-            part = self._kept.get(number) or self._solved(own, with_std, progress)
+            rebuilt = call.with_tensors(tensors)
+            part = self._kept.get(number) or self._solved(rebuilt, with_std, progress)
             if self._partition.is_kept:
                 self._kept[number] = part
             if number not in self._found:
-                self._found[number] = Remains.of(part, own, self._pilot is None)
+                self._found[number] = Remains.of(part, rebuilt, self._pilot is None)
             return take(part, number)
 
         if self._partition.is_kept:
@@ -315,11 +319,11 @@ class Joined:
         for done, number in enumerate(self._numbers):
             is_told = self._progress is None or self._partition.is_kept
 
-            def tell(own: int, of: int, done: int = done) -> None:
+            def tell(done_within: int, of: int, done: int = done) -> None:
                 nonlocal is_told
                 is_told = True
                 assert self._progress is not None
-                self._progress(done * of + own, count * of)
+                self._progress(done * of + done_within, count * of)
 
             yield number, None if is_told else tell
             if not is_told:
@@ -336,20 +340,20 @@ class Joined:
         with warnings.catch_warnings(action="ignore", category=ModelWarning):  # passed on once
             return self._solve(call, with_std, progress)
 
-    def _added_up(self, own: Tensor) -> Tensor:
-        return own if self._team is None else self._team.add_up(own)
+    def _added_up(self, of_pieces: Tensor) -> Tensor:
+        return of_pieces if self._team is None else self._team.add_up(of_pieces)
 
     def _by_item(self, values: Sequence[Tensor]) -> Tensor:
         """One row of the items' values for each piece that has a part in each item."""
         if self._leading is not None and not self._is_along_frames:
             return Joiner(self._partition).tensor(values).unsqueeze(0)
-        own = torch.stack(list(values))
-        rows = own.new_zeros(
-            (len(self._partition.pieces), *own.shape[1:]),
-            dtype=torch.float64 if own.dtype == torch.float64 else torch.float32,
+        stacked = torch.stack(list(values))
+        rows = stacked.new_zeros(
+            (len(self._partition.pieces), *stacked.shape[1:]),
+            dtype=torch.float64 if stacked.dtype == torch.float64 else torch.float32,
         )
-        rows[list(self._numbers)] = own.to(rows.dtype)
-        return self._added_up(rows).to(own.dtype)
+        rows[list(self._numbers)] = stacked.to(rows.dtype)
+        return self._added_up(rows).to(stacked.dtype)
 
 
 def _zeros(part: Tensor, sizes: Mapping[int, int]) -> Tensor:

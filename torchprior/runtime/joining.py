@@ -72,13 +72,15 @@ class Joiner:
         """A part is `None` if it is the caller's own."""
         if all(part is None for part in parts):
             return unmerge_blurs(entry.operator)
-        signal, blur = signal_like(entry.operator, entry.y), lone_blur(entry.operator)
+        signal = signal_like(entry.operator, entry.y)
+        blur = lone_blur(entry.operator)
         operators = []
         for number, part in enumerate(parts):
             data = self._spread(number, entry.y)
             spread = None if part is None else restricted(part, data.on(signal), data)
             operators.append(entry.operator if spread is None else spread)
-        owners, blurs = self._owners(entry.y), [lone_blur(operator) for operator in operators]
+        owners = self._owners(entry.y)
+        blurs = [lone_blur(operator) for operator in operators]
         kernels = [found.taps(entry.y) for found in blurs if found is not None]
         if blur is None or len(kernels) < len(blurs):
             terms = [Mask(owners == number) @ part for number, part in enumerate(operators)]
@@ -93,7 +95,7 @@ class Joiner:
 
     def _spread(self, number: int, y: Tensor) -> Region:
         """Takes the tensors of one piece to the whole's size. Its first row fills the gaps."""
-        return Region(y, {self._axis: [place * (own == number) for own, place in self._places]})
+        return Region(y, {self._axis: [place * (owner == number) for owner, place in self._places]})
 
     def _owners(self, y: Tensor) -> Tensor:
         owners = torch.tensor([number for number, _ in self._places], device=y.device)

@@ -40,7 +40,8 @@ class Cut(NamedTuple):
 
 def cut_of(call: Call, limit: float | None) -> Cut | None:
     """The first cut, if the call is large, or too large for `limit` bytes."""
-    y, options = call.entries[0].y, call.options
+    y = call.entries[0].y
+    options = call.options
     if torch.compiler.is_compiling() or is_transformed() or y.ndim < options.ndim:
         return None
     is_linear = call.entries[0].model is None
@@ -82,7 +83,7 @@ def groups_of(call: Call, measurements: Sequence[Measurement]) -> Partition | No
     batch = call.batch() if flags else ()
     if math.prod(batch) == 1 or is_transformed():
         return None
-    cropped = torch.cat([each.reshape(*batch, -1) for each in flags], -1).any(-1)
+    cropped = torch.cat([flag.reshape(*batch, -1) for flag in flags], -1).any(-1)
     if not any_true(~cropped):
         return None
     cropped = cropped.cpu()
@@ -111,7 +112,8 @@ def _samples(call: Call) -> float:
 
 def _cost(call: Call, scanner: Projector | None) -> float:
     """The bytes that a solve takes for each of those."""
-    options, y = call.options, call.entries[0].y
+    options = call.options
+    y = call.entries[0].y
     if options.series is not None:  # coils add to the data, but little to the work on the signals
         coils = y.shape[len(call.batch()) + 1] if has_coil_maps(call.entries[0].operator) else 1
         return _BYTES_IN_A_SERIES / math.sqrt(1 if options.is_list else coils)
@@ -151,7 +153,8 @@ def _along_items(call: Call, cost: float, memory: float) -> Cut | None:
 
 
 def _along_frames(call: Call, cost: float, memory: float | None) -> Cut | None:
-    axis, series = len(call.batch()), call.options.series
+    axis = len(call.batch())
+    series = call.options.series
     count = len(call.entries) if call.options.is_list else call.entries[0].y.shape[axis]
     if series is not None and series.times is not None and len(series.times) != count:
         return None  # the solve says so
@@ -186,7 +189,8 @@ def _into_slabs(call: Call, scanner: Projector, memory: float | None, is_over: b
 
 
 def _into_tiles(call: Call, cost: float, memory: float | None, is_over: bool) -> Cut | None:
-    ndim, y = call.options.ndim, call.entries[0].y
+    ndim = call.options.ndim
+    y = call.entries[0].y
     shape = call.signal().shape[-ndim:]
     most, size = _CPU.get(ndim, _DEVICE) if y.device.type == "cpu" else _DEVICE
     # A hyperprior of the user's may hold something of the whole's size, such as a guide image.

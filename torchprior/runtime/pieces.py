@@ -76,7 +76,9 @@ def window(axis: int, count: int, *cores: range) -> Piece:
 
 def part_of(call: Call, piece: Piece) -> Call | None:
     """The call for one piece, if its operators can be cut so."""
-    entries, options, index = call.entries, call.options, piece.index
+    entries = call.entries
+    options = call.options
+    index = piece.index
     frames = index.get(len(call.batch())) if options.series is not None else None
     if options.series is not None and frames is not None:
         times = options.series.times

@@ -146,7 +146,8 @@ def _without_repeats(
 
 
 def _needed(operations: Sequence[Operation], outputs: Sequence[Slot]) -> list[Operation]:
-    slots, memories = set(outputs), {slot.memory for slot in outputs}
+    slots = set(outputs)
+    memories = {slot.memory for slot in outputs}
     kept = []
     for operation in reversed(operations):
         if not slots.isdisjoint(operation.outputs) or not memories.isdisjoint(operation.writes):
@@ -161,7 +162,8 @@ def _split(
 ) -> tuple[list[Operation], list[Operation]]:
     """Those that need no input, and so run only once, and the others."""
     known = set(constants)
-    fixed, varying = [], []
+    fixed = []
+    varying = []
     for operation in operations:
         is_lasting = written.isdisjoint(slot.memory for slot in operation.outputs)
         if is_lasting and not operation.writes and known.issuperset(operation.inputs):

@@ -69,7 +69,8 @@ class Links:
     def interval(
         self, centre: Tensor, mean: Tensor, std: Tensor, reach: float
     ) -> tuple[Tensor, Tensor]:
-        lower, upper = torch.zeros_like(mean), torch.zeros_like(mean)
+        lower = torch.zeros_like(mean)
+        upper = torch.zeros_like(mean)
         for piece, link in self._links:
             ends = link.interval(piece.cut(centre), piece.cut(mean), piece.cut(std), reach)
             for whole, part in zip((lower, upper), ends, strict=True):
@@ -109,11 +110,19 @@ def _renumbered(record: Record, piece: Piece, is_listed: bool) -> list[Record]:
     """With the numbers that its items have in the whole; none for those of a margin."""
     ((axis, index),) = piece.index.items()
     if is_listed:  # it names its frame
-        owned = [f"y[{frame}]" for frame, own in zip(index, piece.owned[axis], strict=True) if own]
+        owned = [
+            f"y[{frame}]"
+            for frame, is_owned in zip(index, piece.owned[axis], strict=True)
+            if is_owned
+        ]
         return [record] * (record.measurement in owned)
     if len(record.item) <= axis:
         is_of_items = not piece.owned and not record.item and axis == 0
-        return [record._replace(item=(each,)) for each in index] if is_of_items else [record]
+        return (
+            [record._replace(item=(item_index,)) for item_index in index]
+            if is_of_items
+            else [record]
+        )
     place = record.item[axis]
     item = (*record.item[:axis], index[place], *record.item[axis + 1 :])
     return [record._replace(item=item)] if not piece.owned or piece.owned[axis][place] else []

@@ -65,13 +65,15 @@ class History:
         """By a replay if that holds for these data, and else by reading them."""
         if self._last is not None:
             # Only now is it known whether the caller went on to ask for error bars.
-            reader, self._last = self._last, None
+            reader = self._last
+            self._last = None
             self._learn(reader.plan(), call)
         if self.replay is not None:
             *results, holds = self.replay(call.on_its_device())
             if holds:
                 self._replays += 1
-                outline, plan = self.replay.outline, self.replay.plan
+                outline = self.replay.outline
+                plan = self.replay.plan
                 return posterior_of(results, outline, call, plan, self._give_up)
             self._give_up()
         reader = call.live_reader(records=True)

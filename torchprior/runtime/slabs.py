@@ -39,7 +39,8 @@ def lay_slabs(
     is_cone = scanner is not None and scanner.ndim == 3
     usual = (_CONE if is_cone else _PARALLEL) if is_cpu else _DEVICE
     most = math.inf if memory is None else memory / BYTES / area
-    slabs, start = [], 0
+    slabs = []
+    start = 0
     while start < depth:
         slab = around(range(start, start + 1))
         if len(slab.slices) > most:
@@ -59,7 +60,8 @@ def lay_slabs(
 
 def can_be_cut(call: Call, scanner: Projector) -> bool:
     """Whether it is one scan with one geometry, behind nothing but masks and gains."""
-    (entry, *_), options = call.entries, call.options
+    (entry, *_) = call.entries
+    options = call.options
     first, *later = factors(entry.operator)
     is_fresh = scanner.faults is None and scanner.shown is None
     is_fresh = is_fresh and not isinstance(scanner.center, torch.Tensor)
@@ -69,7 +71,9 @@ def can_be_cut(call: Call, scanner: Projector) -> bool:
 
 def in_slabs(call: Call, scanner: Projector, slabs: list[Slab]) -> Partition:
     """All slabs turn about one axis. Each finds its own noise, strength and stripes."""
-    (entry,), options, log = call.entries, call.options, Log(call.entries[0].name)
+    (entry,) = call.entries
+    options = call.options
+    log = Log(call.entries[0].name)
     if CENTER.is_on(options):
         gains = entry.y.new_ones(()).expand_as(entry.y)
         for part in factors(entry.operator)[1:]:

@@ -31,7 +31,8 @@ _SLACK = 4
 
 def margins_of(call: Call) -> list[int] | None:
     """How far its tiles have to overlap along each axis; `None` if it cannot be cut into any."""
-    (entry, *_), ndim = call.entries, call.options.ndim
+    (entry, *_) = call.entries
+    ndim = call.options.ndim
     if call.options.is_list or ndim not in _MARGIN or entry.y.is_complex():
         return None
     reach = halo(entry.operator, entry.y, ndim)
@@ -45,14 +46,17 @@ def margins_of(call: Call) -> list[int] | None:
 
 def tiled(call: Call, tiles: list[Piece], samples: int) -> Partition:
     """With the noise, the strength and the kernel that about so many `samples` of it show."""
-    (entry,), options = call.entries, call.options
-    blur, sample = lone_blur(entry.operator), sample_of(call, samples)
+    (entry,) = call.entries
+    options = call.options
+    blur = lone_blur(entry.operator)
+    sample = sample_of(call, samples)
     options_of_sample = replace(options, is_sample=True)
     if blur is not None and not options.is_fixed:  # the sample is a crop, whatever the whole is
         options_of_sample = replace(options_of_sample, auto=(*options.auto, CROP.name))
     with torch.no_grad():
         pilot = solve(sample.entries, options_of_sample)
-    (m,), coordinates = pilot.problem.sources, pilot.problem.coordinates
+    (m,) = pilot.problem.sources
+    coordinates = pilot.problem.coordinates
 
     (last,) = pilot.problem.measurements  # the loop may have gone on to fit the blur
     found = lone_blur((last if unknowns(entry.operator) else m).entry.operator)
@@ -80,8 +84,10 @@ def tiled(call: Call, tiles: list[Piece], samples: int) -> Partition:
 
 def sample_of(call: Call, samples: int, in_one_piece: bool = False) -> Call:
     """About so many `samples` that stand for all of a call: patches from all over, side by side."""
-    y, ndim = call.entries[0].y, call.options.ndim
-    shape, axes = y.shape[-ndim:], last_axes(ndim)
+    y = call.entries[0].y
+    ndim = call.options.ndim
+    shape = y.shape[-ndim:]
+    axes = last_axes(ndim)
     sides = list(shape)
     while math.prod(sides) > samples:
         longest = sides.index(max(sides))
@@ -107,14 +113,16 @@ def lay_tiles(shape: Sequence[int], samples: int, margins: Sequence[int]) -> lis
     counts = [1] * len(shape)
 
     def sides() -> list[int]:
-        return [_side(*each) for each in zip(shape, counts, margins, strict=True)]
+        return [_side(*along_axis) for along_axis in zip(shape, counts, margins, strict=True)]
 
     while math.prod(sides()) > samples:
         axis = max(range(len(shape)), key=lambda k: sides()[k] / (margins[k] + 1))
         if sides()[axis] <= 4 * margins[axis] + 2 * _ALIGN:
             break
         counts[axis] += 1
-    along = [_along(*each) for each in zip(shape, counts, sides(), margins, strict=True)]
+    along = [
+        _along(*along_axis) for along_axis in zip(shape, counts, sides(), margins, strict=True)
+    ]
     return [
         Piece(
             *[
@@ -142,7 +150,8 @@ def _along(size: int, count: int, side: int, margin: int) -> list[tuple[range, T
     starts = [(size - side) * k // (count - 1) // _ALIGN * _ALIGN for k in range(count - 1)]
     starts = sorted({*starts, size - side})
     # What lies within half a margin of a cut is not used at all.
-    rising, ramps = ((torch.arange(side, dtype=torch.float64) + 0.5) / margin - 0.5).clamp(0, 1), []
+    rising = ((torch.arange(side, dtype=torch.float64) + 0.5) / margin - 0.5).clamp(0, 1)
+    ramps = []
     total = torch.zeros(size, dtype=torch.float64)
     for start in starts:
         ramp = rising if start > 0 else torch.ones_like(rising)

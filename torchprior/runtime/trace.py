@@ -127,7 +127,8 @@ class _Recorder(EagerMode):
         """Shapes are fixed, so a view of a view is one view of their memory, or all of it."""
         if (known := self._bases.get(self.slot(viewed).memory)) is None:
             return False
-        (base, whole), views = known, leaves(result, Tensor)
+        (base, whole) = known
+        views = leaves(result, Tensor)
         if any(view.dtype != whole[0] or not _is_plain(view) for view in views):
             return False
         for view in views:

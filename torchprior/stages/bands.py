@@ -70,7 +70,8 @@ def _is_cube(m: Measurement, options: Options) -> bool:
     is_open = options.shared and options.decorrelate is not False
     if not is_open or not options.has_axis or not m.structure.diagonal or is_transformed():
         return False
-    count, axis = m.data.shape[-m.ndim - 1 :][0], -m.ndim - 1
+    count = m.data.shape[-m.ndim - 1 :][0]
+    axis = -m.ndim - 1
     if m.data.ndim == m.ndim or count <= _MANY or m.data.dtype != m.signal.dtype:
         return False
     if not all_true(m.forward(torch.ones_like(m.signal)) == m.observed):
@@ -108,15 +109,19 @@ def _noise_of(samples: Samples, log: Log) -> GaussianNoise:
 
     Bands that are unlike leave their signal too, so none gets more than its own detail suggests.
     """
-    ndim, unit, most = samples.ndim, samples.unit(), white_std(samples)
+    ndim = samples.ndim
+    unit = samples.unit()
+    most = white_std(samples)
     y, seen = _filled(samples.y.detach(), samples.seen, ndim)
-    count, bands = seen.flatten(-ndim).sum(-1), y.shape[-ndim - 1]
+    count = seen.flatten(-ndim).sum(-1)
+    bands = y.shape[-ndim - 1]
     if not all_true(count >= _PIXELS * bands):
         return GaussianNoise(most, **PLAIN)
     _, inverse = _regression(y / unit, seen, ndim)
     left = 1 / inverse.diagonal(0, -2, -1).real
     # The prediction brings the other bands' noise along.
-    shares, variance = abs2(inverse * left.unsqueeze(-1)), left
+    shares = abs2(inverse * left.unsqueeze(-1))
+    variance = left
     for _ in range(4):
         variance = variance * left / (shares @ variance.unsqueeze(-1))[..., 0]
     variance = variance / ((count - bands) * (1 + y.is_complex()))
@@ -133,7 +138,8 @@ def _noise_of(samples: Samples, log: Log) -> GaussianNoise:
 
 def _reduced(m: Measurement, options: Options) -> tuple[Measurement, Components]:
     """The components as a measurement with noise of 1, and the way back to the bands."""
-    ndim, (data, std, _) = m.ndim, m.working.at(None)
+    ndim = m.ndim
+    (data, std, _) = m.working.at(None)
     data, seen = _filled(data, m.observed, ndim)
     unit = std.detach().where(m.observed, 0).flatten(-ndim).amax(-1)
     squares = (std.detach() / append_axes(unit, ndim)).square().where(m.observed, 0)
@@ -145,11 +151,11 @@ def _reduced(m: Measurement, options: Options) -> tuple[Measurement, Components]
     items = zip(
         *[v.reshape(-1, *v.shape[-ndim - 1 :]) for v in (white.detach(), seen)], strict=True
     )
-    found = [_directions(*each) for each in items]
-    counts = torch.tensor([each.shape[-1] for each in found]).reshape(std.shape[:-1])
+    found = [_directions(*item) for item in items]
+    counts = torch.tensor([components.shape[-1] for components in found]).reshape(std.shape[:-1])
     m.log.estimate(BANDS.name, counts > 0, components=counts)
     # An item with fewer components gets empty ones, which change nothing.
-    columns = torch.nn.utils.rnn.pad_sequence([each.mT for each in found], True).mT
+    columns = torch.nn.utils.rnn.pad_sequence([components.mT for components in found], True).mT
     columns = columns.reshape(*std.shape, -1).to(data.dtype)
     y = mix(columns.mH, white, ndim)
     rest = white - mix(columns, y, ndim)
@@ -164,10 +170,10 @@ def _reduced(m: Measurement, options: Options) -> tuple[Measurement, Components]
     )
     operator = Identity() if all_true(seen) else Mask(seen)
     entry = Entry(m.entry.name, y, operator, None, 1.0)
-    own = measure(entry, m.log, ndim, real_dtype(y), y.is_complex())
-    samples = samples_of(own, options.solver)
+    reduced = measure(entry, m.log, ndim, real_dtype(y), y.is_complex())
+    samples = samples_of(reduced, options.solver)
     noise = GaussianNoise(1.0, **PLAIN).estimate(samples)
-    return replace(own, noise=WorkingData(noise, samples, True, False)), basis
+    return replace(reduced, noise=WorkingData(noise, samples, True, False)), basis
 
 
 def _lost(columns: Tensor, count: Tensor) -> Tensor:
@@ -179,7 +185,8 @@ def _lost(columns: Tensor, count: Tensor) -> Tensor:
 def _centred(values: Tensor, seen: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
     """`(*batch, L, pixels)`, in the widest type, less each band's mean; and the observed pixels."""
     wide = torch.promote_types(wide_dtype(values), values.dtype)
-    rows, seen = values.flatten(-ndim).to(wide), seen.narrow(-ndim - 1, 0, 1).flatten(-ndim)
+    rows = values.flatten(-ndim).to(wide)
+    seen = seen.narrow(-ndim - 1, 0, 1).flatten(-ndim)
     return (rows - rows.sum(-1, True) / seen.sum(-1, True)) * seen, seen
 
 
@@ -189,8 +196,11 @@ def _directions(white: Tensor, seen: Tensor) -> Tensor:
     They are the principal components above the edge of Marchenko and Pastur's law, and then the
     spectra of any patches that those leave unexplained (Kuybeda, Malah and Barzohar 2007).
     """
-    ndim, bands, parts = white.ndim - 1, len(white), 1 + white.is_complex()
-    count, wide = float(seen.sum()), torch.promote_types(wide_dtype(white), white.dtype)
+    ndim = white.ndim - 1
+    bands = len(white)
+    parts = 1 + white.is_complex()
+    count = float(seen.sum())
+    wide = torch.promote_types(wide_dtype(white), white.dtype)
     columns = white.new_zeros((bands, 0), dtype=wide)
     impulse = torch.zeros(white.shape[1:], device=white.device).flatten()
     impulse[0] = 1
@@ -208,11 +218,9 @@ def _directions(white: Tensor, seen: Tensor) -> Tensor:
         is_strong = power > _MARGIN * (1 + math.sqrt(bands / independent)) ** 2
         is_strong[-1] |= columns.shape[-1] == 0
         columns = add(vectors[:, is_strong].flip(-1))
-    rest, odds = (
-        white - mix((columns @ columns.mH).to(white.dtype), white, ndim),
-        math.log(count) + _ODDS,
-    )
-    for side in [each for each in _SIDES if each <= min(white.shape[1:])]:
+    rest = white - mix((columns @ columns.mH).to(white.dtype), white, ndim)
+    odds = math.log(count) + _ODDS
+    for side in [side for side in _SIDES if side <= min(white.shape[1:])]:
         rows = over_window(rest, torch.add, last_axes(ndim), side, -1).flatten(1)
         rows = rows / math.sqrt(side**ndim * parts)
         while (left := bands - columns.shape[-1]) > 0:
@@ -220,7 +228,8 @@ def _directions(white: Tensor, seen: Tensor) -> Tensor:
             if energy < left + 2 * math.sqrt(left * odds) + 2 * odds:  # Laurent and Massart's bound
                 break
             new = rows[:, place, None] / energy.sqrt()
-            columns, rows = add(new.to(wide)), rows - new @ (new.mH @ rows)
+            columns = add(new.to(wide))
+            rows = rows - new @ (new.mH @ rows)
             rest = rest - mix(new, mix(new.mH, rest, ndim), ndim)
     return columns[:, :bands]
 

@@ -35,11 +35,9 @@ def _restored(solution: Solution) -> Solution:
     `cᴴ g / cᴴ G c`, with the variance `1 / cᴴ G c`. Boxes that overlap are averaged by their
     Bayes factors, as in the single-effect regression of Wang et al. (JRSS B 82, 2020).
     """
-    gaussian, layout, terms = (
-        solution.gaussian,
-        solution.problem.layout,
-        solution.gaussian.data_terms,
-    )
+    gaussian = solution.gaussian
+    layout = solution.problem.layout
+    terms = solution.gaussian.data_terms
     if not layout.joint or layout.count == 1:
         return solution
     variance = torch.zeros_like(real_part(solution.x))
@@ -66,17 +64,17 @@ def _restored(solution: Solution) -> Solution:
 
 def _boxes(gaussian: Gaussian, x: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor] | None:
     """The mean and the variance of the change that the boxes ask for, and if any is clear."""
-    problem, axes = gaussian.problem, gaussian.problem.transform.grid.axes
-    layout, boxes = problem.layout, []
-    is_processed = layout.join([each.inflation > 1 for each in gaussian.data_terms], 0)
+    problem = gaussian.problem
+    axes = gaussian.problem.transform.grid.axes
+    layout = problem.layout
+    boxes = []
+    is_processed = layout.join([data_term.inflation > 1 for data_term in gaussian.data_terms], 0)
     tails = torch.where(is_processed, _PROCESSED, 1)
     for side in _SIDES.get(layout.ndim, _SIDES_IN_A_VOLUME):
         if 3 * side > min(layout.shape):
             break
-        score, information = (
-            over_window(gradient, torch.add, axes, side, -1),
-            _information(gaussian, side),
-        )
+        score = over_window(gradient, torch.add, axes, side, -1)
+        information = _information(gaussian, side)
         # Correlated noise and a model's error leave more in every box. The median measures that.
         squares = abs2(score) / information
         some = squares.flatten(-layout.ndim)[..., :: 1 + 2 * (math.prod(layout.shape) // 4096)]
@@ -108,13 +106,14 @@ def _boxes(gaussian: Gaussian, x: Tensor, gradient: Tensor) -> tuple[Tensor, Ten
         sums = [
             a + over_window(b, torch.add, axes, side, 1) for a, b in zip(sums, moments, strict=True)
         ]
-    mean, square = (each / sums[0].clamp_min(1) for each in sums[1:])
+    mean, square = (moment / sums[0].clamp_min(1) for moment in sums[1:])
     return mean, (square - abs2(mean)).relu(), best.amax(axes, keepdim=True) > _CLEAR
 
 
 def _information(gaussian: Gaussian, side: int) -> Tensor:
     """`cᴴ G c` for the box that starts at each sample."""
-    grid, parts = gaussian.problem.transform.grid, []
+    grid = gaussian.problem.transform.grid
+    parts = []
     for term in gaussian.data_terms:
         if term.is_diagonal and term.diagonal is not None:
             parts.append(over_window(term.diagonal, torch.add, grid.axes, side, -1))
@@ -130,10 +129,13 @@ def _information(gaussian: Gaussian, side: int) -> Tensor:
 
 def _log_odds(gaussian: Gaussian, score: Tensor, information: Tensor, usual: Tensor) -> Tensor:
     """Of a change in any direction among the signals, or in one channel alone."""
-    layout, basis = gaussian.problem.layout, gaussian.problem.coordinates.basis
-    axis, parts = -layout.ndim - 1, 1 + score.is_complex()
+    layout = gaussian.problem.layout
+    basis = gaussian.problem.coordinates.basis
+    axis = -layout.ndim - 1
+    parts = 1 + score.is_complex()
 
-    score, information = score / usual, information / usual
+    score = score / usual
+    information = information / usual
     if not layout.shared:  # frames and components are many, and each is judged alone
         squares = abs2(score) / information
         return _evidence(squares, squares, 1, parts) - math.log(layout.count) - _ALONE

@@ -37,7 +37,9 @@ _PAIRS = (
 
 def check_pairs(entry: Entry, log: Log, options: Options) -> None:
     """Fourier data are complex, so a real array with an axis of two holds their parts."""
-    name, y, ndim = entry.name, entry.y, options.ndim
+    name = entry.name
+    y = entry.y
+    ndim = options.ndim
     outer = outer_fourier(entry.operator)
     if y.is_complex() or outer is None or y.ndim <= ndim:
         return
@@ -62,14 +64,15 @@ def check_coils(m: Measurement, options: Options) -> None:
 
 def check_phase(m: Measurement) -> None:
     """Warn if Fourier samples lack the symmetry that those of a real signal have."""
-    output, axes = m.structure.output, last_axes(m.ndim)
+    output = m.structure.output
+    axes = last_axes(m.ndim)
     is_plain = output in ("fourier", "centered") and m.structure.circulant
     if not is_plain or m.signal.is_complex() or m.signal.shape[-m.ndim :].numel() < _FEWEST_PAIRED:
         return
     y, seen = m.data.detach(), m.observed & (m.data != 0)  # zeros are padding
     y = y / unit_of(y, axes)
     if output == "centered":
-        y, seen = (torch.fft.ifftshift(each, axes) for each in (y, seen))
+        y, seen = (torch.fft.ifftshift(spectrum, axes) for spectrum in (y, seen))
     paired = seen & mirror(seen, axes)
     odd = (abs2(y - mirror(y, axes).conj()) * paired).sum(axes) / 4
     noise = spectrum_variance(y, seen, m.ndim, real_signal=False) * paired.sum(axes)
@@ -91,9 +94,12 @@ def check_rings(m: Measurement) -> None:
         or min(m.data.shape[m.structure.views], m.data.shape[-1]) < 16
     ):
         return
-    y, observed = (each.transpose(m.structure.views, -2) for each in (m.data.detach(), m.observed))
+    y, observed = (
+        field.transpose(m.structure.views, -2) for field in (m.data.detach(), m.observed)
+    )
     if len(m.data_axes) == 3:
-        y, observed = y.mean(-3), observed.all(-3)
+        y = y.mean(-3)
+        observed = observed.all(-3)
     y = y / unit_of(y, (-2, -1))
     size, place = stripes(y, observed).abs().max(-1)
     is_central = (place + 3 - y.shape[-1] / 2).abs() < 2  # that may be a wire on the axis
@@ -118,7 +124,7 @@ def check_solvable(problem: Problem) -> None:
         "zero at zeta = 1/2, where S equals T; the paper uses zeta = 0.25.",
     )
     is_blind = problem.transform.ignores_constants
-    seeing = [_sees_constants(each) for each in problem.data_terms]
+    seeing = [_sees_constants(data_term) for data_term in problem.data_terms]
     if problem.options.series is not None:  # a frame has the level of its neighbours
         seeing = [problem.layout.join(seeing, 0).any(-1)] * len(seeing)
     for index, data in enumerate(problem.data_terms):
@@ -142,18 +148,20 @@ def check_solvable(problem: Problem) -> None:
 
 def _is_imaginary_part(y: Tensor, fourier: PartialFourier) -> bool:
     """Whether `y` is peaked like an image's spectrum, but not even, as a real one would be."""
-    axes, y = last_axes(fourier.ndim), y.nan_to_num(0, 0, 0)
+    axes = last_axes(fourier.ndim)
+    y = y.nan_to_num(0, 0, 0)
     y = torch.fft.ifftshift(y, axes) if fourier.centered else y
     twin = mirror(y, axes)
     paired = (y != 0) & (twin != 0)
-    power, odd = ((each * paired).square().sum() for each in (y, (y - twin) / 2))
+    power, odd = ((samples_part * paired).square().sum() for samples_part in (y, (y - twin) / 2))
     is_peaked = y.square().max() * (y != 0).sum() > _PEAKED * y.square().sum()
     return any_true(is_peaked & (odd > 0.1 * power))
 
 
 def _image(data: DataTerm, x: Tensor) -> Tensor:
     """`W^½ F x` for all terms, with one axis for each system's data."""
-    x, batch = x.expand_as(data.signal).clone(), data.signal.ndim - data.system_ndim
+    x = x.expand_as(data.signal).clone()
+    batch = data.signal.ndim - data.system_ndim
     return torch.cat(
         [t.whiten(t.measurement.forward(x)).flatten(batch) for t in data.likelihoods], -1
     )
@@ -168,7 +176,8 @@ def _sees_constants(data: DataTerm) -> Tensor:
 
 def _confuses_channels(data: DataTerm) -> Tensor | bool:
     """Whether constant channels give data that depend on one another."""
-    signal, ndim = data.signal, data.ndim
+    signal = data.signal
+    ndim = data.ndim
     if data.system_ndim == ndim or not 1 < signal.shape[-ndim - 1] <= _MOST_CHANNELS:
         return False
     eye = torch.eye(signal.shape[-ndim - 1], dtype=signal.dtype, device=signal.device)

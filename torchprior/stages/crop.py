@@ -23,12 +23,14 @@ from torchprior.stages.noise import with_noise
 from torchprior.stages.stage import Stage
 
 _SHORTEST = 48  # samples of a trace
-_PILOT_STEPS, _PILOT_CG_STEPS = 3, 10
+_PILOT_STEPS = 3
+_PILOT_CG_STEPS = 10
 
 
 def _marked(m: Measurement, options: Options) -> Measurement:
     """With the signals that lie behind a blur with no named border, and do not wrap round."""
-    blur, shape = lone_blur(m.entry.operator), m.data.shape[-m.ndim :]
+    blur = lone_blur(m.entry.operator)
+    shape = m.data.shape[-m.ndim :]
     if blur is None:
         return m
     if options.pilot is not None:  # a tile is a crop, whatever the whole is
@@ -60,7 +62,8 @@ def _on_a_larger_domain(draft: Draft) -> Draft:
 def _extended(measurements: Sequence[Measurement]) -> list[Measurement]:
     """On a domain that holds all the light which the blurs of the cropped ones bring in."""
     blurs = [lone_blur(m.entry.operator) for m in measurements if m.cropped is not None]
-    signal, ndim = measurements[0].signal, measurements[0].ndim
+    signal = measurements[0].signal
+    ndim = measurements[0].ndim
     window = crop.window_for(signal.shape[-ndim:], [blur.taps(signal) for blur in blurs if blur])
     scene = stand_in((*signal.shape[:-ndim], *window.whole), signal)
     return [

@@ -46,7 +46,8 @@ def posed(draft: Draft) -> Problem:
 
 
 def _measured(entries: list[Entry], options: Options) -> list[Measurement]:
-    inputs, undone = [], []
+    inputs = []
+    undone = []
     for entry in entries:
         log = Log(entry.name)
         operator, copies = without_copies(entry.operator)

@@ -42,12 +42,15 @@ def _seek_across(search: Search, options: Options) -> Search:
 
 def _with_basis(draft: Draft) -> Draft:
     """With the components, if any are to be solved for, and the spectra of their noise."""
-    options, layout, measurements = draft.options, draft.layout, draft.measurements
+    options = draft.options
+    layout = draft.layout
+    measurements = draft.measurements
     basis = None if options.pilot is None else options.pilot.basis
     if basis is None and (options.pilot or not _is_wanted(layout, measurements, options)):
         return draft
     data = [m.working.at(None) for m in measurements]
-    axis, trailing = len(layout.batch), trailing_axes(layout, data)
+    axis = len(layout.batch)
+    trailing = trailing_axes(layout, data)
     stack = partial(layout.join, trailing=trailing)
     response = stack([m.response for m in measurements]).flatten(axis + 1)
     # Mixing the signals mixes the data alike only if one operator measured them all.
@@ -57,8 +60,10 @@ def _with_basis(draft: Draft) -> Draft:
         return draft
     measurements[0].log.estimate(DECORRELATE.name, used)
 
-    images = layout.join([m.back(each.data) for m, each in zip(measurements, data, strict=True)])
-    std = stack([each.std for each in data]).flatten(axis + 1)
+    images = layout.join(
+        [m.back(weighed_data.data) for m, weighed_data in zip(measurements, data, strict=True)]
+    )
+    std = stack([weighed_data.std for weighed_data in data]).flatten(axis + 1)
     finite = std.isfinite()
     std = (std.where(finite, 1).log().sum(-1) / nonzero_or_one(finite.sum(-1))).exp()
     std = std.expand(*layout.batch, layout.count)
@@ -73,11 +78,14 @@ def _with_basis(draft: Draft) -> Draft:
     basis = basis or find_basis(images, std, middle, used, layout.ndim)
 
     rows = basis.matrix * (std / std.amax(-1, keepdim=True)).unsqueeze(-2)
-    shape, spectra = data[0].data.shape[-trailing:], [noise_spectrum(m) for m in measurements]
+    shape = data[0].data.shape[-trailing:]
+    spectra = [noise_spectrum(m) for m in measurements]
     if lags.shape[-trailing:].numel() > 1:
         joint = correlation.spectrum_of(component_correlation(rows, lags, trailing), shape)
-    elif any(each is not None for each in spectra):
-        joint = stack([std.new_ones(shape) if each is None else each for each in spectra])
+    elif any(spectrum is not None for spectrum in spectra):
+        joint = stack(
+            [std.new_ones(shape) if spectrum is None else spectrum for spectrum in spectra]
+        )
         joint = joint.expand(*joint.shape[:axis], layout.count, *shape)
         joint = mix(abs2(rows) / abs2(rows).sum(-1, keepdim=True), joint, trailing)
     else:
@@ -90,7 +98,9 @@ def _with_covariance(problem: Problem) -> Problem:
 
     It does for signals with operators of their own what a basis does for those that share one.
     """
-    options, layout, measurements = problem.options, problem.layout, problem.measurements
+    options = problem.options
+    layout = problem.layout
+    measurements = problem.measurements
     is_open = options.hyperprior.fixed_point and options.decorrelate is not False
     has_blocks = problem.transform.rows[-layout.ndim :] == layout.shape
     if not is_open or not has_blocks or layout.linked or not layout.joint or layout.count == 1:
@@ -120,7 +130,7 @@ def _is_wanted(layout: Layout, measurements: Sequence[Measurement], options: Opt
     if any(m.frames for m in measurements):  # the noise's channels are then the coils
         return False
     kinds = [(m.data.shape, m.data.dtype) for m in measurements]
-    return layout.count > 1 and not layout.linked and all(each == kinds[0] for each in kinds)
+    return layout.count > 1 and not layout.linked and all(kind == kinds[0] for kind in kinds)
 
 
 def _is_plain_level(m: Measurement) -> bool:
@@ -139,16 +149,17 @@ def _channel_correlation(layout: Layout, measurements: Sequence[Measurement], ax
         return found
     # The entries of a list were estimated one by one, which cannot show what they share.
     parts = [
-        each
+        stable
         for pair in zip(models, samples, strict=True)
-        if (each := stabilized(*pair)) is not None
+        if (stable := stabilized(*pair)) is not None
     ]
-    if len(parts) < len(models) or len({each.output for each in samples}) > 1:
+    if len(parts) < len(models) or len({sample.output for sample in samples}) > 1:
         return found
-    z, usable = layout.join(parts, axes), layout.join([each.usable for each in samples], axes)
+    z = layout.join(parts, axes)
+    usable = layout.join([sample.usable for sample in samples], axes)
     together = replace(samples[0], y=z, seen=usable, usable=usable, channels=True)
     together = replace(together, clipped=None, noise_free=None, blurred=False, cropped=False)
-    spatial = None if any(isinstance(each.correlation, Tensor) for each in models) else False
+    spatial = None if any(isinstance(model.correlation, Tensor) for model in models) else False
     return find_covariance(z, together, spatial, found).channels
 
 

@@ -18,8 +18,11 @@ from torchprior.priors.values import SparseValues
 
 def refined(solution: Solution, denoiser: Denoiser) -> Solution:
     """Move the mean of `solution` to the denoiser's. The error bars stay those of its draws."""
-    problem, terms, layout = solution.problem, solution.gaussian.data_terms, solution.problem.layout
-    denoise, schedule = _InItsUnits(denoiser.call, solution), denoiser.schedule
+    problem = solution.problem
+    terms = solution.gaussian.data_terms
+    layout = solution.problem.layout
+    denoise = _InItsUnits(denoiser.call, solution)
+    schedule = denoiser.schedule
     step = solution.view()
     if (observed := step.observed()) is not None:  # this is the denoiser's own task
         precision = step.data().precision
@@ -65,7 +68,10 @@ class _Splitting(Hyperprior):
         self, denoise: "_InItsUnits", start: Tensor, error: Tensor, schedule: Schedule
     ) -> None:
         super().__init__()
-        self._denoise, self._start, self._error, self._schedule = denoise, start, error, schedule
+        self._denoise = denoise
+        self._start = start
+        self._error = error
+        self._schedule = schedule
 
     def start(self, step: Step) -> Update:
         return self._about(self._start, step)
@@ -89,7 +95,8 @@ class _InItsUnits:
     """Calls a denoiser on one item at a time, as `(1, C, *shape)` with values from about 0 to 1."""
 
     def __init__(self, denoiser: Callable[[Tensor, float], Tensor], solution: Solution) -> None:
-        self._denoiser, self._layout = denoiser, solution.problem.layout
+        self._denoiser = denoiser
+        self._layout = solution.problem.layout
         self._options = solution.options
         self._offset = solution.problem.coordinates.offset
         values = self._items(solution.x + self._offset).detach().flatten(1)
@@ -102,7 +109,7 @@ class _InItsUnits:
         levels = (levels.square().mean(1) * (1 + x.is_complex())).sqrt() / self._range
         results = []
         for item, level, low, size in zip(items, levels, self._low, self._range, strict=True):
-            parts = [self._called((each[None] - low) / size, float(level)) for each in item]
+            parts = [self._called((plane[None] - low) / size, float(level)) for plane in item]
             results.append(low + size * torch.cat(parts))
         clean = torch.stack(results)
         clean = torch.complex(clean[:, 0], clean[:, 1]) if x.is_complex() else clean
@@ -115,9 +122,9 @@ class _InItsUnits:
         return torch.stack([x.real, x.imag], 1) if x.is_complex() else x.unsqueeze(1)
 
     def _called(self, x: Tensor, sigma: float) -> Tensor:
-        own = next(self._denoiser.parameters(), x) if hasattr(self._denoiser, "parameters") else x
+        like = next(self._denoiser.parameters(), x) if hasattr(self._denoiser, "parameters") else x
         with self._options.as_the_caller(x.device):
-            result = self._denoiser(x.to(real_dtype(own)), sigma)
+            result = self._denoiser(x.to(real_dtype(like)), sigma)
         if not isinstance(result, Tensor) or result.shape != x.shape:
             got = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
             raise ValueError(f"The denoiser was given shape {tuple(x.shape)}, and returned {got}.")

@@ -84,14 +84,16 @@ def _second_look(solution: Solution, entries: list[Entry]) -> list[Entry] | None
     A ray that was left out comes back if the fit to the others shows it too, as with a wire. One
     that was kept goes if it stands far out of the residual.
     """
-    problem, revised = solution.problem, list(entries)
+    problem = solution.problem
+    revised = list(entries)
     for index, m in enumerate(problem.sources):
         if not _may_exclude(m) or m.structure.output != "sinogram" or m.entry.noise_std is not None:
             continue
         whole = m if m.left_out is None else m.measured_by(_unmasked(m))
         whole = whole.as_frames() if m.frames and not whole.frames else whole
         parts = problem.layout.split(problem.coordinates.restore(solution.x))
-        y, fit = whole.data, whole.forward(parts[index % len(parts)])
+        y = whole.data
+        fit = whole.forward(parts[index % len(parts)])
         height = spikes.thin_peaks(real_part(y), whole.observed)
         left = (y - fit).abs() / m.working.standard_deviation(fit) * m.observed
         rank = min(_FEW + m.working.samples.size // 100, m.working.samples.size)
@@ -120,7 +122,8 @@ def _may_exclude(m: Measurement) -> bool:
 
 
 def _spikes(m: Measurement, y: Tensor, observed: Tensor, options: Options) -> Tensor:
-    output, axes = m.structure.output, last_axes(m.ndim)
+    output = m.structure.output
+    axes = last_axes(m.ndim)
     if output == "sinogram" and not y.is_complex():
         found = spikes.thin_peaks(y, observed).abs() > _HARMLESS * _peak(m, y, observed)
         across = -5 - m.structure.views
@@ -134,7 +137,7 @@ def _spikes(m: Measurement, y: Tensor, observed: Tensor, options: Options) -> Te
     if output not in ("fourier", "centered"):
         return torch.zeros_like(observed)
     if output == "centered":
-        y, observed = (torch.fft.ifftshift(each, axes) for each in (y, observed))
+        y, observed = (torch.fft.ifftshift(spectrum, axes) for spectrum in (y, observed))
     found = spikes.spectral_peaks(y, observed, m.ndim)
     if m.has_coils or (options.fused and options.has_axis):  # a spark reaches every coil
         found = found.any(-m.ndim - 1, keepdim=True) & observed

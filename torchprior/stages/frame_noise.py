@@ -16,14 +16,16 @@ from torchprior.noise.working import WorkingData
 from torchprior.operators.records import FEWEST
 from torchprior.stages.stage import Stage
 
-_LAGS, _PAIRS = 6, 3
+_LAGS = 6
+_PAIRS = 3
 _GROWTH = 1.3  # of the variance from one frame apart to two. A running mean has 1.5 or 2.
 _WHITE = 0.8  # the share of a difference that must be noise, and no texture that has moved
 
 
 def _with_shared_noise(draft: Draft) -> Draft:
     """A prior in time averages frames, so the level that counts is that of slow changes."""
-    (m, *_), options = draft.measurements, draft.options
+    (m, *_) = draft.measurements
+    options = draft.options
     samples = m.working.samples
     is_film = options.series is not None and options.has_axis and samples.sharp
     if not is_film or m.is_given or draft.layout.count < 4 or samples.size < FEWEST:

@@ -61,7 +61,8 @@ def _without_dark_level(m: Measurement, options: Options) -> Measurement:
         "sum. That was taken off. Subtract it from the measured PSF."
     )
     m.log.warn(BACKGROUND.name, level > 0, message, "repair, warning", level=level)
-    lifted, axes = kernel - append_axes(level, blur.ndim), last_axes(blur.ndim)
+    lifted = kernel - append_axes(level, blur.ndim)
+    axes = last_axes(blur.ndim)
     cleaned = blur.with_kernel(lifted * kernel.sum(axes, True) / lifted.sum(axes, True))
     cleaned.refine, cleaned.recenter = blur.refine, False  # for the next step
     return m.measured_by(replace_factor(m.entry.operator, blur, cleaned))
@@ -73,10 +74,8 @@ def _judged(m: Measurement, options: Options) -> Measurement:
     is_asked = getattr(lone_blur(m.entry.operator), "refine", None)
     if (fixed := _fixed_blur(m)) is not None:
         blur, kernel = fixed
-        size, is_off = (
-            m.signal.shape[-m.ndim :].numel(),
-            estimation.is_off_centre(kernel, blur.ndim),
-        )
+        size = m.signal.shape[-m.ndim :].numel()
+        is_off = estimation.is_off_centre(kernel, blur.ndim)
         message = (
             "The kernel for {y} is far off its centre, index size // 2, so the result is shifted; "
             "the data cannot tell. If its origin is in the corner, as for an FFT, or it was cut "
@@ -111,7 +110,8 @@ def without_gaps(m: Measurement, options: Options) -> Tensor:
 
 
 def _without_gaps(m: Measurement, options: Options) -> Tensor:
-    y, good = m.data.detach(), m.observed
+    y = m.data.detach()
+    good = m.observed
     if not y.is_complex():
         z = y / white_std(samples_of(m, options.solver)).detach()
         good = good & (lone_spikes(z, good, m.ndim, 1) == 0)
@@ -122,7 +122,7 @@ def _without_gaps(m: Measurement, options: Options) -> Tensor:
         y = y.where(good, 2 * smooth(y, m.ndim, 1) - smooth(y, m.ndim, 2))
     if y.is_complex():
         return y
-    low, high = (m.data.detach().where(good, each * torch.inf) for each in (1, -1))
+    low, high = (m.data.detach().where(good, sign * torch.inf) for sign in (1, -1))
     return y.clamp(low.amin(m.data_axes, True), high.amax(m.data_axes, True))
 
 

@@ -63,7 +63,8 @@ def _if_measured(m: Measurement, x: Tensor, of_data: bool) -> Tensor | None:
     opened = opened_mask(m.entry.operator)
     if opened is None or m.window is not None or m.entry.y.shape != m.data.shape:
         return None
-    mask, whole = opened[0].to(real_part(x)), m.with_operator(opened[1])
+    mask = opened[0].to(real_part(x))
+    whole = m.with_operator(opened[1])
     y = m.entry.y.to(m.data.dtype)
     y = y.where(y.isfinite(), 0) if of_data else torch.zeros_like(y)
     # The caller's own y = mask · data has the gradient of the data that were dropped.

@@ -20,9 +20,11 @@ from torchprior.noise.working import WorkingData
 from torchprior.operators.records import FEWEST
 from torchprior.stages.stage import Remeasured, Stage
 
-_RAISE_FROM, _LOWER_FROM = 1.25, 0.5
+_RAISE_FROM = 1.25
+_LOWER_FROM = 0.5
 _RINGS, _STRONG = 24, 16.0  # the latter in noise variances
-_PILOT_STEPS, _PILOT_CG_STEPS = 3, 10
+_PILOT_STEPS = 3
+_PILOT_CG_STEPS = 10
 
 
 def may_raise(m: Measurement) -> bool:
@@ -34,7 +36,8 @@ def may_raise(m: Measurement) -> bool:
 
 def _raised(solution: Solution) -> Remeasured:
     """The measurements with the levels that explain the misfit, unless those are their own."""
-    problem, factors = solution.problem, []
+    problem = solution.problem
+    factors = []
     misfits = residuals.misfits(solution.gaussian, solution.x)
     for m, misfit in zip(problem.measurements, misfits, strict=True):
         if problem.coordinates.basis is not None and problem.layout.packed:
@@ -91,7 +94,8 @@ def _by_ring(m: Measurement, fit: Tensor) -> Tensor:
     A trajectory that is slightly off spoils the strong samples near the centre, and leaves the
     weak ones alone.
     """
-    radius, std = m.working.samples.frequency, m.working.standard_deviation(None)
+    radius = m.working.samples.frequency
+    std = m.working.standard_deviation(None)
     assert radius is not None
     ring = ((radius / radius.max()).sqrt() * _RINGS).long().clamp_max(_RINGS - 1).flatten()
     members = (ring[:, None] == torch.arange(_RINGS, device=ring.device)).to(radius.dtype)
@@ -103,7 +107,8 @@ def _by_ring(m: Measurement, fit: Tensor) -> Tensor:
     def power(values: Tensor) -> Tensor:
         return summed(abs2(values.detach() / std.detach()) / 2) / nonzero_or_one(summed(m.observed))
 
-    signal, excess = power(m.data), (power(m.data - fit) - _RAISE_FROM**2).relu()
+    signal = power(m.data)
+    excess = (power(m.data - fit) - _RAISE_FROM**2).relu()
     strong = signal > _STRONG
     share = (strong * (excess / nonzero_or_one(signal)).sqrt()).sum(-1, keepdim=True)
     share = share / nonzero_or_one(strong.sum(-1, keepdim=True))

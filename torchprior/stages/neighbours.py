@@ -22,7 +22,9 @@ from torchprior.operators.records import Log
 from torchprior.priors.edges import LocalDifference
 from torchprior.priors.time import from_neighbours
 
-_STEPS, _TOL, _SOLVER = 200, 5e-3, Solver(2000, 1e-4, unrolled=False, last=1e-3)
+_STEPS = 200
+_TOL = 5e-3
+_SOLVER = Solver(2000, 1e-4, unrolled=False, last=1e-3)
 _LEVELS = (1.0, 3.0, 9.0)  # in frames' worth of data
 _WEAK = 0.3  # of the prior in space, which behind an operator cannot be left out
 
@@ -56,35 +58,43 @@ def refined(solution: Solution, options: Options) -> Solution:
 
 
 def _with_neighbours(solution: Solution, link: coupling.Coupling, options: Options) -> Tensor:
-    gaussian, problem, layout = solution.gaussian, solution.problem, solution.problem.layout
+    gaussian = solution.gaussian
+    problem = solution.problem
+    layout = solution.problem.layout
     assert link.time is not None
     assert link.theta is not None
-    terms, time, theta = gaussian.data_terms, link.time, options.constants.slack * link.theta
+    terms = gaussian.data_terms
+    time = link.time
+    theta = options.constants.slack * link.theta
     link = link._replace(theta=theta)
-    is_direct = all(each.observed() is not None for each in terms)
+    is_direct = all(term.observed() is not None for term in terms)
     weak = gaussian.prior._replace(theta=(1e-4 if is_direct else _WEAK) * gaussian.prior.theta)
     fused = (
         Gaussian(problem, terms, weak, None, link)
         .mean(solution.x, solution.options.solver.relaxed(1e-3))
         .solution
     )
-    own = layout.per_sample(layout.join([each.precision for each in terms], 0))
-    own = own if is_direct else 1 / gaussian.typical_variance()
+    precision = layout.per_sample(layout.join([term.precision for term in terms], 0))
+    precision = precision if is_direct else 1 / gaussian.typical_variance()
     # The noise falls faster than the posterior's variance, which holds the changes too.
-    added = options.constants.lending * from_neighbours(own, time.links(theta), layout.ndim)
+    added = options.constants.lending * from_neighbours(precision, time.links(theta), layout.ndim)
     if not is_direct:
         said = fused - time.adjoint(theta * time(fused)) / added
         parts = zip(terms, layout.split(said), layout.split(added), strict=True)
         return _alone(
-            solution, [_with(each, each.likelihoods, y, w) for each, y, w in parts], options
+            solution,
+            [_with(data_term, data_term.likelihoods, y, w) for data_term, y, w in parts],
+            options,
         )
     # The network knows noise of one level, so its results for a few are blended.
-    steps = torch.stack([own.new_full((), each) for each in _LEVELS]).log()
-    level = (1 + added / own).log().clamp(steps[0], steps[-1])
+    steps = torch.stack([precision.new_full((), share) for share in _LEVELS]).log()
+    level = (1 + added / precision).log().clamp(steps[0], steps[-1])
     results = []
     for factor, at in zip(_LEVELS, steps, strict=True):
-        parts = zip(terms, layout.split(fused), layout.split(factor * own), strict=True)
-        result = _alone(solution, [_with(each, [], y, w) for each, y, w in parts], options)
+        parts = zip(terms, layout.split(fused), layout.split(factor * precision), strict=True)
+        result = _alone(
+            solution, [_with(data_term, [], y, w) for data_term, y, w in parts], options
+        )
         results.append((result, (1 - (level - at).abs() / steps[1]).relu()))
     return total([x * share for x, share in results]) / total([share for _, share in results])
 

@@ -44,7 +44,8 @@ def with_noise(
     m: Measurement, options: Options, hooks: Sequence[Callable[[Search, Options], Search]]
 ) -> Measurement:
     """`m` with all that the caller left open about its noise, as far as the `hooks` look."""
-    given, level = m.entry.noise, m.entry.noise_std
+    given = m.entry.noise
+    level = m.entry.noise_std
     has_frames = m.has_coils or (options.has_axis and options.fused)
     if ties_channels(given) and not (has_frames or options.shared):
         raise ValueError(
@@ -66,7 +67,8 @@ def with_noise(
         search = Search(m, _closed(given or UnknownNoise()), samples)
     for hook in hooks:
         search = search if search.is_over else hook(search, options)
-    model, samples = search.model, search.samples
+    model = search.model
+    samples = search.samples
     if not search.is_over:
         model = model.replace(channel_correlation=False) if is_one_sensor else model
         model, samples = find(model, samples)
@@ -123,7 +125,8 @@ def _allow_for_mosaics(search: Search, options: Options) -> Search:
 
 
 def _stabilized(draft: Draft) -> Draft:
-    options, first = draft.options, draft.measurements[0]
+    options = draft.options
+    first = draft.measurements[0]
     is_alone = not options.fused or (len(draft.measurements) == 1 and not first.frames)
     # Frames that were stabilised in different ways could not be compared.
     if not is_alone or (options.series and options.is_list):
@@ -151,7 +154,8 @@ def _of_one_sensor(model: NoiseModel, m: Measurement) -> NoiseModel:
     """Photons and speckle belong to the sensor, so all frames get the median of their estimates."""
     if not model.follows_fit:
         return model
-    model, axis = shallow_copy(model), -len(m.data_axes) - 1
+    model = shallow_copy(model)
+    axis = -len(m.data_axes) - 1
     for part in model.modules():
         for name, value in list(part.named_buffers(recurse=False)):
             is_own = value.ndim == m.data.ndim and value.shape[axis + 1 :].numel() == 1
@@ -165,13 +169,15 @@ def note_noise(m: Measurement) -> None:
     """Record what was found about the noise of `m`."""
     if m.entry.noise_std is not None:
         return
-    working, given = m.working, m.entry.noise or UnknownNoise()
-    model, samples = working.model, working.samples
+    working = m.working
+    given = m.entry.noise or UnknownNoise()
+    model = working.model
+    samples = working.samples
 
     def note(name: str, where: Any, **values: Any) -> None:
         if not isinstance(getattr(given, _KEYWORDS.get(name, "_"), None), Tensor | tuple):
-            own = {key: samples.per_item(each) for key, each in values.items()}
-            m.log.estimate(name, samples.per_item(samples.count(where)) > 0, **own)
+            by_item = {key: samples.per_item(value) for key, value in values.items()}
+            m.log.estimate(name, samples.per_item(samples.count(where)) > 0, **by_item)
 
     if not m.is_given:
         std = working.standard_deviation(None).where(samples.seen, 0).sum(samples.axes, True)

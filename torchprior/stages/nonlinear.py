@@ -46,8 +46,11 @@ from torchprior.stages.decide import corrected, drafted
 _FOR_DATA = ("masks", "center", "detector", "delays", "model_error")
 _FOR_IMAGES = ("fill_values", "spikes", "padding", "distribution", "clipping", "outliers")
 _FOR_COILS = ("channel_correlation",)
-_ROUGH_STEPS, _ROUNDS = 6, 4
-_LOWER_FROM, _RAISE_FROM, _REDUNDANT = 0.85, 1.15, 1.5
+_ROUGH_STEPS = 6
+_ROUNDS = 4
+_LOWER_FROM = 0.85
+_RAISE_FROM = 1.15
+_REDUNDANT = 1.5
 _UNEXPLAINED, _AMBIGUOUS = 2.5, 0.05  # the factor on an estimated level; a share of the pixels
 _SLIGHT = 0.03  # of the data
 _NEIGHBOURS = 20.0  # pixels whose data the prior is trusted to pool
@@ -86,7 +89,7 @@ def draft_of_images(entry: Entry, options: Options, ndim: int, is_stack: bool | 
     allowed = _FOR_DATA if is_stack is None else (*_FOR_DATA, *_FOR_IMAGES, *_FOR_COILS)
     is_named = entry.noise is not None or entry.noise_std is not None
     is_plain = acts_as(entry.operator, Identity) and reader().decides
-    own = replace(
+    of_images = replace(
         options,
         prior=LocalDifference(ndim),
         hyperprior=AdaptiveHyperprior(),
@@ -105,12 +108,14 @@ def draft_of_images(entry: Entry, options: Options, ndim: int, is_stack: bool | 
     )
     if is_plain and not is_named:
         entry = entry._replace(noise=entry.model.noise_for(entry.y))
-    return drafted(corrected([entry], own), own)
+    return drafted(corrected([entry], of_images), of_images)
 
 
 def _first_look(entry: Entry, options: Options) -> tuple[Images, Tensor, Tensor, Measurement]:
     """The model, its first guess, smooth images, and their measurement."""
-    model, ndim, y = entry.model, options.ndim, entry.y
+    model = entry.model
+    ndim = options.ndim
+    y = entry.y
     assert model is not None
     draft = None
     if acts_as(entry.operator, Identity):
@@ -162,7 +167,8 @@ def _likelihood_of(
 ) -> tuple[Likelihood, Tensor | None, Tensor]:
     """That of the images in the data's units; its spectrum, if needed; its aliased fraction."""
     one = real_part(m.data).new_ones(1)
-    data, spectra = [m.working.at(None)], [weighting.noise_spectrum(m)]
+    data = [m.working.at(None)]
+    spectra = [weighting.noise_spectrum(m)]
     (given,) = weighting.first_terms([m], data, spectra, one, False)
     aliased = one.new_zeros((*z.shape[: -options.ndim - 1], 1))
     if is_direct(given) or not images.is_pointwise:
@@ -182,21 +188,26 @@ def _posed(
     options: Options,
 ) -> tuple[Problem, Tensor]:
     """The problem of the maps, and its start."""
-    ndim, m, z = options.ndim, given.measurement, first.z
+    ndim = options.ndim
+    m = given.measurement
+    z = first.z
     signal = stand_in(z.shape, z)
     transform = Transform(options.prior, signal, FourierGrid(signal, ndim))
-    unit, level = first.precision.rsqrt(), first.level * transform.ignores_constants
+    unit = first.precision.rsqrt()
+    level = first.level * transform.ignores_constants
     if options.series is not None:  # a difference in time must see neither
         unit, level = (v.mean(-ndim - 1, keepdim=True).expand_as(v) for v in (unit, level))
     if not options.is_adaptive:  # its constants are in the units of the maps
         unit = torch.ones_like(unit)
-    offset, x = level / unit, (z - level) / unit
+    offset = level / unit
+    x = (z - level) / unit
 
     template = _template(m, signal, ndim, options)
     model = GaussNewton(
         images, given, spectrum, aliased, template, unit, offset, first.spread / unit
     )
-    batch, count = tuple(z.shape[: -ndim - 1]), z.shape[-ndim - 1]
+    batch = tuple(z.shape[: -ndim - 1])
+    count = z.shape[-ndim - 1]
     has_axis = images.model.item_ndim > ndim
     shape = tuple(z.shape[-ndim:])
     layout = Layout(batch, count, shape, options.shared, True, True, False, has_axis)
@@ -237,18 +248,17 @@ def _with_likelihood(
 
 def _misfit(solution: Solution) -> Tensor:
     """That of each item, with the axes of the data."""
-    (misfit,), m = residuals.misfits(solution.gaussian, solution.x), solution.problem.sources[0]
+    (misfit,) = residuals.misfits(solution.gaussian, solution.x)
+    m = solution.problem.sources[0]
     misfit = misfit.mean(-1)
     return append_axes(misfit, m.data.ndim - misfit.ndim)
 
 
 def _with_level_of_misfit(solution: Solution) -> Measurement | None:
     """The measurement with the level that explains the misfit, unless that is its own."""
-    (m,), (term,), options = (
-        solution.problem.sources,
-        solution.gaussian.data_terms,
-        solution.options,
-    )
+    (m,) = solution.problem.sources
+    (term,) = solution.gaussian.data_terms
+    options = solution.options
     if m.is_given or not options.has_settled or "model_error" not in options.auto:
         return None
     misfit = _misfit(solution)
@@ -269,7 +279,8 @@ def _with_level_of_misfit(solution: Solution) -> Measurement | None:
 
 @torch.no_grad()
 def _check(solution: Solution, ambiguous: Tensor) -> None:
-    (m,), batch = solution.problem.sources, solution.problem.layout.batch
+    (m,) = solution.problem.sources
+    batch = solution.problem.layout.batch
     times = (_misfit(solution) * model_error.overall(m)).flatten(len(batch)).mean(-1)
     message = (
         "The model misses {y} by {times:.1f} times what its noise explains. It may not describe "
@@ -278,7 +289,8 @@ def _check(solution: Solution, ambiguous: Tensor) -> None:
     limit = residuals.TOO_LARGE if m.is_given else _UNEXPLAINED
     (term,) = solution.gaussian.data_terms
     assert isinstance(term, LinearizedTerm)
-    (left,), whole = term.misfit(term.data, solution.x), term.given.whiten(term.given.data)
+    (left,) = term.misfit(term.data, solution.x)
+    whole = term.given.whiten(term.given.data)
     left, whole = (abs2(values).flatten(len(batch)).sum(-1) for values in (left, whole))
     # No model is exact, which data with very little noise would always show.
     is_large = (left > _SLIGHT**2 * whole) | m.is_given
@@ -292,7 +304,8 @@ def _check(solution: Solution, ambiguous: Tensor) -> None:
 
 def _with_error_bars(solution: Solution) -> Solution:
     """Where the data do not determine a map, its error is its whole spread."""
-    last, model = solution.gaussian, solution.problem.model
+    last = solution.gaussian
+    model = solution.problem.model
     (term,) = last.data_terms
     assert isinstance(model, GaussNewton)
     assert isinstance(term, LinearizedTerm)

@@ -46,7 +46,8 @@ def check_residual(solution: Solution) -> Solution:
     share of the data's variation that is left beyond the noise, the result's variance grows by
     that of its own variation times `(2 ρ)²`.
     """
-    layout, gaussian = solution.problem.layout, solution.gaussian
+    layout = solution.problem.layout
+    gaussian = solution.gaussian
     fits = residuals.residuals(gaussian, solution.x)
     # A solve that did not finish rings in any case, and has its own warning.
     state = solution.state
@@ -54,7 +55,8 @@ def check_residual(solution: Solution) -> Solution:
     variances: list[Tensor | None] = []
     for data, x, fit in zip(gaussian.data_terms, layout.split(solution.x), fits, strict=True):
         share = torch.zeros_like(data.precision)
-        is_wrong, result = share > 0, x + data.offset
+        is_wrong = share > 0
+        result = x + data.offset
         result = result.relu() if solution.options.nonnegative else result
         for index, left in enumerate(data.misfit(data.data, x)):
             term = data.likelihoods[index]
@@ -76,13 +78,14 @@ def _variance(data: DataTerm, x: Tensor, share: Tensor, is_wrong: Tensor) -> Ten
     whole = abs2(x - x.mean(data.grid.axes, True)).mean(data.grid.axes, True)
     added = abs2(x - data.gram(x) / nonzero_or_one(data.gram(torch.ones_like(x)).abs()))
     added = (added + added.mean(data.grid.axes, True)) / 2
-    share, is_wrong = (append_axes(each, data.ndim) for each in (share, is_wrong))
+    share, is_wrong = (append_axes(statistic, data.ndim) for statistic in (share, is_wrong))
     return (_CARRIED * share).square() * whole + torch.where(is_wrong, added, 0)
 
 
 def _judge(term: Likelihood, y: Tensor, left: Tensor, misfit: Tensor) -> Tensor:
     """The unexplained share of each item that does not fit, from whitened data and residual."""
-    m, shape = term.measurement, misfit.shape
+    m = term.measurement
+    shape = misfit.shape
     if m.working.samples.size < FEWEST:
         return torch.zeros_like(misfit)
     if m.is_given:
@@ -95,7 +98,8 @@ def _judge(term: Likelihood, y: Tensor, left: Tensor, misfit: Tensor) -> Tensor:
     faulty = torch.zeros_like(times, dtype=torch.bool)
     if m.structure.coils is not None and m.frames and m.structure.output != "scattered":
         folded = _at_the_ends(m, left, y)
-        faulty, share = folded > _FOLDED, torch.maximum(share, folded)
+        faulty = folded > _FOLDED
+        share = torch.maximum(share, folded)
         message = (
             "Much of {y} is left unexplained at the two ends of the image: the object seems to be "
             "larger than the field of view, and to fold over. These coil maps do not describe "
@@ -122,15 +126,20 @@ def _judge(term: Likelihood, y: Tensor, left: Tensor, misfit: Tensor) -> Tensor:
 
 def _is_ringing(term: Likelihood, x: Tensor, among: Tensor) -> Tensor | bool:
     """A point lifts a deblurred signal out of the data's range. Ringing leaves it on both sides."""
-    m, y, blur = term.measurement, term.data, lone_blur(term.measurement.entry.operator)
+    m = term.measurement
+    y = term.data
+    blur = lone_blur(term.measurement.entry.operator)
     if blur is None or m.frames or x.is_complex() or y.is_complex():
         return False
     among = among & ~is_off_centre(blur.taps(y), blur.ndim).any()  # that is meant, or warned of
-    axes, gain = m.data_axes, m.working.samples.flat.where(m.observed, 1)
-    y, x = y / nonzero_or_one(gain), x if m.window is None else m.window(x)
+    axes = m.data_axes
+    gain = m.working.samples.flat.where(m.observed, 1)
+    y = y / nonzero_or_one(gain)
+    x = x if m.window is None else m.window(x)
     low = y.where(m.observed, torch.inf).amin(axes, keepdim=True)
     high = y.where(m.observed, -torch.inf).amax(axes, keepdim=True)
-    below, above = low - x.amin(axes, True), x.amax(axes, True) - high
+    below = low - x.amin(axes, True)
+    above = x.amax(axes, True) - high
     excess = m.per_item(torch.minimum(below, above) / nonzero_or_one(high - low))
     message = (
         "The result swings past the range of {y} on both sides, by {excess:.1f} times that range, "
@@ -150,7 +159,8 @@ def _keeps_outliers(m: Measurement) -> bool:
 
 def _patterns(m: Measurement, left: Tensor) -> Iterator[Pattern]:
     """Each is a small linear term. It shows if it would take most of the residual's energy."""
-    power, axes = abs2(left), m.data_axes
+    power = abs2(left)
+    axes = m.data_axes
     whole = nonzero_or_one(power.sum(axes))
     advice = "the operator does not describe the data: check the kernel, the mask and the geometry."
     if m.structure.output == "sinogram" and len(axes) == m.ndim:
@@ -180,7 +190,8 @@ def _of_a_scan(m: Measurement) -> Iterator[Pattern]:
     """What the sinogram itself shows. The line integrals of an object that fits end in zero."""
     y = real_part(m.data).transpose(m.structure.views, -2)
     y = y.mean(-3) if m.ndim == 3 else y
-    ends, profile = y[..., :: max(1, y.shape[-1] - 1)].mean(-2), y.mean(-2)
+    ends = y[..., :: max(1, y.shape[-1] - 1)].mean(-2)
+    profile = y.mean(-2)
     text = (
         "It is brightest at the detector's ends, as a transmission is. Take minus its logarithm, "
         "or use sinogram_from_counts."
@@ -199,7 +210,8 @@ def _of_a_scan(m: Measurement) -> Iterator[Pattern]:
 
 def _at_the_ends(m: Measurement, left: Tensor, y: Tensor) -> Tensor:
     """The residual beyond its noise in the outer quarters of the coils' images, over the data."""
-    axes, shares = last_axes(m.ndim), []
+    axes = last_axes(m.ndim)
+    shares = []
     power = abs2(torch.fft.ifftn(left, dim=axes, norm="ortho")).sum(-m.ndim - 1)
     for axis in axes:
         profile = (

@@ -22,9 +22,10 @@ def _with_shifts(m: Measurement, options: Options) -> Measurement:
 
 def _shifted(m: Measurement, operator: LinearOperator, options: Options) -> LinearOperator:
     """`operator` behind the shift of each frame from the first, if the frames clearly moved."""
-    blur, y = lone_blur(operator), m.data
+    blur = lone_blur(operator)
+    y = m.data
     is_open = options.fused and options.has_axis and not is_transformed()
-    is_plain = blur is not None or all(each.ndim == 0 for each in factors(operator))
+    is_plain = blur is not None or all(factor.ndim == 0 for factor in factors(operator))
     if not is_open or not is_plain or y.is_complex() or y.shape != m.signal.shape:
         return operator
     if y.ndim == m.ndim or y.shape[-m.ndim - 1] == 1 or y.shape[-m.ndim :].numel() < FEWEST:

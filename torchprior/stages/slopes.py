@@ -15,7 +15,9 @@ _LOW = 0.1  # the Laplacian's eigenvalue for a wave of about 20 samples
 
 
 def _with_slopes(problem: Problem) -> Problem:
-    transform, layout, first = problem.transform, problem.layout, problem.measurements[0]
+    transform = problem.transform
+    layout = problem.layout
+    first = problem.measurements[0]
     may_fill = transform.is_high_order and transform.rows == (layout.ndim, *layout.shape)
     if not may_fill or not any(_has_gaps(data) for data in problem.data_terms):
         return problem

@@ -49,7 +49,8 @@ def solve(
 def _linear(
     entries: list[Entry], options: Options, measurements: Sequence[Measurement] | None
 ) -> Solution:
-    asked, is_refined = options, neighbours.needs_neighbours(options)
+    asked = options
+    is_refined = neighbours.needs_neighbours(options)
     if is_refined:
         options = neighbours.with_default_prior(options)
     solution = _fit(measurements or corrected(entries, options), options)

@@ -21,12 +21,15 @@ from torchprior.stages.stage import Stage
 # Chosen. The most extent of the bright sources; the least of the tallest peak, in deviations and
 # over the deepest dip; how much more than the default prior the other may leave unexplained.
 _COMPACT, _TALL, _LOPSIDED, _WORSE = 0.4, 6.0, 4.0, 1.25
-_STEPS, _TOL = 30, 5e-3
+_STEPS = 30
+_TOL = 5e-3
 
 
 def _refined(solution: Solution) -> Solution:
     """Move the mean of each such item to that of `SourceHyperprior`, unless that fits worse."""
-    problem, gaussian, layout = solution.problem, solution.gaussian, solution.problem.layout
+    problem = solution.problem
+    gaussian = solution.gaussian
+    layout = solution.problem.layout
     if not _may_apply(solution):
         return solution
     with torch.no_grad():
@@ -57,7 +60,8 @@ def _refined(solution: Solution) -> Solution:
 
 def _unshrunk(solution: Solution) -> Solution:
     """With each sample's own height in its prior deviation, so that regions keep their flux."""
-    old, prior = solution.gaussian, solution.gaussian.prior
+    old = solution.gaussian
+    prior = solution.gaussian.prior
     assert prior.weights is not None
     assert prior.mean is not None
     heights = (
@@ -70,7 +74,8 @@ def _unshrunk(solution: Solution) -> Solution:
 
 
 def _may_apply(solution: Solution) -> bool:
-    problem, options = solution.problem, solution.options
+    problem = solution.problem
+    options = solution.options
     is_plain = problem.coordinates.basis is None and problem.coordinates.link.is_linear
     is_plain = is_plain and solution.gaussian.coupling is None and not solution.x.is_complex()
     return (
@@ -87,9 +92,12 @@ def _may_apply(solution: Solution) -> bool:
 
 def _looks_like_sources(step: LayerStep) -> Tensor:
     """For each signal: whether narrow peaks stand far above its background, and nothing below."""
-    grid, sky, spectrum = step.grid, sky_of(step), step.data().spectrum
+    grid = step.grid
+    sky = sky_of(step)
+    spectrum = step.data().spectrum
     height = sky.excess * (sky.weight * spectrum.amax(grid.axes, True) / grid.mean(spectrum)).sqrt()
-    top, dip = height.amax(grid.axes, True), -height.amin(grid.axes, True)
+    top = height.amax(grid.axes, True)
+    dip = -height.amin(grid.axes, True)
     is_compact = extent(step, (step.x - sky.background).relu(), overall=True) < _COMPACT
     is_tall = (top > _TALL) & (top > _LOPSIDED * dip.clamp_max(3))
     has_no_hole = dip < 6 + top / 50

@@ -26,7 +26,9 @@ def _as_brightness(inputs: list[Input], options: Options) -> list[Input]:
 
 
 def _converted(given: Input, options: Options) -> Input:
-    y, noise, phase = given.entry.y, given.entry.noise, None
+    y = given.entry.y
+    noise = given.entry.noise
+    phase = None
     if options.complex_signal:
         phase = torch.where(y.isfinite() & (y != 0), y, 1).sgn()
     if not isinstance(noise, SpeckleNoise):

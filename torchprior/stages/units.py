@@ -57,7 +57,8 @@ class _Units:
 
 
 def _units(m: Measurement, options: Options) -> Iterator[_Units]:
-    y, output = m.data, m.structure.output
+    y = m.data
+    output = m.structure.output
     is_open = reader().decides and not is_transformed() and m.system_ndim == m.ndim
     if not is_open or m.ndim != 2 or y.ndim < 2 or min(y.shape[-2:]) < _FEWEST:
         return
@@ -92,7 +93,7 @@ def _without_faults(m: Measurement, options: Options) -> Measurement:
         return m
     if m.is_given and getattr(m.entry.noise, "follows_fit", False):
         return m  # the caller vouches for these very counts
-    for units in [each for each in _units(m, options) if each.effects]:
+    for units in [kind for kind in _units(m, options) if kind.effects]:
         is_suspect = _suspects(units, units.of(m.data.detach())).any(-1) & _is_whole(units, m)
         if rarely(is_suspect) and not _has_mosaic(m, options):
             m = _corrected(m, units, is_suspect)
@@ -102,8 +103,8 @@ def _without_faults(m: Measurement, options: Options) -> Measurement:
 def _suspects(units: _Units, y: Tensor) -> Tensor:
     """For each of its effects, whether a fit is worth its time."""
     promises = units.finder.promises(units.seen(_glance(y)))
-    own = [units.finder.EFFECTS.index(effect) for effect in units.effects]
-    return promises[..., own[0] : own[-1] + 1] > units.finder.LEAST_PROMISE
+    indices = [units.finder.EFFECTS.index(effect) for effect in units.effects]
+    return promises[..., indices[0] : indices[-1] + 1] > units.finder.LEAST_PROMISE
 
 
 def _has_mosaic(m: Measurement, options: Options) -> bool:
@@ -150,7 +151,8 @@ def _corrected(m: Measurement, units: _Units, is_suspect: Tensor) -> Measurement
 def _worst(units: _Units, y: Tensor) -> Fault | None:
     """The fault of one item that passes the test best, if any does."""
     chosen = zip(units.effects, _suspects(units, y).tolist(), strict=True)
-    seen, part = units.seen(y), units.seen(_glance(y))
+    seen = units.seen(y)
+    part = units.seen(_glance(y))
     faults = [units.finder.fit(effect, part) for effect, is_tried in chosen if is_tried]
     best = max(faults, key=lambda fault: fault.fall, default=None)
     if best is not None and best.fall > units.finder.LEAST_FALL and part.shape != seen.shape:
@@ -160,12 +162,14 @@ def _worst(units: _Units, y: Tensor) -> Fault | None:
 
 def _with_doubt(solution: Solution) -> Solution:
     """What is left of the faults is the same share of the result's variation as of the data's."""
-    layout, sources = solution.problem.layout, solution.problem.sources
+    layout = solution.problem.layout
+    sources = solution.problem.sources
     if all(m.doubt is None for m in sources):
         return solution
     variances: list[Tensor | None] = []
     for index, x in enumerate(layout.split(solution.x.detach())):
-        m, axes = sources[index % len(sources)], tuple(range(-layout.ndim, 0))
+        m = sources[index % len(sources)]
+        axes = tuple(range(-layout.ndim, 0))
         level = 0 if m.data.is_complex() else x.mean(axes, keepdim=True)
         variation = abs2(x - level).mean(axes, keepdim=True) / (1 + x.is_complex())
         share = None if m.doubt is None else append_axes(m.doubt, x.ndim - m.doubt.ndim)
@@ -186,11 +190,11 @@ def _with_levels(m: Measurement, options: Options) -> Measurement:
         message = (
             f"The {units.name} of {{y}} differ in their noise, so each was given its own level."
         )
-        own = levels.levels(y)
-        if rarely((own <= 0) | ~is_uneven.all()):  # a batch has one kind of noise model
+        unit_levels = levels.levels(y)
+        if rarely((unit_levels <= 0) | ~is_uneven.all()):  # a batch has one kind of noise model
             continue
         m.log.warn(NOISE.name, is_uneven, message, "repair, warning")
-        noise = GaussianNoise(units.back(own.expand(y.shape)))
+        noise = GaussianNoise(units.back(unit_levels.expand(y.shape)))
         noise.is_rough = True
         return replace(m, entry=m.entry._replace(noise=noise))
     return m

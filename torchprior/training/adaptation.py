@@ -85,10 +85,12 @@ def adapt(
         )
     if not isinstance(steps, int) or steps < 0 or not 0 < rate < math.inf:
         raise ValueError(f"steps must be 0 or more, and rate positive; got {steps!r} and {rate!r}.")
-    model, batches = copy.deepcopy(model), batches_of(data, operator)
+    model = copy.deepcopy(model)
+    batches = batches_of(data, operator)
     wanted = [parameter for parameter in model.parameters() if parameter.requires_grad]
     tuned = wanted or list(model.parameters())
-    best_steps, gain = 0, 0.0
+    best_steps = 0
+    gain = 0.0
     if tuned and steps:
         with torch.enable_grad(), warnings.catch_warnings():
             for category in (ModelWarning, ConvergenceWarning):  # a crop says little of the whole
@@ -96,7 +98,10 @@ def adapt(
             for parameter in tuned:
                 parameter.requires_grad_()
             generator = torch.Generator().manual_seed(seed)
-            calls = [call_of(model, y, own, noise_std, noise) for y, own, _ in batches]
+            calls = [
+                call_of(model, y, batch_operator, noise_std, noise)
+                for y, batch_operator, _ in batches
+            ]
             calls = [call.mapped(_usable) for call in calls]
             lessons = [_Lesson(call, repeats, generator) for call in calls]
             best_steps, gain = _tune(tuned, lessons, steps, rate, generator)
@@ -140,7 +145,8 @@ def _tune(
         if step % math.ceil(steps / _LOOKS) and step < steps:
             continue
         gains = 1 - torch.cat([lesson.held_back_errors() for lesson in judges]) / first
-        gain, error = float(gains.mean()), float(gains.std()) / math.sqrt(len(gains))
+        gain = float(gains.mean())
+        error = float(gains.std()) / math.sqrt(len(gains))
         if gain > max(best[1], _CLEAR * error):
             best = step, gain, [values.detach().clone() for values in parameters]
     with torch.no_grad():
@@ -166,11 +172,13 @@ class _Lesson:
         self._call = call
         self.size = call.size
         self._studies = study(call, repeats)
-        self._operators = [own.m.entry.operator for own in self._studies]
-        self._groups = [_grouped(own.m, generator) for own in self._studies]
+        self._operators = [examined.m.entry.operator for examined in self._studies]
+        self._groups = [_grouped(examined.m, generator) for examined in self._studies]
         self._fixed = [
-            own.split(generator, None if own.m.structure.output == "grid" else groups >= 0)
-            for own, groups in zip(self._studies, self._groups, strict=True)
+            examined.split(
+                generator, None if examined.m.structure.output == "grid" else groups >= 0
+            )
+            for examined, groups in zip(self._studies, self._groups, strict=True)
         ]
 
     @torch.no_grad()
@@ -178,37 +186,44 @@ class _Lesson:
         """The squared error of each group of the data that are held back."""
         _, fits = predictions(call_on(self._call, self._studies, self._fixed), self._operators)
         rows = []
-        for own, split, groups, (fit, _) in zip(
+        for examined, split, groups, (fit, _) in zip(
             self._studies, self._fixed, self._groups, fits, strict=True
         ):
-            left = left_of(own.m, split.target, fit) * weights_of(own, split)
-            rows += [by_density(own.m, left * (groups == group)).sum() for group in range(_GROUPS)]
+            left = left_of(examined.m, split.target, fit) * weights_of(examined, split)
+            rows += [
+                by_density(examined.m, left * (groups == group)).sum() for group in range(_GROUPS)
+            ]
         errors = torch.stack(rows)
         return errors[errors != 0]
 
     def backward(self, chance: random.Random, generator: torch.Generator) -> None:
         """Add the gradient of a few pieces to the parameters'."""
-        splits = [own.split(generator) for own in self._studies]
+        splits = [shape_out.split(generator) for shape_out in self._studies]
         call = call_on(self._call, self._studies, splits)
         pairs = zip(call.entries, self._operators, strict=True)
         whole = Call([entry._replace(operator=operator) for entry, operator in pairs], call.options)
         for piece in self._pieces(whole, chance):
-            given, judged = part_of(call, piece), part_of(whole, piece)
+            given = part_of(call, piece)
+            judged = part_of(whole, piece)
             if given is None or judged is None:
-                piece, given, judged = Piece({}), call, whole
+                piece = Piece({})
+                given = call
+                judged = whole
             _, fits = predictions(given, [entry.operator for entry in judged.entries])
             squares = []
-            for own, split, groups, (fit, _) in zip(
+            for examined, split, groups, (fit, _) in zip(
                 self._studies, splits, self._groups, fits, strict=True
             ):
-                squares.append(_squares(own, split, groups < 0, piece, fit))
+                squares.append(_squares(examined, split, groups < 0, piece, fit))
             nonzero_or_one(torch.stack(squares)).log().mean().backward()
             if not piece.index:
                 break
 
     def _pieces(self, call: Call, chance: random.Random) -> list[Piece]:
         """Single items and crops of them; or, of small items, a few."""
-        batch, ndim, y = call.batch(), call.options.ndim, call.entries[0].y
+        batch = call.batch()
+        ndim = call.options.ndim
+        y = call.entries[0].y
         side = 8 * round(_SAMPLES ** (1 / ndim) / 8)
         axes = last_axes(ndim) if margins_of(call) is not None else ()
         size = math.prod(min(side, y.shape[axis]) for axis in axes) if axes else y[0].numel()
@@ -225,13 +240,13 @@ class _Lesson:
         return pieces
 
 
-def _squares(own: Study, split: Split, is_used: Tensor, piece: Piece, fit: Tensor) -> Tensor:
+def _squares(examined: Study, split: Split, is_used: Tensor, piece: Piece, fit: Tensor) -> Tensor:
     """The mean squared error of the `fit` to one `piece` of the data."""
-    region = Region(own.m.data, piece.index)
-    ratio = own.m.working.model.mean_ratio(own.m.data)
+    region = Region(examined.m.data, piece.index)
+    ratio = examined.m.working.model.mean_ratio(examined.m.data)
     fit = fit if ratio is None else fit * region.cut(ratio)
-    left = (region.cut(split.target) - fit) * region.cut(weights_of(own, split) * is_used)
-    return by_density(replace(own.m, observed=region.cut(own.m.observed)), left).mean()
+    left = (region.cut(split.target) - fit) * region.cut(weights_of(examined, split) * is_used)
+    return by_density(replace(examined.m, observed=region.cut(examined.m.observed)), left).mean()
 
 
 def _grouped(m: Measurement, generator: torch.Generator) -> Tensor:

@@ -10,7 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-_QUINTIC, _ROUNDS = (3.4445, -4.775, 2.0315), 5
+_QUINTIC = (3.4445, -4.775, 2.0315)
+_ROUNDS = 5
 
 
 class Muon(torch.optim.Optimizer):

@@ -22,7 +22,8 @@ def estimated(chance: Chance, level: Tensor, error: float = 0.03) -> Tensor:
 
 def white(chance: Chance, x: Tensor) -> tuple[Tensor, Tensor]:
     """`x` under white Gaussian noise, and its level as the layer might estimate it."""
-    usual, any_other = chance.between(0.05, 0.2, len(x)), chance.between(0.002, 0.7, len(x))
+    usual = chance.between(0.05, 0.2, len(x))
+    any_other = chance.between(0.002, 0.7, len(x))
     level = per_item(torch.where(chance.flags(0.6, len(x)), usual, any_other), x)
     # Texture passes for some of a weak noise.
     texture = chance.flags(0.15, len(x)) * chance.between(0.003, 0.02, len(x))
@@ -45,7 +46,8 @@ def uneven(chance: Chance, x: Tensor) -> tuple[Tensor, Tensor]:
 
 def correlated(chance: Chance, x: Tensor) -> tuple[Tensor, GaussianNoise]:
     """`(items, H, W)` under noise that filters, resampling or a sensor's pattern have coloured."""
-    shape, side = (len(x), 1, 1), x.shape[-1]
+    shape = (len(x), 1, 1)
+    side = x.shape[-1]
     cycles = 2 * math.pi * torch.fft.fftfreq(side, device=x.device)
     width = chance.between(0.35, 2.2, *shape)
     stretch = chance.between(0.4, 2.5, *shape) ** chance.flags(0.3, *shape)
@@ -106,10 +108,13 @@ def camera(chance: Chance, image: Tensor) -> tuple[Tensor, Tensor]:
     sites = 1.0 * (parity + parity[:, None] == torch.arange(3, device=image.device)[:, None, None])
     balance = chance.between(1, 2.5, len(image), 3, 1, 1)
     balance[:, 1] = 1
-    gain, read = chance.between(2e-4, 8e-3, *shape), chance.between(1e-3, 1e-2, *shape)
+    gain = chance.between(2e-4, 8e-3, *shape)
+    read = chance.between(1e-3, 1e-2, *shape)
     noise = (gain * balance * light + (read * balance) ** 2).sqrt() * chance.like(light)
-    chroma_width, luma_width = chance.between(0.7, 5, *shape), chance.between(0.6, 2, *shape)
-    least, most = chance.uniform(0.1, 0.9, *shape), chance.uniform(1, 1.7, *shape)
+    chroma_width = chance.between(0.7, 5, *shape)
+    luma_width = chance.between(0.6, 2, *shape)
+    least = chance.uniform(0.1, 0.9, *shape)
+    most = chance.uniform(1, 1.7, *shape)
     threshold = chance.between(0.3, 2, *shape) * gain.sqrt() / 2
 
     def developed(raw: Tensor) -> Tensor:

@@ -27,10 +27,13 @@ class Pictures:
     def __init__(
         self, images: Sequence[Tensor], synthetic: Sequence[Tensor], device: torch.device
     ) -> None:
-        pixels, facts, start = [], [], 0
+        pixels = []
+        facts = []
+        start = 0
         given = [part for image in images for part in image.split(3 if len(image) == 3 else 1)]
         for number, image in enumerate([*given, *[image[None] for image in synthetic]]):
-            is_grey, is_synthetic = len(image) == 1, number >= len(given)
+            is_grey = len(image) == 1
+            is_synthetic = number >= len(given)
             for zoomed in _zoomed(image.to(device), is_synthetic):
                 height, width = zoomed.shape[1:]
                 pixels.append(zoomed.expand(3, -1, -1).flatten(1).T.half())
@@ -38,8 +41,10 @@ class Pictures:
                 start += height * width
         self._pixels = torch.cat(pixels)
         table = torch.tensor(facts, device=device)
-        self._starts, self._sizes = table[:, 0], table[:, 1:3]
-        self._is_grey, self._is_synthetic = table[:, 3] > 0, table[:, 4] > 0
+        self._starts = table[:, 0]
+        self._sizes = table[:, 1:3]
+        self._is_grey = table[:, 3] > 0
+        self._is_synthetic = table[:, 4] > 0
         self._areas = self._sizes.prod(-1).float()
 
     def crops(

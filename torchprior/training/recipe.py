@@ -28,9 +28,12 @@ from torchprior.training.muon import Muon
 from torchprior.training.tasks import TASKS, Batch, Source
 from torchprior.training.truths import Truths
 
-_RATE, _DECAY = 1.4e-3, 0.1
+_RATE = 1.4e-3
+_DECAY = 0.1
 _DENOISING_STEPS = 4000  # come first, since they cost less and teach more about images
-_COVERED, _STD_WEIGHT, _EDGE_WEIGHT = 0.9, 0.15, 2.0
+_COVERED = 0.9
+_STD_WEIGHT = 0.15
+_EDGE_WEIGHT = 2.0
 _EARLIER_WEIGHT = 0.1
 _CG_TOL = 1e-4  # so that a plan has steps to spare for what the network will ask later
 
@@ -94,7 +97,8 @@ class DeepRecipe:
 
     def _drawn(self, name: str, step: int) -> tuple[Call, Tensor]:
         """On a GPU they are drawn beside the last step, on a stream of their own."""
-        task, settings = TASKS[name], self._settings
+        task = TASKS[name]
+        settings = self._settings
         chance = Chance(self._device, settings["seed"], step, self._rank)
         items = settings["batch"] if task.is_denoising else max(1, settings["batch"] // 2)
         with nullcontext() if self._drawing is None else torch.cuda.stream(self._drawing):
@@ -132,17 +136,17 @@ def _gradient(
 
     def loss(tensors: Sequence[Tensor]) -> list[Tensor]:
         *arguments, truth = tensors
-        own = call.with_tensors(arguments)
+        rebuilt = call.with_tensors(arguments)
         passes: list[tuple[Tensor, Tensor]] = []  # what the network was given, and what it gave
 
         def note(module: Any, given: tuple[Step], update: Update) -> None:
             assert update.mean is not None
             passes.append((given[0].x, update.mean))
 
-        refiner = own.options.hyperprior.refiner()
+        refiner = rebuilt.options.hyperprior.refiner()
         assert refiner is not None
         with refiner.register_forward_hook(note):
-            source = planned(own, plan)
+            source = planned(rebuilt, plan)
         with reading(PlanReader(plan), call.device):
             std = source.std(None, None).reshape(truth.shape)
         coordinates = source.solution.problem.coordinates

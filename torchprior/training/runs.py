@@ -31,7 +31,8 @@ def train(
         encode: Gives the content of the weights' file.
         tell: Hears of the progress.
     """
-    state, result = folder / STATE, folder / IN_A_FOLDER
+    state = folder / STATE
+    result = folder / IN_A_FOLDER
     if state.exists():
         try:
             trainer.restore(state.read_bytes())
@@ -48,12 +49,14 @@ def train(
             file.write(encode())
 
     errors: deque[torch.Tensor] = deque(maxlen=save_every)
-    started, first = time.monotonic(), trainer.step
+    started = time.monotonic()
+    first = trainer.step
     while trainer.step < steps:
         errors.append(trainer.advance(steps))
         if trainer.step % save_every and trainer.step < steps:
             continue
-        loss, elapsed = float(torch.stack(list(errors)).mean()), time.monotonic() - started
+        loss = float(torch.stack(list(errors)).mean())
+        elapsed = time.monotonic() - started
         if is_first:
             with together() as batch, batch.open(result) as weights, batch.open(state) as rest:
                 weights.write(encode())

@@ -32,9 +32,12 @@ def _field(chance: Chance, shape: Sequence[int], least: float, most: float) -> T
 
 def _solids(chance: Chance, shape: Sequence[int]) -> Tensor:
     """Ellipsoids and boxes of a few materials, one over the other, as in phantoms."""
-    ndim, side = len(shape), max(shape)
-    grid, x = places(shape, chance.device), torch.zeros(tuple(shape), device=chance.device)
-    count, power = round(chance.number(15, 150)), chance.host.choice((2, 2, 2, math.inf))
+    ndim = len(shape)
+    side = max(shape)
+    grid = places(shape, chance.device)
+    x = torch.zeros(tuple(shape), device=chance.device)
+    count = round(chance.number(15, 150))
+    power = chance.host.choice((2, 2, 2, math.inf))
     softness = 0.01 if chance.happens(0.3) else chance.number(0.15, 0.7)
     is_turned = chance.happens(0.8)
     texture = 1 + chance.happens(0.4) * chance.number(0.01, 0.2) * _field(chance, shape, 0.6, 6)
@@ -71,7 +74,8 @@ def _membranes(chance: Chance, shape: Sequence[int]) -> Tensor:
 
 def _filaments(chance: Chance, shape: Sequence[int]) -> Tensor:
     """Curves or straight bars, down to the width of one sample."""
-    ndim, side = len(shape), max(shape)
+    ndim = len(shape)
+    side = max(shape)
     count = math.ceil(chance.number(0.02, 0.6) * side)
     steps = 3 * round(chance.number(side / 8, side))
     bend = 0 if chance.happens(0.3) else chance.number(0.003, 0.08)

@@ -157,7 +157,8 @@ def _photons(source: Source) -> Batch:
 @_denoising(1, max_iter=5, cg_max_iter=6, auto={"stabilize", "correlation"})
 def _speckle(source: Source) -> Batch:
     chance, truths, _, side = source
-    items, side = source.fewer(4), 3 * side // 2
+    items = source.fewer(4)
+    side = 3 * side // 2
     scene, targets = truths.grey(chance, 2 * items, side, 0.3).chunk(2)
     targets = (targets - smooth(targets, 2, 3) - 0.08).relu()
     amplitude = (chance.between(0.5, 3.5, items, 1, 1) * scene).exp()
@@ -204,7 +205,8 @@ def _blurred_crop(source: Source, science: float) -> tuple[Tensor, Tensor, Blur]
     """A scene's middle, what a camera sees there, and its blur as it was measured."""
     chance, truths, items, side = source
     kernel = instruments.kernels(chance, items, _kernel_side(side))
-    scene, margin = truths.grey(chance, items, side, science), kernel.shape[-1] // 2
+    scene = truths.grey(chance, items, side, science)
+    margin = kernel.shape[-1] // 2
     image = Blur(instruments.slightly_wrong(chance, kernel, 2), "valid", 2)(scene)
     truth = scene[:, margin:-margin, margin:-margin]
     return truth, image, Blur(kernel, None, 2, recenter=False, refine=False)
@@ -244,7 +246,8 @@ def _colour_masks(source: Source) -> Batch:
 
 @_inverse(1.2)
 def _downsampling(source: Source) -> Batch:
-    chance, items = source.chance, source.items
+    chance = source.chance
+    items = source.items
     kernel = instruments.kernels(chance, items, 7)
     point = torch.zeros_like(kernel)
     point[:, 3, 3] = 1
@@ -284,7 +287,8 @@ def _through_coils(source: Source, items: int, fourier: LinearOperator) -> Batch
     truth = _anatomy(source, items)
     maps, actual = instruments.coil_maps(source.chance, items, 6, source.side)
     copies = truth[:, None].expand_as(maps)
-    operator, image = fourier @ Diagonal(maps), fourier(actual * copies)
+    operator = fourier @ Diagonal(maps)
+    image = fourier(actual * copies)
     return _measured(source.chance, copies, operator, (0.003, 0.08), image)._replace(truth=truth)
 
 
@@ -362,7 +366,8 @@ def _stack(source: Source) -> Batch:
 @_inverse(1, ndim=3, complex_signal=True)
 def _volume_fourier(source: Source) -> Batch:
     chance, truths, _, side = source
-    items, side = source.fewer(16), 3 * side // 8
+    items = source.fewer(16)
+    side = 3 * side // 8
     truth = with_phase(chance, in_air(chance, truths.volume(chance, items, side, side), 0.5))
     kept = instruments.frequencies(chance, items, side)[..., None].expand_as(truth)
     kept = kept if chance.happens(0.5) else kept.transpose(1, 3)
@@ -372,7 +377,9 @@ def _volume_fourier(source: Source) -> Batch:
 @_inverse(1.5, SeriesGSBL, max_iter=6, motion=False, complex_signal=True)
 def _cine(source: Source) -> Batch:
     chance, truths, _, side = source
-    items, frames, side = source.fewer(10), max(3, side // 16), 3 * side // 4
+    items = source.fewer(10)
+    frames = max(3, side // 16)
+    side = 3 * side // 4
     truth = with_phase(chance, in_air(chance, truths.film(chance, items, frames, side, 1), 0.5))
     kept = instruments.lines(chance, items, frames, side)[:, :, None].expand_as(truth)
     return _measured(chance, truth, PartialFourier(kept.contiguous(), 2), (0.002, 0.05))

@@ -86,7 +86,8 @@ class Trainer:
         """Go on from where `encode` was called."""
         try:
             state = torch.load(io.BytesIO(content), self._gradient.device, weights_only=True)
-            version, settings = state["format_version"], state["settings"]
+            version = state["format_version"]
+            settings = state["settings"]
         except Exception as error:  # torch.load has no error class of its own
             raise ValueError("it is damaged, or is not a training state") from error
         if version not in (1, 2, 3):

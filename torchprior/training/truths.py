@@ -33,7 +33,8 @@ class Truths:
         shares = chance.between(0.05, 1, items, 3, 1, 1)
         shares[:, 1] += 0.7
         x = (shares * crops).sum(1) / shares.sum(1)
-        low, high = x.amin((1, 2), True), x.amax((1, 2), True)
+        low = x.amin((1, 2), True)
+        high = x.amax((1, 2), True)
         on_dark = ((x - low) / (high - low + 0.05)) ** chance.between(1, 3, items, 1, 1)
         toned = x.clamp_min(0) ** chance.between(0.7, 1.4, items, 1, 1)
         is_dark = chance.flags(0.04 + 0.3 * science, items, 1, 1)
@@ -57,8 +58,8 @@ class Truths:
         x = self.grey(chance, items, side, 0.7)[:, None]
         wave = torch.sin(chance.uniform(2, 9, *shape) * x + chance.uniform(0, 6.3, *shape))
         x = x * (chance.uniform(0.2, 1, *shape) + chance.between(0.02, 0.8, items, 1, 1, 1) * wave)
-        own = self.grey(chance, items * count, side, 1).unflatten(0, (items, count))
-        return x.abs() + chance.flags(0.25, *shape) * chance.between(0.03, 1, *shape) * own
+        greys = self.grey(chance, items * count, side, 1).unflatten(0, (items, count))
+        return x.abs() + chance.flags(0.25, *shape) * chance.between(0.03, 1, *shape) * greys
 
     def film(self, chance: Chance, items: int, frames: int, side: int, science: float) -> Tensor:
         """`(items, frames, side, side)`: things that move, bend and fade before a background."""
@@ -90,7 +91,8 @@ class Truths:
         fastest: float,
     ) -> tuple[Tensor, Tensor]:
         """Pictures of which a share is `moving`, and where each pixel comes from."""
-        side, shape = grid.shape[-1], (items, 1, 1, 1, 1)
+        side = grid.shape[-1]
+        shape = (items, 1, 1, 1, 1)
         speed = chance.flags(moving, *shape) * chance.between(0.1, fastest, *shape) * 2 / side
         time = torch.arange(frames, device=chance.device).view(-1, 1, 1, 1) - frames / 2
         drift = time * (chance.normal(items, 1, 2, 1, 1) + 0.4 * chance.normal(*shape) * grid)

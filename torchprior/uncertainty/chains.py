@@ -24,7 +24,8 @@ class Chains:
     """
 
     def __init__(self, x: Tensor, theta: Tensor) -> None:
-        self.x, self.theta = x, theta
+        self.x = x
+        self.theta = theta
 
     def __repr__(self) -> str:
         return f"Chains(x={tuple(self.x.shape)}, theta={tuple(self.theta.shape)})"
@@ -35,14 +36,15 @@ class Chains:
         x = _halves(self.x)
         ordered = x.flatten(0, 1).sort(0).values
         median = (ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
-        ratios = [_variances(_scores(each)) for each in (x, (x - median).abs())]
+        ratios = [_variances(_scores(draws)) for draws in (x, (x - median).abs())]
         return torch.maximum(*[(whole / within).sqrt() for within, whole in ratios]).amax(-1)
 
     @cached_property
     def ess(self) -> Tensor:
         """For each sample of `x`, how many independent draws all these are worth."""
         z = _scores(_halves(self.x))
-        (within, whole), count = _variances(z), z.shape[1]
+        (within, whole) = _variances(z)
+        count = z.shape[1]
         power = torch.fft.rfft(z - z.mean(1, keepdim=True), 2 * count, 1).abs().square().mean(0)
         rho = 1 - (within - torch.fft.irfft(power, 2 * count, 0)[:count] / count) / whole
         rho[0] = 1

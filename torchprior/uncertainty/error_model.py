@@ -63,9 +63,11 @@ class ErrorModel:
         self.solution = solution
         self.constants = constants or CONSTANTS
         problem = solution.problem
-        self._layout, self._grid = problem.layout, problem.transform.grid
+        self._layout = problem.layout
+        self._grid = problem.transform.grid
         self._unit = problem.layout.per_sample(problem.coordinates.scale)
-        self._terms, self._is_adaptive = solution.gaussian.data_terms, solution.options.is_adaptive
+        self._terms = solution.gaussian.data_terms
+        self._is_adaptive = solution.options.is_adaptive
 
     def scale(self) -> Tensor:
         """The hyperprior's factor, with those for a missing wedge and for coupled signals."""
@@ -104,7 +106,8 @@ class ErrorModel:
 
     def remaining_noise(self) -> Tensor | None:
         """In the caller's channels: the noise that stays in a denoised image, if any does."""
-        layout, problem = self._layout, self.solution.problem
+        layout = self._layout
+        problem = self.solution.problem
         if (components := problem.coordinates.components) is not None:
             return layout.per_sample(components.std * components.lost.sqrt())
         groups = layout.group(problem.measurements)
@@ -156,12 +159,14 @@ class ErrorModel:
         In a texture that is off to one side throughout, which the Gaussian does not know. The share
         is in proportion to the variance that the Gaussian has at that scale.
         """
-        grid, constants = self._grid, self.constants
+        grid = self._grid
+        constants = self.constants
         is_plain = all(term.observed() is not None for term in self._terms)
         if is_plain or len(grid.shape) == 1 or not self._is_adaptive:
             return None
         view = self.solution.view()
-        data, prior = view.data(), view.prior()
+        data = view.data()
+        prior = view.prior()
         response = (-(constants.texture**2) / 2 * grid.laplacian()).exp()
         claimed = 1 / nonzero_or_one(data.spectrum + prior.spectrum)
         share = grid.mean((response * claimed).square() * data.spectrum) / grid.mean(claimed)
@@ -176,7 +181,8 @@ class ErrorModel:
 
         Motion is never followed exactly, and the Gaussian takes it as known.
         """
-        ndim, x = self._layout.ndim, self.solution.x
+        ndim = self._layout.ndim
+        x = self.solution.x
         energy = total(on_both_sides(smooth(abs2(x.diff(dim=-ndim - 1)), ndim, 1), ndim)) / 2
         alone = self.solution.gaussian.typical_variance()
         return energy / (energy + self.constants.changed * alone)
@@ -199,8 +205,10 @@ class ErrorModel:
 
     def _coupled(self) -> Tensor:
         """The hyperprior allows for the gaps in each signal's data, but the others fill them."""
-        options, view = self.solution.options, self.solution.view()
-        constants, data = options.constants, view.data()
+        options = self.solution.options
+        view = self.solution.view()
+        constants = options.constants
+        data = view.data()
         hidden = measure_risks(self._grid, data, view.prior(), view.x).hidden
         missing = safe_sqrt(torch.maximum(hidden, view.per_sample(data.folded)))
         changes: Tensor | float = 0.0 if options.series is None else self.changing()
@@ -232,14 +240,15 @@ def along_the_magnitude(mean: Tensor, axes: tuple[int, ...]) -> Tensor:
     """
     mean = mean / unit_of(mean, axes)
     along, whole = (
-        total([abs2(each.diff(dim=axis)).sum(axes, keepdim=True) for axis in axes])
-        for each in (mean.abs(), mean)
+        total([abs2(image.diff(dim=axis)).sum(axes, keepdim=True) for axis in axes])
+        for image in (mean.abs(), mean)
     )
     return (2 * along / nonzero_or_one(whole)).clamp_min(1).sqrt()
 
 
 def _left(m: Measurement) -> Tensor | None:
-    working, model = m.working, m.working.model
+    working = m.working
+    model = m.working.model
     if model.processed is False:
         return None
     share = working.samples.constants.remaining * against(model.processed, m.data, "processed")

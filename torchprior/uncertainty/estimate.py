@@ -96,8 +96,8 @@ def with_causes(value: Tensor, std: Tensor, known: Mapping[Hashable, Cause]) -> 
     rest = (std / unit).square()
     for cause in known.values():
         rest = rest - abs2(cause.effect / append_axes(unit, 2)).sum((-2, -1))
-    own = append_axes(unit * safe_sqrt(rest.relu()), 2)
-    estimate._causes = {**known, uuid.uuid4(): Cause(own)}
+    unshared = append_axes(unit * safe_sqrt(rest.relu()), 2)
+    estimate._causes = {**known, uuid.uuid4(): Cause(unshared)}
     return estimate
 
 

@@ -33,8 +33,12 @@ def sample(
     solution: Solution, draws: int, warmup: int, generator: torch.Generator | None
 ) -> Chains:
     """From the end of a run whose first batch axis is the chains'."""
-    gaussian, problem, x = solution.gaussian, solution.problem, solution.x
-    layout, coordinates, options = problem.layout, problem.coordinates, solution.options
+    gaussian = solution.gaussian
+    problem = solution.problem
+    x = solution.x
+    layout = problem.layout
+    coordinates = problem.coordinates
+    options = solution.options
     is_plain = (
         coordinates.link.is_linear and coordinates.basis is None and gaussian.coupling is None
     )
@@ -45,10 +49,8 @@ def sample(
         )
     scale = append_axes(coordinates.scale, len(problem.transform.rows))
     kept: list[tuple[Tensor, Tensor]] = []
-    is_solved, residual = (
-        torch.ones_like(solution.state.solved),
-        torch.zeros_like(solution.state.cg_residual),
-    )
+    is_solved = torch.ones_like(solution.state.solved)
+    residual = torch.zeros_like(solution.state.cg_residual)
     for index in range(warmup + draws):
         if index:
             step = LayerStep(problem, gaussian, x, index)
@@ -57,14 +59,15 @@ def sample(
         result = gaussian.draw(
             lambda like, _: standard_normal(like.shape, like, generator), x, options.solver
         )
-        x, is_solved = result.solution, is_solved & result.converged
+        x = result.solution
+        is_solved = is_solved & result.converged
         residual = torch.maximum(residual, result.residual)
         if index >= warmup:
             theta = coordinates.crop(gaussian.prior.theta) / scale / scale
             signals = coordinates.crop(coordinates.restore(x))
             kept.append((layout.show_signals(signals), layout.show_theta(theta)))
     warn_if_missed(is_solved, residual, options.solver.tol, "A Gibbs draw")
-    chains = Chains(*[torch.stack(each, 1) for each in zip(*kept, strict=True)])
+    chains = Chains(*[torch.stack(column, 1) for column in zip(*kept, strict=True)])
     if not options.is_fixed and (worst := float(chains.r_hat.max())) > _MIXED:
         warnings.warn(
             f"The chains have not mixed: R-hat reaches {worst:.2f}. Take more draws. A very sparse "

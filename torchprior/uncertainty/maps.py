@@ -42,20 +42,24 @@ class Discs:
     def __init__(self, refit: Refit, size: float) -> None:
         if not (isinstance(size, int | float) and 1 <= size < math.inf):
             raise ValueError(f"size is a diameter in samples, 1 or more; got {size!r}.")
-        self._refit, self._size, self._ndim = refit, size, refit.layout.ndim
+        self._refit = refit
+        self._size = size
+        self._ndim = refit.layout.ndim
         known = refit.layout.join([self._information(q) for q in refit.gaussian.parts])
         self._k = 1 / torch.maximum(known, refit.least_precision)
         self._unseen = (1 - self._k * known).relu() * self._k
 
     def difference(self, solution: Solution, i: int, j: int) -> Estimate:
         """Signal `j` less signal `i` of that run's mean, with what the residual holds of it."""
-        refit, axis, x = self._refit, -self._ndim - 1, solution.x
+        refit = self._refit
+        axis = -self._ndim - 1
+        x = solution.x
         values, slope, noise, gradient = refit.about(x)
         lost = refit.coordinates.unmix(self._k * self._over_disc(gradient, self._size))
         values = values + slope * refit.unit * lost
         signals = append_axes(torch.arange(values.shape[axis], device=x.device), self._ndim)
         signs = (signals == j).int() - (signals == i).int()
-        std = self._std(signs * slope * noise, lambda each: each.sum(axis, True), lambda d: d)
+        std = self._std(signs * slope * noise, lambda field: field.sum(axis, True), lambda d: d)
         if (independent := solution.added_variance(is_correlated=False)) is not None:
             added = (signs * slope).square() * refit.in_channels(independent)
             std = torch.hypot(std, refit.unit * safe_sqrt(added.sum(axis, True)))
@@ -64,13 +68,15 @@ class Discs:
     def std(self) -> Tensor:
         """That of the disc's mean, for each signal."""
         _, slope, noise, _ = self._refit.about(self._refit.solution.x)
-        return self._std(slope * noise, lambda each: each, lambda d: self._mean(d, self._size))
+        return self._std(slope * noise, lambda field: field, lambda d: self._mean(d, self._size))
 
     def _std(
         self, gains: Tensor, combine: Callable[[Tensor], Tensor], near: Callable[[Tensor], Tensor]
     ) -> Tensor:
         """That of `combine(gains · error)`, where the mean enters the result through `near`."""
-        refit, squares, count = self._refit, gains.new_zeros(()), _DRAWS.get(self._ndim, 4)
+        refit = self._refit
+        squares = gains.new_zeros(())
+        count = _DRAWS.get(self._ndim, 4)
         unit = unit_of(gains, last_axes(self._ndim + 1))
         gains = gains / unit
         for d, gradient in self._draws(count):
@@ -88,11 +94,15 @@ class Discs:
 
     def _draws(self, count: int) -> Iterator[tuple[Tensor, Tensor]]:
         """Chunks of errors of the mean, and the gradients `Fᴴ W (y - F x)` that go with them."""
-        refit, layout, x = self._refit, self._refit.layout, self._refit.solution.x
-        gaussian, generator = refit.gaussian, torch.Generator().manual_seed(0)
+        refit = self._refit
+        layout = self._refit.layout
+        x = self._refit.solution.x
+        gaussian = refit.gaussian
+        generator = torch.Generator().manual_seed(0)
         eye = torch.eye(layout.count, dtype=x.dtype, device=x.device)
         alike = torch.linalg.cholesky_ex(refit.likeness.to(x.dtype).lerp(eye, 1e-3)).L
-        solver, batch = variance.loose_solver(refit.solution), len(layout.batch) - layout.linked
+        solver = variance.loose_solver(refit.solution)
+        batch = len(layout.batch) - layout.linked
         rows = gaussian.problem.transform.rows
         like = gaussian.problem.transform.like_rows((*layout.batch, layout.count))
         factor = append_axes(refit.prior_factor.flatten(-self._ndim)[..., 0], len(rows))
@@ -105,7 +115,8 @@ class Discs:
             white = partial(noise, len(chunk))
             mixing = alike if like.is_complex() else real_part(alike)
             detail = factor * mix(mixing, white(like, batch), len(rows))
-            errors, gradients = [], []
+            errors = []
+            gradients = []
             # A change in time is taken to be as wide as the disc, and so adds no detail.
             for system, part in zip(
                 gaussian.systems, gaussian.split(detail, len(rows)), strict=True
@@ -118,7 +129,8 @@ class Discs:
 
     def _information(self, q: SignalSystem) -> Tensor:
         """`1 / k`, for a disc of height 1 round each sample."""
-        data, grid = q.data, q.grid
+        data = q.data
+        grid = q.grid
         disc = _disc(grid.shape, self._size, data.signal).to(data.signal.dtype)
         lost = abs2(grid.fft(disc)) * (q.prior_spectrum + 1e-6 * data.spectrum)
         lost = lost / nonzero_or_one(data.spectrum + q.prior_spectrum)
@@ -134,13 +146,13 @@ class Discs:
     def _over_disc(self, x: Tensor, size: float) -> Tensor:
         """The sum over the disc round each sample. It does not wrap round."""
         shape = x.shape[-self._ndim :]
-        padded = [fast_length(each + min(each, int(size / 2))) for each in shape]
+        padded = [fast_length(length + min(length, int(size / 2))) for length in shape]
         margins = [v for a, b in zip(shape[::-1], padded[::-1], strict=True) for v in (0, b - a)]
         x = torch.nn.functional.pad(x, margins)
         grid = FourierGrid(x, self._ndim)
         response = grid.fft(_disc(grid.shape, size, x).to(x.dtype)) * math.sqrt(math.prod(padded))
         x = grid.filter(x, response)
-        return torch.nn.functional.pad(x, [-each for each in margins])
+        return torch.nn.functional.pad(x, [-margin for margin in margins])
 
 
 def _disc(shape: tuple[int, ...], size: float, like: Tensor) -> Tensor:

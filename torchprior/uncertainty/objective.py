@@ -11,14 +11,17 @@ from torchprior.core.state import Solution
 def history(solution: Solution) -> Tensor:
     """`(x-steps, *items)`. A record in the loop would slow every call, so the loop runs anew."""
     values: list[Tensor] = []
-    loop.run(solution.problem, watch=lambda each: values.append(_value(each)))
+    loop.run(solution.problem, watch=lambda current: values.append(_value(current)))
     return torch.stack(values)
 
 
 def _value(solution: Solution) -> Tensor:
-    layout, step = solution.problem.layout, solution.view()
+    layout = solution.problem.layout
+    step = solution.view()
     prior = solution.options.hyperprior.cost(step) + step.theta * step.energy / 2
-    prior, data = prior.flatten(-len(step.rows)).sum(-1), solution.gaussian.misfit(solution.x) / 2
+    prior = prior.flatten(-len(step.rows)).sum(-1)
+    data = solution.gaussian.misfit(solution.x) / 2
     if layout.joint:
-        prior, data = prior.sum(-1, keepdim=True), data.sum(-1, keepdim=True)
+        prior = prior.sum(-1, keepdim=True)
+        data = data.sum(-1, keepdim=True)
     return layout.show_items(prior + data)

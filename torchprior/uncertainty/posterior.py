@@ -51,9 +51,12 @@ class Posterior:
         origin: Origin | None = None,
     ) -> None:
         self._origin = origin
-        self._source, self._reader, self._form = source, reader, source.form
+        self._source = source
+        self._reader = reader
+        self._form = source.form
         self._std = None if std is None else source.form.shown(std)
-        self.mean, self.info = source.form.shown(source.mean), source.info
+        self.mean = source.form.shown(source.mean)
+        self.info = source.info
 
     @property
     def ndim(self) -> int:
@@ -156,7 +159,9 @@ class Posterior:
         rows = torch.arange(self._batch[0], device=self.mean.device)[index]
         if rows.ndim > 1:
             raise IndexError(f"A posterior takes an index along its first axis alone: {index!r}.")
-        source, std, origin = Taken(self._source, rows), self._std, self._origin
+        source = Taken(self._source, rows)
+        std = self._std
+        origin = self._origin
 
         std = None if std is None else std[rows].reshape(source.mean.shape)
         return Posterior(source, self._reader, std, origin and TakenOrigin(origin, rows.cpu()))
@@ -176,7 +181,8 @@ class Posterior:
             is_inexact = tensor.is_floating_point() or tensor.is_complex()
             return match(tensor, target) if is_cast and is_inexact else tensor.to(target.device)
 
-        source, origin = self._source, self._origin.moved(change)
+        source = self._source
+        origin = self._origin.moved(change)
         form = self._form._replace(dtype=target.dtype)
         info = report.Info(*map(change, self.info))
         moved = Deferred(change(source.mean), info, form, source.is_plain, origin.solved)
@@ -190,7 +196,8 @@ class Posterior:
         complex signal an event is the two parts, as `torch.view_as_real` gives them. Under photon
         noise or speckle it has the right mean and deviation, but lacks the skew of `interval`.
         """
-        mean, std = self.mean, self.std()
+        mean = self.mean
+        std = self.std()
         if not mean.is_complex():
             return Normal(mean, std, validate_args=False)
         parts = Normal(torch.view_as_real(mean), std.unsqueeze(-1), validate_args=False)
@@ -254,7 +261,8 @@ class Posterior:
             level: The probability between the bounds.
             std: A result of `std` to build them from; by default `std()`.
         """
-        reach, std = reach_of(level), self.std() if std is None else std
+        reach = reach_of(level)
+        std = self.std() if std is None else std
         source = self._source
         if source.is_plain or source.centre.is_complex():
             return Estimate(self.mean, torch.as_tensor(std)).interval(level)
@@ -277,13 +285,14 @@ class Posterior:
         # The magnitude has Rice's distribution. Its square is nearly a multiple of a chi-squared
         # value (Patnaik), whose cube root is nearly Gaussian (Wilson and Hilferty).
         unit = torch.maximum(size, std).clamp_min(torch.finfo(size.dtype).tiny)
-        signal, noise = (size / unit).square(), (std / unit).square()
+        signal = (size / unit).square()
+        noise = (std / unit).square()
         power = signal + 2 * noise
         spread = (4 / 9 * noise * (signal + noise)).sqrt() / power
         reach = reach_of(level) * spread
         lower, upper = (
-            unit * power.sqrt() * (1 - spread.square() + each).relu() ** 1.5
-            for each in (-reach, reach)
+            unit * power.sqrt() * (1 - spread.square() + offset).relu() ** 1.5
+            for offset in (-reach, reach)
         )
         return torch.minimum(lower, size), torch.maximum(upper, size)
 
@@ -395,7 +404,7 @@ class Posterior:
                 "difference needs several signals: a list of measurements, or MMVGSBL. For two "
                 "posteriors, subtract what their measure gives."
             )
-        if not all(isinstance(each, Integral) and -count <= each < count for each in (i, j)):
+        if not all(isinstance(index, Integral) and -count <= index < count for index in (i, j)):
             raise IndexError(f"There are {count} signals, so {i!r} and {j!r} are not both indices.")
         with self._reading():
             return Estimate(
@@ -432,7 +441,8 @@ class Posterior:
         return reading(self._reader.fork(work), self.mean.device)
 
     def _estimate(self, weights: Weights, magnitude: bool, by_signal: bool = False) -> Estimate:
-        sums, shape = self._source.sums(weights, magnitude), (*weights.shape, *self._batch)
+        sums = self._source.sums(weights, magnitude)
+        shape = (*weights.shape, *self._batch)
         log = Log("y")
         message = (
             "No data see a region that was to be measured, so its value is the prior's guess, and "
@@ -445,7 +455,8 @@ class Posterior:
             values = values.reshape((*shape, *values.shape[sums.value.ndim :]))
             return values.movedim(1, len(shape) - 1) if by_signal else values
 
-        value, std = self._form.cast(shaped(sums.value)), self._form.cast(shaped(sums.std))
+        value = self._form.cast(shaped(sums.value))
+        std = self._form.cast(shaped(sums.std))
         if sums.sketch is None:
             return Estimate(value, std)
         of_detail, detail, of_noise = shaped(sums.sketch).unbind(-2)

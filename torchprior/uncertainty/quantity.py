@@ -26,7 +26,8 @@ def quantity(
     draws: Callable[[int], Tensor],
 ) -> Estimate:
     """`(*values, *batch)`. `measure` takes weights `(..., *mean.shape)`, which differ by item."""
-    batch, axes = mean.shape[: mean.ndim - item_ndim], last_axes(item_ndim)
+    batch = mean.shape[: mean.ndim - item_ndim]
+    axes = last_axes(item_ndim)
     items = mean.reshape(-1, *mean.shape[len(batch) :])
     shape = _checked(function, items[0]).shape
 
@@ -52,8 +53,10 @@ def quantity(
     def bend(signals: Tensor) -> Tensor:
         """The mean square of what the linear form misses of these `signals`."""
         misses = [
-            values(own) - values(items) - real_part(gradients.conj() * (own - items)).sum(axes)
-            for own in signals.reshape(-1, *items.shape)
+            values(signal)
+            - values(items)
+            - real_part(gradients.conj() * (signal - items)).sum(axes)
+            for signal in signals.reshape(-1, *items.shape)
         ]
         return torch.stack(misses).square().nanmean(0).reshape(linear.std.shape)
 

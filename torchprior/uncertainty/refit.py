@@ -32,7 +32,9 @@ class Refit:
     """
 
     def __init__(self, solution: Solution) -> None:
-        self.solution, self.gaussian, problem = solution, solution.gaussian, solution.problem
+        self.solution = solution
+        self.gaussian = solution.gaussian
+        problem = solution.problem
         self.layout, self.coordinates = layout, coordinates = problem.layout, problem.coordinates
         self.unit = layout.per_sample(coordinates.scale)
         self.least_precision = layout.per_sample(1 / (_BROAD * self.gaussian.signal_variance()))
@@ -51,15 +53,20 @@ class Refit:
             The clean values; their slope in the stabilised ones; the true noise over that of the
             linear problem; and, in the loop's coordinates, the gradient `Fᴴ W (y - F x)`.
         """
-        layout, coordinates, terms = self.layout, self.coordinates, self.gaussian.data_terms
-        z, parts = coordinates.restore(x), layout.split(x)
+        layout = self.layout
+        coordinates = self.coordinates
+        terms = self.gaussian.data_terms
+        z = coordinates.restore(x)
+        parts = layout.split(x)
         gradients = [
-            each.gradient(each.data, part) for each, part in zip(terms, parts, strict=True)
+            data_term.gradient(data_term.data, part)
+            for data_term, part in zip(terms, parts, strict=True)
         ]
         if coordinates.link.is_linear:
             return z, torch.ones_like(self.unit), torch.ones_like(self.unit), layout.join(gradients)
         # The mean of stabilised data is not that of the data, so the residual is taken anew.
-        values, slope = coordinates.link.values(z), torch.as_tensor(coordinates.link.slope(z))
+        values = coordinates.link.values(z)
+        slope = torch.as_tensor(coordinates.link.slope(z))
         groups = layout.group(self.solution.problem.measurements)
         columns = zip(groups, *map(layout.split, (z, values, slope)), strict=True)
         left, noise = zip(
@@ -102,7 +109,8 @@ def _unstabilized(
     m: Measurement, z: Tensor, values: Tensor, slope: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The residual of a denoised signal in stabilised units, and its noise over theirs."""
-    working, samples = m.working, m.working.samples
+    working = m.working
+    samples = m.working.samples
     if not is_denoising([m]):
         return torch.zeros_like(z), torch.ones_like(slope)
     data, std, _ = working.at(z)

@@ -66,27 +66,35 @@ def phase_of(mean: Tensor, ndim: int) -> Tensor:
 
 def sums(refit: Refit, weights: Weights, factor: Tensor | None, is_real: bool) -> Sums:
     """`Σ weights · factor · x` for each item, or its real part. `factor` is like the signals."""
-    meter, layout, x = Meter(refit), refit.layout, refit.solution.x
+    meter = Meter(refit)
+    layout = refit.layout
+    x = refit.solution.x
     parts = []
     for chunk in chunks(math.prod(weights.shape), x):
-        own = weights.take(chunk, lambda whole: whole)
+        chunk_weights = weights.take(chunk, lambda whole: whole)
         batch = layout.batch if weights.is_per_item else (1,) * len(layout.batch)
-        own = own.reshape(len(own), *batch, -1, *own.shape[-layout.ndim :])
-        own = own if factor is None else own * factor
-        if x.is_complex() or not own.is_complex():
-            part = meter.by_item(own)
+        chunk_weights = chunk_weights.reshape(
+            len(chunk_weights), *batch, -1, *chunk_weights.shape[-layout.ndim :]
+        )
+        chunk_weights = chunk_weights if factor is None else chunk_weights * factor
+        if x.is_complex() or not chunk_weights.is_complex():
+            part = meter.by_item(chunk_weights)
         elif is_real:
-            part = meter.by_item(own.real)
+            part = meter.by_item(chunk_weights.real)
         else:
-            a, b = meter.by_item(own.real), meter.by_item(own.imag)
+            a = meter.by_item(chunk_weights.real)
+            b = meter.by_item(chunk_weights.imag)
             std = torch.hypot(a.std, b.std) / math.sqrt(2)
             part = Sums(torch.complex(a.value, b.value), std, a.is_unseen | b.is_unseen)
         parts.append(part._replace(value=real_part(part.value)) if is_real else part)
     if not parts:
         empty = x.new_zeros((0, *layout.batch), dtype=real_dtype(x))
         return Sums(empty, empty, empty > 0)
-    columns = [[each for each in column if each is not None] for column in zip(*parts, strict=True)]
-    return Sums(*[torch.cat(each) for each in columns if each])
+    columns = [
+        [present for present in column if present is not None]
+        for column in zip(*parts, strict=True)
+    ]
+    return Sums(*[torch.cat(column) for column in columns if column])
 
 
 class _Measured(NamedTuple):
@@ -112,7 +120,8 @@ class Meter:
     """
 
     def __init__(self, refit: Refit) -> None:
-        self._refit, solution = refit, refit.solution
+        self._refit = refit
+        solution = refit.solution
         x = solution.x if solution.shift is None else solution.x - solution.shift
         self._values, self._slope, self._noise, self._gradient = refit.about(x)
         scene = _projected(refit.detail)
@@ -126,11 +135,13 @@ class Meter:
         # The items of one system have to be set free one at a time.
         eye = torch.eye(layout.batch[-1], dtype=torch.bool, device=weights.device)
         parts = [self._measure(weights * append_axes(row, layout.ndim + 1))[:3] for row in eye]
-        value, std, is_unseen = (torch.stack(each, -1) for each in zip(*parts, strict=True))
+        value, std, is_unseen = (torch.stack(column, -1) for column in zip(*parts, strict=True))
         return Sums(value.sum(-2), std.norm(dim=-2), is_unseen.any(-2))
 
     def _measure(self, weights: Tensor) -> Sums:
-        refit, layout, solution = self._refit, self._refit.layout, self._refit.solution
+        refit = self._refit
+        layout = self._refit.layout
+        solution = self._refit.solution
         axes = last_axes(layout.ndim + 1)
         weights = refit.coordinates.pad(weights).expand(len(weights), *self._values.shape)
         scaled = weights.conj() * self._slope
@@ -142,19 +153,20 @@ class Meter:
         if (basis := refit.coordinates.basis) is not None:
             scaled = mix(basis.inverse.mH, scaled, layout.ndim)
         solver = solution.options.solver.inexact(_REDUCTION)
-        split, join = refit.gaussian.split, refit.gaussian.join
+        split = refit.gaussian.split
+        join = refit.gaussian.join
         columns = map(split, (scaled.to(solution.x.dtype), refit.least_precision))
         pairs = zip(refit.gaussian.systems, zip(*columns, strict=True), strict=True)
-        parts = [_solve(q, own, least, solver) for q, (own, least) in pairs]
-        step, _, own, is_unseen, responses = zip(*parts, strict=True)
-        rows = join([each.rows for each in parts], 1) * refit.prior_factor.flatten(-layout.ndim)
+        parts = [_solve(q, part_weights, least, solver) for q, (part_weights, least) in pairs]
+        step, _, variances, is_unseen, responses = zip(*parts, strict=True)
+        rows = join([part.rows for part in parts], 1) * refit.prior_factor.flatten(-layout.ndim)
         variance = real_part(rows.conj() * mix(refit.likeness, rows, 1)).sum((-2, -1)).relu()
         errors = _projected(rows)
         errors = (
             errors
             * safe_sqrt(variance / nonzero_or_one(abs2(errors).sum((-2, -1))))[..., None, None]
         )
-        of_noise = noise * join(own).sum(axes)
+        of_noise = noise * join(variances).sum(axes)
         variance = variance + of_noise
         leading = weights.ndim - layout.ndim - 1 - layout.linked
         flat = [values.flatten(leading) for part in responses for values in part]
@@ -175,7 +187,9 @@ class Meter:
         std = size * safe_sqrt(variance)
         if (components := refit.coordinates.components) is not None:
             rest, noise = components.beyond(weights, layout.ndim)
-            value, std, sketch = value + rest, torch.hypot(std, noise), 0 * sketch
+            value = value + rest
+            std = torch.hypot(std, noise)
+            sketch = 0 * sketch
         return Sums(value, std, unseen, sketch)
 
 
@@ -186,7 +200,8 @@ def _projected(rows: Tensor, size: int = _SKETCH) -> Tensor:
 
 
 def _solve(q: System, weights: Tensor, least: Tensor, solver: Solver) -> _Measured:
-    data, own = q.data, q.grid.axes
+    data = q.data
+    signal_axes = q.grid.axes
     axes = last_axes(data.system_ndim)
 
     def dot(a: Tensor, b: Tensor) -> Tensor:
@@ -226,5 +241,5 @@ def _solve(q: System, weights: Tensor, least: Tensor, solver: Solver) -> _Measur
     variance = real_part(v.conj() * (k * seen + data.gram(e)))
     variance = variance if q.penalty is None else variance + q.penalty * abs2(e)
     share = abs2(c) / nonzero_or_one(real_part(dot(c, c)))
-    variance = (variance + share * (total - known) * abs2(k)).sum(own, keepdim=True)
+    variance = (variance + share * (total - known) * abs2(k)).sum(signal_axes, keepdim=True)
     return _Measured(k * c, q.root(e), variance, is_unseen.expand(variance.shape), data.whitened(v))

@@ -48,20 +48,23 @@ class Diagnostics(NamedTuple):
 
 def info_of(solution: Solution) -> Info:
     """The status of each item, as the caller sees it."""
-    layout, state = solution.problem.layout, solution.state
+    layout = solution.problem.layout
+    state = solution.state
     converged = layout.worst((~state.solved).long()) == 0
     if solution.options.tol > 0:
         converged = converged & ~state.active
-    steps, residual = layout.worst(state.cg_steps), layout.worst(state.cg_residual)
+    steps = layout.worst(state.cg_steps)
+    residual = layout.worst(state.cg_residual)
     return Info(*map(layout.show_items, (state.iterations, converged, steps, residual)))
 
 
 def fit_of(solution: Solution) -> tuple[Tensor, Tensor]:
     """The misfit and the whiteness of each item's worst measurement."""
-    layout, parts = solution.problem.layout, residuals(solution.gaussian, solution.x)
+    layout = solution.problem.layout
+    parts = residuals(solution.gaussian, solution.x)
 
     def worst(field: int, sign: int) -> Tensor:
-        values = [torch.stack([sign * each[field] for each in part]).amax(0) for part in parts]
+        values = [torch.stack([sign * piece[field] for piece in part]).amax(0) for part in parts]
         return sign * layout.show_items(layout.worst(layout.join(values, 0)))
 
     return worst(0, 1), worst(1, -1)

@@ -20,7 +20,8 @@ _WIDTH = 8.0  # samples: the standard deviation of the local mean's window in a 
 
 def smoothed(q: SignalSystem, rough: Tensor) -> Tensor:
     """`rough` is an unbiased estimate of the diagonal of `Q⁻¹`, like the signal."""
-    ndim, axes = q.data.ndim, q.grid.axes
+    ndim = q.data.ndim
+    axes = q.grid.axes
     unit = nonzero_or_one(rough.mean(axes, keepdim=True)).detach()
     rough = rough / unit + 1e-12
     features = torch.stack(torch.broadcast_tensors(*_features(q)), -ndim - 1).flatten(-ndim)
@@ -31,7 +32,7 @@ def smoothed(q: SignalSystem, rough: Tensor) -> Tensor:
     # Past a smooth function of each, products with the first two let their effects depend on it.
     bent = features[..., :2, :].tanh()
     some = features[..., ::stride]
-    some = torch.cat([some, *[some * each for each in bent[..., ::stride].split(1, -2)]], -2)
+    some = torch.cat([some, *[some * feature for feature in bent[..., ::stride].split(1, -2)]], -2)
     some = some - some.mean(-1, keepdim=True)
     eye = torch.eye(some.shape[-2], dtype=some.dtype, device=some.device)
     factor = torch.linalg.cholesky_ex(some @ some.mT / some.shape[-1] + _RIDGE * eye).L
@@ -53,14 +54,17 @@ def smoothed(q: SignalSystem, rough: Tensor) -> Tensor:
 
 def _features(q: SignalSystem) -> list[Tensor]:
     """Logarithms of the precisions at each sample and around it."""
-    term, ndim = q.data, q.data.ndim
+    term = q.data
+    ndim = q.data.ndim
     theta = prepend_axes(q.theta, len(q.transform.rows))
     extra = last_axes(len(q.transform.rows))[:-ndim]
-    stiff, slack = theta, (theta + 1e-30).rsqrt()
+    stiff = theta
+    slack = (theta + 1e-30).rsqrt()
     if extra:
-        stiff, slack = stiff.mean(extra), slack.mean(extra)
-    own = q.space.diagonal()
-    own = stiff if own is None else own
+        stiff = stiff.mean(extra)
+        slack = slack.mean(extra)
+    prior_diagonal = q.space.diagonal()
+    prior_diagonal = stiff if prior_diagonal is None else prior_diagonal
     data = term.diagonal
     if data is None:
         data = (abs2(term.gram(torch.ones_like(term.signal))) + 1e-30).sqrt()
@@ -68,8 +72,15 @@ def _features(q: SignalSystem) -> list[Tensor]:
     data = data if q.penalty is None else data + q.penalty
     floor = 0.01 * data.mean(q.grid.axes, keepdim=True)
     near = smooth(slack, ndim, 1)
-    maps = [own + data, near, own, smooth(own, ndim, 1), smooth(near, ndim, 4), slack]
+    maps = [
+        prior_diagonal + data,
+        near,
+        prior_diagonal,
+        smooth(prior_diagonal, ndim, 1),
+        smooth(near, ndim, 4),
+        slack,
+    ]
     if not term.is_circulant or q.penalty is not None:
         near = smooth(data, ndim, 1)
         maps += [data + floor, near + floor, smooth(near, ndim, 4) + floor]
-    return [(each + 1e-30).log() for each in maps]
+    return [(feature + 1e-30).log() for feature in maps]

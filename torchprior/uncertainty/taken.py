@@ -67,8 +67,8 @@ class Taken:
         records = [record for record in self._whole.records() if not record.item]
         for place, row in enumerate(self._rows.flatten().tolist()):
             first = (place,) * self._rows.ndim
-            own = [record for record in self._whole.records() if record.item[:1] == (row,)]
-            records += [record._replace(item=(*first, *record.item[1:])) for record in own]
+            of_row = [record for record in self._whole.records() if record.item[:1] == (row,)]
+            records += [record._replace(item=(*first, *record.item[1:])) for record in of_row]
         return tuple(records)
 
     def fit(self) -> tuple[Tensor, Tensor]:
@@ -86,9 +86,11 @@ class Taken:
 
     def sums(self, weights: Weights, magnitude: bool) -> Sums:
         def for_all(chunk: range, cut: Cut) -> Tensor:
-            own = weights.take(chunk, cut).movedim(0, self._rows.ndim)
-            whole = own.new_zeros((len(self._whole.mean), *own.shape[self._rows.ndim :]))
-            return whole.index_put((self._rows,), own).movedim(1, 0)
+            chunk_weights = weights.take(chunk, cut).movedim(0, self._rows.ndim)
+            whole = chunk_weights.new_zeros(
+                (len(self._whole.mean), *chunk_weights.shape[self._rows.ndim :])
+            )
+            return whole.index_put((self._rows,), chunk_weights).movedim(1, 0)
 
         asked = weights._replace(take=for_all) if weights.is_per_item else weights
         sums = self._whole.sums(asked, magnitude)

@@ -19,11 +19,13 @@ _REACH = 2  # samples, over which the residual is searched for noise that neighb
 
 def traces(y: Tensor, mean: Tensor, noise: NoiseModel, labels: Tensor) -> Estimate:
     """`(regions, *batch, L)`, for `labels` that number them from 1 with none left out."""
-    ndim, count = labels.ndim, int(labels.max())
+    ndim = labels.ndim
+    count = int(labels.max())
     std = standard_deviation_of(noise, y, mean).expand(y.shape)
     y = noise.unbiased(y, mean)
     if (ratio := noise.mean_ratio(y)) is not None:
-        y, std = y / ratio, std / ratio
+        y = y / ratio
+        std = std / ratio
     if noise.outliers is not False:
         y = y.where((y - mean).abs() < _OUTLIER * std, mean)
 
@@ -32,7 +34,8 @@ def traces(y: Tensor, mean: Tensor, noise: NoiseModel, labels: Tensor) -> Estima
         return sums.index_add(-1, labels.flatten(), values.flatten(-ndim))[..., 1:]
 
     unit = std.detach().amax()
-    std, axes = std / unit, tuple(range(-ndim, 0))
+    std = std / unit
+    axes = tuple(range(-ndim, 0))
     variance = summed(std.square())
     # The residual has the noise's covariance with the data (Desroziers et al., 2005). Taking the
     # frame before from those removes the scene, and none of that covariance.

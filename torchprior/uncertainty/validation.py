@@ -23,7 +23,8 @@ from torchprior.uncertainty.whole import Whole
 
 PARTS = 10  # into which the data are dealt; a fold holds out one of them
 _LOW = 0.04  # cycles a sample, within which Fourier samples always stay in the fit
-_DRAWS, _LEVEL = 8, 0.9
+_DRAWS = 8
+_LEVEL = 0.9
 
 
 class Validation(NamedTuple):
@@ -50,11 +51,12 @@ def validate(entries: list[Entry], options: Options, folds: int, seed: int) -> V
     draft = drafted(corrected(entries, options), options)
     measurements = draft.sources
     options = replace(options, complex_signal=measurements[0].signal.is_complex())
-    batch, generator = draft.layout.batch, torch.Generator().manual_seed(seed)
+    batch = draft.layout.batch
+    generator = torch.Generator().manual_seed(seed)
     parts = [deal(m, generator) for m in measurements]
     sums = torch.zeros(())
     for fold in range(folds):
-        held = [each == fold for each in parts]
+        held = [part == fold for part in parts]
         pairs = list(zip(measurements, held, strict=True))
         rest = [m.entry._replace(operator=Mask(~out) @ m.operator) for m, out in pairs]
         with warnings.catch_warnings(action="ignore", category=ModelWarning):
@@ -93,7 +95,8 @@ def predicted(
 
 def deal(m: Measurement, generator: torch.Generator, in_lines: bool = True) -> Tensor:
     """The part that each sample belongs to, alike in all items; -1 for those that always stay."""
-    output, shape = m.structure.output, m.data.shape[m.data_axes[0] :]
+    output = m.structure.output
+    shape = m.data.shape[m.data_axes[0] :]
     observed = m.observed.reshape(-1, *shape).any(0).cpu()
     if output in ("sinogram", "scattered") and len(shape) > 1:
         is_volume = output == "sinogram" and len(shape) == 3
@@ -130,7 +133,9 @@ def _errors(m: Measurement, held: Tensor, fit: Tensor, std: Tensor) -> Tensor:
     level = (samples.flat.conj() * m.data).sum(m.data_axes, True)
     level = level / nonzero_or_one(abs2(samples.flat).sum(m.data_axes, True))
     unit = unit_of(m.data, m.data_axes)
-    squares = [by_density(m, each * used / unit) for each in (left, m.data - level * samples.flat)]
+    squares = [
+        by_density(m, values * used / unit) for values in (left, m.data - level * samples.flat)
+    ]
     return torch.stack([*squares, inside * used, used.to(limit.dtype)])
 
 

@@ -32,7 +32,8 @@ from torchprior.uncertainty.smoothing import smoothed
 # Signal values solved for at once: what fits a CPU's cache, and what fills a GPU.
 CPU_CHUNK, DEVICE_CHUNK = 2**18, 2**24
 _EXACT_UP_TO = 1024  # real unknowns in one system
-_DEFAULT_SAMPLES, _FEW_SAMPLES = 64, 4
+_DEFAULT_SAMPLES = 64
+_FEW_SAMPLES = 4
 _DRAW_TOL = 2e-3
 _FITTED_FROM = 4096  # samples of an image or a volume
 Chunks = Iterator[tuple[range, Tensor]]
@@ -49,8 +50,10 @@ def draws(
     solver = loose_solver(solution) if is_loose else solution.options.solver
     if solution.options.is_adaptive:  # their calibration is far rougher than this
         solver = solver.relaxed(_DRAW_TOL)
-    factor, grid = _factor(errors), solution.problem.transform.grid
-    alike, extra = errors.coherent(), errors.added_std()
+    factor = _factor(errors)
+    grid = solution.problem.transform.grid
+    alike = errors.coherent()
+    extra = errors.added_std()
     for chunk, deviations in _deviations(solution, count, _white(generator), solver):
         deviations = factor * deviations
         if alike is not None:  # this keeps the variance of each sample
@@ -69,7 +72,8 @@ def draws(
 
 def smooth_draws(errors: ErrorModel, count: int, generator: torch.Generator | None) -> Chunks:
     """Like `draws`, for the variance of sums over a whole signal, such as projections."""
-    solution, factor = errors.solution, errors.for_sums(_factor(errors))
+    solution = errors.solution
+    factor = errors.for_sums(_factor(errors))
     correlated = solution.added_variance(is_correlated=True)
     for chunk, deviations in _deviations(
         solution, count, _white(generator), loose_solver(solution)
@@ -83,7 +87,8 @@ def smooth_draws(errors: ErrorModel, count: int, generator: torch.Generator | No
 def std(errors: ErrorModel, count: int | None, generator: torch.Generator | None) -> Tensor:
     """The calibrated standard deviation of each channel, from `count` draws or by default."""
     solution = errors.solution
-    layout, coordinates = solution.problem.layout, solution.problem.coordinates
+    layout = solution.problem.layout
+    coordinates = solution.problem.coordinates
     if count is not None:
         result = _factor(errors) * _variance(solution, count, generator).sqrt()
     elif (predicted := errors.predicted()) is not None:
@@ -94,7 +99,8 @@ def std(errors: ErrorModel, count: int | None, generator: torch.Generator | None
         result = torch.hypot(result, added)
     if coordinates.basis is None:
         return result
-    unit, shares = layout.per_sample(coordinates.scale), abs2(coordinates.basis.inverse)
+    unit = layout.per_sample(coordinates.scale)
+    shares = abs2(coordinates.basis.inverse)
     return unit * mix(shares, (result / unit).square(), layout.ndim).sqrt()  # they are independent
 
 
@@ -109,7 +115,7 @@ def if_measured(errors: ErrorModel) -> Tensor:
 
 def default_count(solution: Solution) -> int:
     """How many draws an estimate of the variance takes; 0 where dense algebra is as quick."""
-    is_small = all(each.unknowns <= _EXACT_UP_TO for each in solution.gaussian.data_terms)
+    is_small = all(data_term.unknowns <= _EXACT_UP_TO for data_term in solution.gaussian.data_terms)
     return 0 if is_small and solution.gaussian.coupling is None else _DEFAULT_SAMPLES
 
 
@@ -133,13 +139,14 @@ def _factor(errors: ErrorModel) -> Tensor:
 
 
 def _default_variance(solution: Solution, generator: torch.Generator | None) -> Tensor:
-    layout, rows = solution.problem.layout, solution.problem.transform.rows
+    layout = solution.problem.layout
+    rows = solution.problem.transform.rows
     is_large = layout.ndim > 1 and math.prod(layout.shape) >= _FITTED_FROM
     if not is_large or rows[-layout.ndim :] != layout.shape:
         return _variance(solution, default_count(solution), generator)
     count = _FEW_SAMPLES
     if math.prod(layout.shape) >= 4 * _FITTED_FROM:  # the fit has samples to spare
-        count = 3 if any(each.is_diagonal for each in solution.gaussian.data_terms) else 2
+        count = 3 if any(data_term.is_diagonal for data_term in solution.gaussian.data_terms) else 2
     if is_volume_scan(solution.problem) and math.prod(layout.shape) >= 64 * _FITTED_FROM:
         count = 1
     rough = layout.split(_variance(solution, count, generator))
@@ -195,7 +202,8 @@ class _ScatteredNoise:
     """
 
     def __init__(self, count: int, generator: torch.Generator | None) -> None:
-        self._count, self._seed = count, 0
+        self._count = count
+        self._seed = 0
         self._fields: list[tuple[Tensor, Tensor]] = []
         if generator is not None:
             self._seed = int(torch.randint(2**31, (), generator=generator, device=generator.device))

@@ -35,7 +35,8 @@ def from_array(given: Any, item: tuple[int, ...], ndim: int, like: Tensor) -> We
             f"weights must end in the shape of one item's mean, {item}, after any axes for "
             f"several regions; got {tuple(array.shape)}.{hint}"
         )
-    shape, array = tuple(array.shape[: -len(item)]), array.reshape(-1, *item)
+    shape = tuple(array.shape[: -len(item)])
+    array = array.reshape(-1, *item)
     sizes = torch.ones(len(array), dtype=real_dtype(like), device=like.device)
     if array.dtype == torch.bool:
         sizes = array.sum(last_axes(len(item))).to(sizes)
@@ -77,7 +78,8 @@ def numbered(given: Any, item: tuple[int, ...], ndim: int, like: Tensor) -> Tens
 
 def from_labels(labels: Tensor, item: tuple[int, ...], like: Tensor) -> Weights:
     """The mean of each of the `numbered` labels, in each signal: `(labels, *item[:-ndim])`."""
-    ndim, sizes = labels.ndim, labels.flatten().bincount()[1:]
+    ndim = labels.ndim
+    sizes = labels.flatten().bincount()[1:]
     names = torch.arange(1, len(sizes) + 1, device=labels.device)
     signals = item[0] if len(item) > ndim else 1
 

@@ -51,9 +51,12 @@ class Whole:
 
     def __init__(self, solution: Solution) -> None:
         problem = solution.problem
-        self.solution, self._measurements = solution, problem.sources
-        self._layout, self._coordinates = problem.layout, problem.coordinates
-        self._errors, self._link = ErrorModel(solution), problem.coordinates.link
+        self.solution = solution
+        self._measurements = problem.sources
+        self._layout = problem.layout
+        self._coordinates = problem.coordinates
+        self._errors = ErrorModel(solution)
+        self._link = problem.coordinates.link
         self._calibration = self._errors.calibration()
         self._scene = self._coordinates.restore(solution.x)
         self.centre = self._coordinates.crop(self._scene)
@@ -171,11 +174,9 @@ class Whole:
     ) -> Estimate:
         if self.solution.problem.model is not None:
             return self._predict_from_draws(operator, count, generator)
-        first, axis, shown = (
-            self._measurements[signal or 0],
-            -self._layout.ndim - 1,
-            self.form.shown,
-        )
+        first = self._measurements[signal or 0]
+        axis = -self._layout.ndim - 1
+        shown = self.form.shown
         operator = without_copies(operator)[0] if first.frames else operator
         on_the_scene = self._on_the_scene(operator, first)
         mean = shown(self.mean if on_the_scene is None else self._scene)
@@ -222,7 +223,8 @@ class Whole:
 
     def _weights(self) -> tuple[Tensor, Tensor]:
         """The prior's, and their common factor, which moves into θ to give it the data's units."""
-        layout, weights = self._layout, self.solution.gaussian.prior.weights
+        layout = self._layout
+        weights = self.solution.gaussian.prior.weights
         if weights is None:
             weights = self._coordinates.scale.new_ones((*layout.batch, layout.count))
         return weights, weights.log().mean(-1, keepdim=True).exp() if layout.shared else weights
@@ -258,7 +260,8 @@ class Whole:
 
 
 def _is_film(solution: Solution) -> bool:
-    options, (m, *_) = solution.options, solution.problem.sources
+    options = solution.options
+    (m, *_) = solution.problem.sources
     is_series = options.series is not None and options.has_axis and solution.problem.model is None
     is_whole = acts_as(m.entry.operator, Identity) and m.phase is None
     return is_series and is_whole and not m.data.is_complex()

@@ -47,7 +47,9 @@ def _tune(jobs: Sequence[Job], solver: BatchSolver, max_pixels: int, path: Path)
     if not kinds:
         raise ValueError("--adapt found no input of one measurement that can be read.")
     first = next(iter(kinds.values()))[0][0]
-    layer, sensor, batches = solver.layer(first), first.sensors[0], []
+    layer = solver.layer(first)
+    sensor = first.sensors[0]
+    batches = []
     size = _ITEMS if sensor.scan is None else 1
     with warnings.catch_warnings(record=True, action="always") as caught, torch.no_grad():
         for items in kinds.values():
@@ -62,7 +64,7 @@ def _tune(jobs: Sequence[Job], solver: BatchSolver, max_pixels: int, path: Path)
         adapted = adapt(layer, batches, None, level, noise=model, seed=solver.method.seed)
     adapted.save_pretrained(path)
     steps, gain, factor = adapted.adaptation
-    for text in dict.fromkeys(str(each.message) for each in caught):
+    for text in dict.fromkeys(str(warning.message) for warning in caught):
         remark(f"warning: {text}")
     fate = (
         f"Held-out data are {gain:.1%} closer" if steps else "Tuning did not help, and was undone"

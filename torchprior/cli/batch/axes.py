@@ -39,13 +39,14 @@ class Axes:
     def items(self) -> tuple[int, ...]:
         """The leading axes that are solved apart."""
         first = self.channel_axes if self.series is None or self.has_coils else 0
-        own = None if self.series is None else self.series.axis
-        return tuple(size for k, size in enumerate(self.leading) if k >= first and k != own)
+        series_axis = None if self.series is None else self.series.axis
+        return tuple(size for k, size in enumerate(self.leading) if k >= first and k != series_axis)
 
     def arrange(self, values: Tensor) -> Tensor:
         """From `(*leading, *shape)`."""
         if self.series is not None:
-            shape, count = values.shape[-self.ndim :], self.leading[self.series.axis]
+            shape = values.shape[-self.ndim :]
+            count = self.leading[self.series.axis]
             values = values.movedim(self.series.axis, -self.ndim - 1)
             if self.has_coils:
                 return values.reshape(-1, math.prod(self.items), count, *shape).movedim(0, 2)
@@ -73,7 +74,9 @@ def find_axes(
     values: Tensor, content: Content, how: Acquisition, scan: str | None, notes: list[str]
 ) -> tuple[Tensor, Axes]:
     """The values as `(*leading, *shape)`, and their axes. Each guess leaves a note."""
-    layout, pairs, is_matrix = content.layout, None, content.layout == "table" and how.ndim == 2
+    layout = content.layout
+    pairs = None
+    is_matrix = content.layout == "table" and how.ndim == 2
     if layout == "table" and how.ndim == 3:
         raise ValueError("a table has rows and columns, so ndim must be 1 or 2.")
     if is_matrix:
@@ -156,7 +159,8 @@ def _guess_channels(
     values: Tensor, how: Acquisition, scan: str | None, notes: list[str]
 ) -> int | None:
     """The axis to move to the front, in an array that does not name its axes."""
-    shape, last = tuple(values.shape), values.ndim - 1
+    shape = tuple(values.shape)
+    last = values.ndim - 1
     if how.channels_last or (len(shape) == 2 and shape[1] == 1):  # or MATLAB's column vector
         return last or None
     if scan in ("ct", "sar"):

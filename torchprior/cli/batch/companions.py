@@ -19,7 +19,8 @@ _WRITERS = {".ome.tif": (".ome.tif", ".tif", ".tiff")}  # the endings whose writ
 
 def write(batch: Batch, job: Job, case: Case, solution: Solution, level: float) -> None:
     """Each of the job's `companions` that the solution has."""
-    sensor, arrays = case.sensors[0], solution.arrays
+    sensor = case.sensors[0]
+    arrays = solution.arrays
     for name, signals in _signals(sensor, arrays):
         if name in job.companions:
             with batch.open(job.companions[name]) as file:
@@ -41,7 +42,8 @@ def _signals(sensor: Sensor, arrays: dict[str, Tensor]) -> Iterator[tuple[str, T
 
 def _write(file: BinaryIO, job: Job, sensor: Sensor, signals: Tensor) -> None:
     """In the input's own format, with its calibration; or else as a calibrated TIFF."""
-    content, scan = sensor.content, sensor.scan
+    content = sensor.content
+    scan = sensor.scan
     is_whole = signals.shape[:2] == sensor.data.shape[:2] and sensor.fitted is None
     is_same_format = result_suffix(job.scene.measurements[0][0]).lower() in _WRITERS.get(
         job.family, (job.family,)

@@ -34,7 +34,8 @@ def has_views_first(content: Content, helpers: Helpers) -> bool:
 
 def scanner_of(helpers: Helpers, shape: tuple[int, ...], is_projections: bool) -> Projector:
     """For data of `shape`, `(rows, A, bins)`."""
-    how, (rows, views, bins) = helpers.how, shape
+    how = helpers.how
+    (rows, views, bins) = shape
     angles = _angles(helpers, views, bins)
     source, detector, width = map(helpers.number, ("source_origin", "source_detector", "bin_size"))
     is_cone = source is not None and is_projections and rows > 1 and how.stack != "separate"
@@ -48,11 +49,13 @@ def scanner_of(helpers: Helpers, shape: tuple[int, ...], is_projections: bool) -
         raise ValueError("a fan or a cone needs both source_origin and source_detector.")
     known: dict[str, Any] = {"source_origin": source, "source_detector": detector}
     known |= {"bin_size": width or 1.0, "center": how.rotation_center}
-    size, pixel = how.size or bins, helpers.number("pixel_size")
+    size = how.size or bins
+    pixel = helpers.number("pixel_size")
     if not is_cone:
         return FanBeam(angles, size, bins, pixel_size=pixel, **known)
     finer = 1 if pixel is None else known["bin_size"] * source / detector / pixel
-    size, tilt = how.size or round(bins * finer), math.radians(how.tilt or 0)
+    size = how.size or round(bins * finer)
+    tilt = math.radians(how.tilt or 0)
     known |= {"voxel_size": pixel, "center_row": helpers.number("center_row"), "tilt": tilt}
     return ConeBeam(angles, (max(1, round(rows * finer)), size, size), (rows, bins), **known)
 
@@ -61,7 +64,7 @@ def centred(scanner: Projector, sinograms: Tensor, notes: list[str]) -> Projecto
     """About the one axis that all `sinograms`, `(..., A, bins)`, turn about."""
     with warnings.catch_warnings(record=True, action="always") as caught:
         center = estimate_center(sinograms.transpose(scanner.views, -2), scanner)
-    notes += [str(each.message) for each in caught]
+    notes += [str(warning.message) for warning in caught]
     if scanner.center is None and center != scanner.middle:
         notes.append(f"The rotation centre of the scan was found at bin {center:.2f}.")
     return scanner.about(center)
@@ -71,7 +74,8 @@ def line_integrals(
     data: Tensor, content: Content, helpers: Helpers, notes: list[str]
 ) -> tuple[Tensor, GaussianNoise | None]:
     """`(slices, A, bins)`, from those, from counts or from the share that has passed."""
-    key, ends = (helpers.how.key or content.name or "").lower(), data[..., [0, -1]].nanmedian()
+    key = (helpers.how.key or content.name or "").lower()
+    ends = data[..., [0, -1]].nanmedian()
     is_named = helpers.how.key is not None and key.startswith("sino")
     flat = None if is_named else _frames(helpers, "flat", content)
     if flat is not None and data.nanmedian() > 0:
@@ -89,7 +93,8 @@ def read_scan(
 ) -> tuple[Tensor, Scan]:
     """From `(*items, A, bins)` to `(items, 1, A, bins)`, or `(items, 1, slices, A, bins)`."""
     notes: list[str] = []
-    rows, slab = data.shape[-3] if data.ndim > 2 else 1, helpers.slab
+    rows = data.shape[-3] if data.ndim > 2 else 1
+    slab = helpers.slab
     if slab is None or slab.scanner is None:
         scanner = scanner_of(helpers, (rows, *data.shape[-2:]), content.is_projections)
     data, model = line_integrals(data.reshape(-1, *data.shape[-2:]), content, helpers, notes)
@@ -108,10 +113,11 @@ def read_scan(
     std = None if model is None else torch.as_tensor(model.std).reshape(data.shape)
 
     def pose(index: int, y: Tensor) -> Posed:
-        y, noise = y.transpose(scanner.views, -2), None
+        y = y.transpose(scanner.views, -2)
+        noise = None
         if model is not None and std is not None:
-            own = std[index : index + 1].transpose(scanner.views, -2)
-            noise = model.replace(std=own.to(y.device))
+            item_std = std[index : index + 1].transpose(scanner.views, -2)
+            noise = model.replace(std=item_std.to(y.device))
         return Posed([y], [scanner if not y.isnan().any() else Mask(~y.isnan()) @ scanner], noise)
 
     scale = 1 / (helpers.how.bin_size or 1) if isinstance(scanner, Radon) else 1
@@ -152,7 +158,8 @@ def _angles(helpers: Helpers, views: int, bins: int) -> Tensor:
 
 def _frames(helpers: Helpers, name: str, content: Content) -> Tensor | None:
     """The flats or the darks, as `(slices, frames, bins)` or shared by all slices."""
-    given, frames = getattr(helpers.how, name), helpers.array(name)
+    given = getattr(helpers.how, name)
+    frames = helpers.array(name)
     shape = content.whole or content.values.shape
     if frames is None or len(shape) < 3 or (given is None and name in helpers.declared):
         return frames

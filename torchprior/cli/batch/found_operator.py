@@ -45,11 +45,11 @@ def arrays_of(
 def complete(parts: list[dict[str, Tensor]]) -> None:
     """Give zeros to the batches in which nothing was found, and one shape to all."""
     for name in NAMES:
-        known = [each[name] for each in parts if name in each]
-        shape = [max(sizes) for sizes in zip(*[each.shape[1:] for each in known], strict=True)]
-        for each in parts if known else ():
-            own = each.get(name, known[0].new_zeros((len(each["mean"]), *shape)))
-            extra = [a - b for a, b in zip(shape, own.shape[1:], strict=True)][::-1]
-            each[name] = torch.nn.functional.pad(
-                own, [v for n in extra for v in (n // 2, n - n // 2)]
+        known = [part[name] for part in parts if name in part]
+        shape = [max(sizes) for sizes in zip(*[array.shape[1:] for array in known], strict=True)]
+        for found_part in parts if known else ():
+            stored = found_part.get(name, known[0].new_zeros((len(found_part["mean"]), *shape)))
+            extra = [a - b for a, b in zip(shape, stored.shape[1:], strict=True)][::-1]
+            found_part[name] = torch.nn.functional.pad(
+                stored, [v for n in extra for v in (n // 2, n - n // 2)]
             )

@@ -54,7 +54,9 @@ class Helpers:
             and reader_of(given) is None
             and name in ("flat", "dark")
         ):
-            paths = [each for own in tomography.sorted_pictures(given).values() for each in own]
+            paths = [
+                child for of_role in tomography.sorted_pictures(given).values() for child in of_role
+            ]
             if not paths:
                 raise ValueError(f"{given} holds no pictures.")
             return to_tensor(tomography.stacked(paths, request, read)[0].swapaxes(0, 1))
@@ -71,9 +73,11 @@ class Helpers:
             return as_tensor(self.declared[name])
         if self.path.is_dir() and reader_of(self.path) is None:
             beside = [
-                each for each in sorted(self.path.iterdir()) if each.stem.lower() in request.prefer
+                child
+                for child in sorted(self.path.iterdir())
+                if child.stem.lower() in request.prefer
             ]
-            beside = [each for each in beside if each.is_file() and reader_of(each)]
+            beside = [child for child in beside if child.is_file() and reader_of(child)]
             return _read(beside[0], request) if beside else None
         if suffix(self.path).lower() not in _CONTAINERS:
             return None
@@ -99,12 +103,12 @@ class Helpers:
         """Booleans, from the option."""
         values = self.required("mask").abs().nan_to_num()
         if self.how.mask is not None and suffix(self.how.mask).lower() in (".cfl", ".hdr"):
-            own = read(self.how.mask, Request(max_pixels=self.max_pixels)).geometry.get(
+            stated = read(self.how.mask, Request(max_pixels=self.max_pixels)).geometry.get(
                 "dimensions", []
             )
-            if own and set(own) <= set(others := self.declared.get("dimensions", ())):
+            if stated and set(stated) <= set(others := self.declared.get("dimensions", ())):
                 values = values.reshape(
-                    [values.shape[own.index(k)] if k in own else 1 for k in others]
+                    [values.shape[stated.index(k)] if k in stated else 1 for k in others]
                 )
         peak = values.max()
         # A lossy image of a mask is nearly two-valued. Anything else is not a mask.
@@ -116,7 +120,8 @@ class Helpers:
 
     def kernel(self, ndim: int) -> Tensor:
         """The point spread function, from the option, with a sum of 1."""
-        path, kernel = self.how.psf, self.required("psf")
+        path = self.how.psf
+        kernel = self.required("psf")
         kernel = kernel.squeeze() if kernel.ndim > ndim else kernel
         if not 0 < kernel.ndim <= ndim:
             cure = " For a stack, add --stack volume." * (kernel.ndim == 3)

@@ -26,7 +26,8 @@ def find_inputs(given: list[Path], out: Path, how: Acquisition) -> tuple[list[In
     """The inputs, and the files in folders that cannot be read."""
     found: dict[tuple[Path, str | None], Input] = {}
     passed_over: list[Path] = []
-    out, helpers = out.resolve(), {_real(path) for path in how.files}
+    out = out.resolve()
+    helpers = {_real(path) for path in how.files}
 
     def add(path: Path) -> None:
         if path.suffix.lower() == ".hdr" and bart.pair(path)[0].exists():
@@ -35,8 +36,8 @@ def find_inputs(given: list[Path], out: Path, how: Acquisition) -> tuple[list[In
             path = nifti.pair(path)[1]
         name = (path.name or _real(path).name).removesuffix(suffix(path))
         is_scan = path.is_dir() and _may_be_ct(how) and laboratory.log_in(path)
-        own = replace(how, scan="ct") if is_scan else how
-        found.setdefault((_real(path), None), Input(path, own, name))
+        acquisition = replace(how, scan="ct") if is_scan else how
+        found.setdefault((_real(path), None), Input(path, acquisition, name))
 
     for top in given:
         if not top.is_dir() or _is_one_input(top, how):
@@ -44,7 +45,8 @@ def find_inputs(given: list[Path], out: Path, how: Acquisition) -> tuple[list[In
             continue
         if top.resolve() == out:
             raise ValueError(f"--out is the input folder {top}. Choose another, or one inside it.")
-        nested, files = out.is_relative_to(top.resolve()), list[Path]()
+        nested = out.is_relative_to(top.resolve())
+        files = list[Path]()
         for path in _walk(top, how):
             real = _real(path)
             if not any(map(real.is_relative_to, helpers)) and not (
@@ -52,11 +54,13 @@ def find_inputs(given: list[Path], out: Path, how: Acquisition) -> tuple[list[In
             ):
                 (add if path.is_dir() else files.append)(path)
         for folder in sorted({path.parent for path in files}) if how.frames else ():
-            if own := frames_in(folder):
+            if frame_files := frames_in(folder):
                 found.setdefault(
                     (folder.resolve(), None), Input(folder, how, folder.resolve().name)
                 )
-            passed_over += [path for path in files if path.parent == folder and path not in own]
+            passed_over += [
+                path for path in files if path.parent == folder and path not in frame_files
+            ]
         files = [] if how.frames else files
         slices = {
             path
@@ -68,7 +72,7 @@ def find_inputs(given: list[Path], out: Path, how: Acquisition) -> tuple[list[In
             for volume, paths in _volumes(folder, how):
                 found.setdefault((folder.resolve(), volume.how.key), volume)
                 taken.update(paths)
-        for path in [each for each in files if ".ome.tif" in each.name.lower()]:
+        for path in [file for file in files if ".ome.tif" in file.name.lower()]:
             if path not in taken:  # one of a set stands for all
                 taken.update(tiff.set_of(path))
         for path in files:
@@ -92,7 +96,7 @@ def _real(path: Path) -> Path:
 def _walk(folder: Path, how: Acquisition) -> Iterator[Path]:
     """The files below it that are not hidden, and the folders that are one input."""
     with suppress(PermissionError):
-        for path in sorted(each for each in folder.iterdir() if each.name[0] != "."):
+        for path in sorted(child for child in folder.iterdir() if child.name[0] != "."):
             if not path.is_dir() or _is_one_input(path, how):
                 yield path
             elif not path.is_symlink():

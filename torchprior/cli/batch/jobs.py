@@ -79,8 +79,8 @@ class Job:
         if any(how.model for _, how in chosen):  # each map is a companion
             return []
         endings = [
-            own if how.scan is None or own.lower() in _ARRAYS else ".npy"
-            for own, how in [(result_suffix(path), how) for path, how in chosen]
+            ending if how.scan is None or ending.lower() in _ARRAYS else ".npy"
+            for ending, how in [(result_suffix(path), how) for path, how in chosen]
         ]
         return [
             self.out / f"{self.name}_recon{tag}{end}"
@@ -102,10 +102,10 @@ class Job:
     def family(self) -> str:
         """The ending of its calibrated files: the input's own, if that can hold them."""
         path, how = self.scene.measurements[0]
-        own = result_suffix(path).lower()
-        own = ".ome.tif" if path.name.lower().endswith((".ome.tif", ".ome.tiff")) else own
-        is_other_shape = how.scan or ((how.model or how.change) and not own.startswith(".nii"))
-        return own if own in _CALIBRATED and not is_other_shape else ".tif"
+        ending = result_suffix(path).lower()
+        ending = ".ome.tif" if path.name.lower().endswith((".ome.tif", ".ome.tiff")) else ending
+        is_other_shape = how.scan or ((how.model or how.change) and not ending.startswith(".nii"))
+        return ending if ending in _CALIBRATED and not is_other_shape else ".tif"
 
     @cached_property
     def companions(self) -> dict[str, Path]:
@@ -137,10 +137,10 @@ def plan(found: Sequence[Input], out: Path) -> list[Job]:
     A job keeps its input's stem unless that would overwrite an input, another input's results or
     someone else's file. Then it gets a suffix from its path, which is the same in every run.
     """
-    jobs = [_job(each, out) for each in found]
+    jobs = [_job(source, out) for source in found]
     read = {_identity(path) for job in jobs for path in (job.path, *job.scene.files)}
     wanted = Counter(_identity(path) for job in jobs for path in job.outputs)
-    reported = {each["result"]: each for each in read_report(out) if "result" in each}
+    reported = {entry["result"]: entry for entry in read_report(out) if "result" in entry}
     return [_named(job, read, wanted, reported) for job in jobs]
 
 
@@ -169,13 +169,15 @@ def _named(job: Job, read: set[str], wanted: Counter[str], reported: dict[str, R
             return False
         written = [(record or {}).get("outputs", {}), *claim.get("outputs", ())]
         files = [
-            each
+            child
             for path in candidate.outputs[1:]
             if not (path.is_dir() and _is_our_volume(candidate, path, record))
-            for each in (path.iterdir() if path.is_dir() else [path])
+            for child in (path.iterdir() if path.is_dir() else [path])
         ]
         return not any(_identity(path) in read for path in candidate.outputs) and all(
-            _is_ours(path, [each.get(path.relative_to(job.out).as_posix()) for each in written])
+            _is_ours(
+                path, [digests.get(path.relative_to(job.out).as_posix()) for digests in written]
+            )
             for path in files
         )
 
@@ -186,7 +188,7 @@ def _named(job: Job, read: set[str], wanted: Counter[str], reported: dict[str, R
     names = [job.name, f"{stem}-{tag}", *(f"{stem}-{tag}-{number}" for number in range(2, 9))]
     candidates = [replace(job, name=name) for name in names[room < 0 :]]
     is_unique = all(wanted[_identity(path)] == 1 for path in job.outputs)
-    earlier = [each for each in candidates if record_of(each) is not None]
+    earlier = [candidate for candidate in candidates if record_of(candidate) is not None]
     for candidate in (*earlier, *candidates[not is_unique :]):
         if (claim := claims.reserve(candidate.result, job.source)) is not None:
             if is_safe(candidate, claim):

@@ -55,7 +55,8 @@ def _plain_layer(
     method: Method, name: str, weights: Path | None, sensors: list[Sensor], fused: bool
 ) -> Layer:
     first = sensors[0]
-    kind, ndim = first.scan and first.scan.kind, first.ndim
+    kind = first.scan and first.scan.kind
+    ndim = first.ndim
     series = first.axes.series
     layer: type[Layer] = FusedGSBL if fused or (kind == "mri" and series is None) else MMVGSBL
     options: dict[str, Any] = {} if method.max_iter is None else {"max_iter": method.max_iter}
@@ -67,7 +68,8 @@ def _plain_layer(
     options["nonnegative"] = kind == "ct" if method.nonnegative is None else method.nonnegative
     if series is not None and series.is_time:
         is_rising = series.times is not None and bool((np.diff(series.times) > 0).all())
-        layer, options["times"] = SeriesGSBL, series.times if is_rising else None
+        layer = SeriesGSBL
+        options["times"] = series.times if is_rising else None
     if kind == "sar":
         if name != "local" or method.rate is not None or method.real:
             raise ValueError("a SAR scene has its own prior. Leave out --prior, --rate and --real.")

@@ -26,7 +26,8 @@ class Fitted(NamedTuple):
 
 def model_of(helpers: Helpers, data: Tensor, notes: list[str]) -> Fitted:
     """For `data` `(items, T, ...)`."""
-    kind, count = str(helpers.how.model), data.shape[1]
+    kind = str(helpers.how.model)
+    count = data.shape[1]
     unit = helpers.declared.get("time_unit", _UNKNOWN) if helpers.how.times is None else _UNKNOWN
 
     def settings(option: str, name: str) -> Tensor:
@@ -57,7 +58,8 @@ def model_of(helpers: Helpers, data: Tensor, notes: list[str]) -> Fitted:
 
 
 def _lifetime(times: Tensor, response: Tensor | None, data: Tensor, notes: list[str]) -> Fitted:
-    frames, units = slice(None), ("photons", _UNKNOWN)
+    frames = slice(None)
+    units = ("photons", _UNKNOWN)
     if response is None:  # only the fall of the decay can be fitted
         totals = data.nan_to_num().transpose(0, 1).flatten(1).sum(1)
         peak = int(totals.argmax())

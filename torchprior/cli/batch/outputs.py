@@ -23,7 +23,8 @@ _OF_A_CHANGE = ("change", "change_std", "changed")
 
 def write_all(job: Job, case: Case, solution: Solution, method: Method, record: Record) -> Record:
     """Write the files together, and return `record` with what the run found."""
-    sensors, arrays = case.sensors[: 1 if case.fused else None], solution.arrays
+    sensors = case.sensors[: 1 if case.fused else None]
+    arrays = solution.arrays
     channels = [sensor.data.shape[1] for sensor in sensors]
     means = arrays["mean"].split(channels, 1) if len(sensors) > 1 else [arrays["mean"]]
     notes = list(record["notes"])
@@ -44,8 +45,8 @@ def write_all(job: Job, case: Case, solution: Solution, method: Method, record: 
             except OSError:
                 raise
             except Exception as error:  # the result itself must not be lost over its format
-                for each in set(batch.hidden) - before:
-                    batch.hidden.pop(each).unlink(missing_ok=True)
+                for child in set(batch.hidden) - before:
+                    batch.hidden.pop(child).unlink(missing_ok=True)
                 solution.warnings.append(
                     f"{path.name} could not be written: {error} The .npz file has the result."
                 )
@@ -81,7 +82,7 @@ def write_all(job: Job, case: Case, solution: Solution, method: Method, record: 
                 stored["residual"] = lay_out(arrays["whole_residual"])
             if (series := sensors[0].axes.series) is not None and series.times is not None:
                 stored["times"] = torch.from_numpy(series.times)
-            for name in [each for each in found_operator.NAMES if each in arrays]:
+            for name in [field_name for field_name in found_operator.NAMES if field_name in arrays]:
                 stored[name] = arrays[name].reshape(
                     (*sensors[0].axes.items, *arrays[name].shape[1:])
                 )
@@ -92,7 +93,8 @@ def write_all(job: Job, case: Case, solution: Solution, method: Method, record: 
 
 def findings(solution: Solution, method: Method, notes: list[str]) -> Record:
     """What a record says of the solve."""
-    arrays, converged = solution.arrays, bool(solution.arrays["converged"].all())
+    arrays = solution.arrays
+    converged = bool(solution.arrays["converged"].all())
     found: Record = {
         "notes": notes + ["it did not converge. Try --max-iter or --noise-std."] * (not converged),
         "noise_std": arrays["noise_std"].tolist(),
@@ -120,15 +122,17 @@ def draw(file: BinaryIO, job: Job, case: Case, solution: Solution, method: Metho
 
 def _write_back(batch: Batch, path: Path, source: Path, sensor: Sensor, mean: Tensor) -> list[str]:
     """Write `mean` in the format of `source`, and say what that loses."""
-    content, notes = sensor.content, []
+    content = sensor.content
+    notes = []
     if sensor.scan is None:
         stored = sensor.axes.as_stored(mean)
         values = to_depth(stored, content.values.dtype, content.limits)
-        notes = [f"{path.name} lacks {each}." for each in content.losses]
+        notes = [f"{path.name} lacks {loss}." for loss in content.losses]
         if not stored.is_complex():
             low, high = content.limits or range_of(content.values.dtype)
             count = int(((stored.numpy() < low - 0.5) | (stored.numpy() > high + 0.5)).sum())
-            low, high = np.min(low), np.max(high)
+            low = np.min(low)
+            high = np.max(high)
             if count:
                 reached = f"from {float(stored.min()):.4g} to {float(stored.max()):.4g}"
                 notes.append(

@@ -17,18 +17,21 @@ from torchprior.linalg.tensors import abs2
 from torchprior.operators.fourier import PartialFourier
 from torchprior.uncertainty.estimate import Estimate
 
-_MOST_PANELS, _MOST_TRACES = 6, 60
+_MOST_PANELS = 6
+_MOST_TRACES = 60
 _lock = threading.Lock()  # Matplotlib draws one figure at a time
 _RANGE = 45  # dB of a SAR image
 
 
 def draw(file: BinaryIO, title: str, case: Case, solution: Solution, level: float) -> None:
     """Draw the middle item's first channels; of a volume, three cuts through its middle."""
-    item, ndim = case.items // 2, case.sensors[0].ndim
+    item = case.items // 2
+    ndim = case.sensors[0].ndim
     mean = solution.arrays["mean"][item]
     std = solution.arrays["std"][item] if "std" in solution.arrays else None
     sensors = case.sensors[: 1 if case.fused else None]
-    scan, content = sensors[0].scan, sensors[0].content
+    scan = sensors[0].scan
+    content = sensors[0].content
     data = [] if scan else [channel for sensor in sensors for channel in _naive(sensor, item)]
     data = list(solution.arrays["plain"][item]) if "plain" in solution.arrays else data
     names = [f"channel {number}" for number in range(1, len(mean) + 1)] if len(mean) > 1 else [""]
@@ -37,29 +40,37 @@ def draw(file: BinaryIO, title: str, case: Case, solution: Solution, level: floa
     is_colour = len(sensors) == 1 and len(mean) == 3 and content.is_colour
     left = solution.arrays["residual"][item] if "residual" in solution.arrays else None
     if (fitted := sensors[0].fitted) is not None:
-        data, left, is_colour, names = [], None, False, list(fitted.names)
+        data = []
+        left = None
+        is_colour = False
+        names = list(fitted.names)
         mean, std = (
             _within_object(mean, mean[0]),
             None if std is None else _within_object(std, mean[0]),
         )
     elif "change" in solution.arrays:
         mean = torch.cat([solution.arrays[name][item].float() for name in ("change", "changed")])
-        data, left, std, is_colour, names = [], None, None, False, ["change", "changed"]
+        data = []
+        left = None
+        std = None
+        is_colour = False
+        names = ["change", "changed"]
     elif (series := sensors[0].axes.series) is not None and series.is_time:
-        names, is_colour = (
-            [f"frame {len(mean) // 2 + 1} of {len(mean)}", "a cut; time runs down"],
-            False,
-        )
+        names = [f"frame {len(mean) // 2 + 1} of {len(mean)}", "a cut; time runs down"]
+        is_colour = False
         data = _in_time(torch.stack(data), ndim) if data else []
         mean = torch.stack(_in_time(mean, ndim))
         std, left = (v if v is None else torch.stack(_in_time(v, ndim)) for v in (std, left))
-        ndim, names = 2, names[-len(mean) :]
+        ndim = 2
+        names = names[-len(mean) :]
     elif scan is not None and scan.kind == "sar":
         power = abs2(mean).mean(0, keepdim=True)
         std = None if std is None else _decibels(std.square().mean(0, keepdim=True), power)
-        mean, names = _decibels(power, power), [f"dB, over the top {_RANGE}"]
+        mean = _decibels(power, power)
+        names = [f"dB, over the top {_RANGE}"]
     elif scan is None and len(sensors) == 1 and sensors[0].how.fourier and len(mean) > 1:
-        mean, data = abs2(mean).sum(0, keepdim=True).sqrt(), [abs2(torch.stack(data)).sum(0).sqrt()]
+        mean = abs2(mean).sum(0, keepdim=True).sqrt()
+        data = [abs2(torch.stack(data)).sum(0).sqrt()]
         std = None if std is None else std.square().mean(0, keepdim=True).sqrt()
         names = ["coils, root sum of squares"]
 
@@ -69,9 +80,11 @@ def draw(file: BinaryIO, title: str, case: Case, solution: Solution, level: floa
             panels = [_cut(volume, axis) for volume in panels[:2] for axis in range(3)]
         return panels if ndim == 1 else [thinned(_cut(x, 0) if x.ndim == 3 else x) for x in panels]
 
-    stds, names = None if std is None else shown(std), names[:_MOST_PANELS]
+    stds = None if std is None else shown(std)
+    names = names[:_MOST_PANELS]
     about = content if scan is None else scan
-    spacing, unit = sensors[0].how.voxel or about.spacing, about.unit
+    spacing = sensors[0].how.voxel or about.spacing
+    unit = about.unit
     extents = None
     if ndim == 3 and not is_colour:
         names = [f"{name} {view}".strip() for name in names[:2] for view in ("XY", "XZ", "YZ")]
@@ -113,7 +126,8 @@ def draw(file: BinaryIO, title: str, case: Case, solution: Solution, level: floa
 
 def draw_traces(file: BinaryIO, case: Case, arrays: dict[str, Tensor], level: float) -> None:
     """The mean of each region against time, with its interval, one above the other."""
-    series, item = case.sensors[0].axes.series, case.items // 2
+    series = case.sensors[0].axes.series
+    item = case.items // 2
     assert series is not None
     assert case.labels is not None
     means, stds = (arrays[name][item].T[:_MOST_TRACES] for name in ("region_mean", "region_std"))

@@ -42,8 +42,10 @@ class Labels(NamedTuple):
 
     def of_item(self, index: int, leading: Sequence[int], shape: Sequence[int]) -> Tensor:
         """Those of one result of this `shape`, in a file whose items lie along `leading` axes."""
-        own, whole = ([size for size in each if size > 1] for each in (shape, (*leading, *shape)))
-        if list(self.values.shape) not in (own, whole):
+        of_one_item, whole = (
+            [size for size in extents if size > 1] for extents in (shape, (*leading, *shape))
+        )
+        if list(self.values.shape) not in (of_one_item, whole):
             raise ValueError(
                 f"its result has the shape {tuple(whole)}, which does not match that of the "
                 f"labels {self.path}, {tuple(self.values.shape)}."
@@ -71,14 +73,15 @@ def rows_of(
     size, mean, std = (arrays[f"region_{name}"].double() for name in ("size", "mean", "std"))
     if labels.values.numel() > arrays["mean"][0, 0].numel():  # the items are independent
         share = size / size.sum(0)
-        size, mean = size.sum(0, True), (share * mean).sum(0, True)
+        size = size.sum(0, True)
+        mean = (share * mean).sum(0, True)
         std = (share * std).norm(dim=0, keepdim=True)
     lower, upper = Estimate(mean, std).interval(level)
     series = sensor.axes.series
     channels: Sequence[str] | None = None if series else sensor.content.names
     channels = sensor.fitted.names if sensor.fitted else channels
     if channels is None or len(channels) != size.shape[1]:
-        channels = [str(each) for each in range(size.shape[1])]
+        channels = [str(number) for number in range(size.shape[1])]
     frames: list[Record] = [{}] * size.shape[1]
     if series is not None and series.is_time:
         times = (
@@ -96,11 +99,14 @@ def rows_of(
 
 def write_table(out: Path, entries: Iterable[Record], earlier: Record | None) -> Record | None:
     """Write the rows of all inputs, and say where. `earlier` says so of the last run's table."""
-    rows = [{"input": each["input"], **row} for each in entries for row in each.get("regions", ())]
+    rows = [
+        {"input": entry["input"], **row} for entry in entries for row in entry.get("regions", ())
+    ]
     if not rows:
         return earlier
     cells = [{name: _cell(value, name) for name, value in row.items()} for row in rows]
-    number, path = 1, out / "regions.csv"
+    number = 1
+    path = out / "regions.csv"
     while path.is_symlink() or (path.exists() and not _is_as_written(path, earlier)):
         number += 1
         path = out / f"regions-{number}.csv"

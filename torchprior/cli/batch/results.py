@@ -60,7 +60,7 @@ def read_table(out: Path) -> Record | None:
 def _entries(path: Path) -> list[Record] | None:
     try:
         report = json.loads(path.read_bytes())
-        return [dict(each) for each in report["inputs"]] if "format_version" in report else None
+        return [dict(entry) for entry in report["inputs"]] if "format_version" in report else None
     except (FileNotFoundError, NotADirectoryError):
         return []
     except (OSError, KeyError, TypeError, ValueError):
@@ -77,7 +77,7 @@ def input_digest(path: Path) -> str:
 
 def summary_of(folder: Path) -> Record:
     """Enough to tell whether a streamed volume is as it was left, without reading it."""
-    sizes = [each.stat().st_size for each in own_files(folder)]
+    sizes = [child.stat().st_size for child in own_files(folder)]
     return {"name": folder.name, "files": len(sizes), "bytes": sum(sizes)}
 
 

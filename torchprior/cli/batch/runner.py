@@ -50,15 +50,17 @@ _Found = _Loaded | _Streamed | Record
 
 def entry_of(job: Job, status: str, record: Record) -> Record:
     """What the report says of a job that has a result."""
-    own = {name: value for name, value in record.items() if name not in ("settings", "slabs")}
-    return {"input": str(job.path), "status": status, "result": job.result.name, **own}
+    reported = {name: value for name, value in record.items() if name not in ("settings", "slabs")}
+    return {"input": str(job.path), "status": status, "result": job.result.name, **reported}
 
 
 class Runner:
     """Works through jobs. A job that fails is reported, and the others go on."""
 
     def __init__(self, solver: BatchSolver, max_pixels: int, team: Ranks) -> None:
-        self.solver, self.max_pixels, self.team = solver, max_pixels, team
+        self.solver = solver
+        self.max_pixels = max_pixels
+        self.team = team
         self.prefix = f"rank {team.rank}: " * (team.count > 1)
         self._large: list[Job] = []
         self.entries: list[Record] = []
@@ -75,7 +77,7 @@ class Runner:
         try:
             self._run_alone(jobs[self.team.rank :: self.team.count])
             self._report_written(0)
-            for job in [each for part in self.team.gather(self._large) for each in part]:
+            for job in [job_item for part in self.team.gather(self._large) for job_item in part]:
                 self._run_together(job)
             self._report_written(0)
         finally:
@@ -83,7 +85,8 @@ class Runner:
 
     def _run_together(self, job: Job) -> None:
         """Share the tiles of one input. The first rank writes."""
-        loaded, failure = None, None
+        loaded = None
+        failure = None
         try:
             loaded = self._load(job)
         except Exception as error:
@@ -143,7 +146,7 @@ class Runner:
             batch.append(loaded)
             capacity = self.solver.capacity(loaded.case)
             self._ahead = max(_READ_AHEAD, capacity // loaded.case.items)  # the next batch
-            if sum(each.case.items for each in batch) >= capacity:
+            if sum(loaded.case.items for loaded in batch) >= capacity:
                 self._process(waiting.pop(kind))
             elif len(waiting) > _MOST_KINDS:
                 self._process(waiting.pop(next(iter(waiting))))
@@ -192,10 +195,14 @@ class Runner:
         if (stream := stream_of(job, self.solver, self.max_pixels)) is not None:
             return _Streamed(stream, record)
         is_alone = len(job.scene.measurements) == 1 and not job.scene.fused
-        run = repr(settings | {"data": [each | {"file": None} for each in measurements]})
+        run = repr(
+            settings | {"data": [measurement | {"file": None} for measurement in measurements]}
+        )
         sensors = [
-            read_sensor(*each, self.max_pixels, self.solver.method.shares_slices, is_alone, run=run)
-            for each in job.scene.measurements
+            read_sensor(
+                *measurement, self.max_pixels, self.solver.method.shares_slices, is_alone, run=run
+            )
+            for measurement in job.scene.measurements
         ]
         notes += [note for sensor in sensors for note in sensor.notes]
         paths = {how.regions for _, how in job.scene.measurements if how.regions is not None}
@@ -207,13 +214,13 @@ class Runner:
     def _process(self, batch: list[_Loaded], writes: bool = True) -> None:
         self.solver.progress = partial(self._show_progress, batch[0].job)
         try:
-            solutions = self.solver.solve([each.case for each in batch])
+            solutions = self.solver.solve([loaded.case for loaded in batch])
         except Exception as error:
             if len(batch) == 1 and writes:
                 self._fail(batch[0].job, error)
             elif len(batch) > 1:  # find the input that spoilt the batch
-                for each in batch:
-                    self._process([each])
+                for waiting in batch:
+                    self._process([waiting])
             return
         for loaded, solution in zip(batch, solutions, strict=True) if writes else ():
             arguments = loaded.job, loaded.case, solution, self.solver.method, loaded.record

@@ -58,14 +58,14 @@ def mri(
     maps = None if helpers.how.maps is None else helpers.required("maps")
 
     def operator(index: int, y: Tensor, ndim: int, **geometry: Any) -> Posed:
-        own = None if maps is None else maps.reshape(-1, *maps.shape[-ndim - 1 :])
-        if own is not None and index >= len(own) > 1:
-            raise ValueError(f"it has more slices than its maps, which have {len(own)}.")
-        own = None if own is None else own[index % len(own)]
-        if own is None and "calibration" in helpers.declared:
+        item_maps = None if maps is None else maps.reshape(-1, *maps.shape[-ndim - 1 :])
+        if item_maps is not None and index >= len(item_maps) > 1:
+            raise ValueError(f"it has more slices than its maps, which have {len(item_maps)}.")
+        item_maps = None if item_maps is None else item_maps[index % len(item_maps)]
+        if item_maps is None and "calibration" in helpers.declared:
             views = calibration[index].to(y.device)
-            own = estimate_coil_maps(views[0] if joint else views, ndim)
-        return Posed([y], [coil_operator(y, ndim, joint=joint, maps=own, **geometry)])
+            item_maps = estimate_coil_maps(views[0] if joint else views, ndim)
+        return Posed([y], [coil_operator(y, ndim, joint=joint, maps=item_maps, **geometry)])
 
     if points is None:
         return Scan("mri", ndim, partial(operator, ndim=ndim))
@@ -75,12 +75,14 @@ def mri(
         shape = (helpers.how.size,) * points.shape[-1]
     reach = float(points.abs().max())
     if reach <= 0.55:
-        points, unit = 2 * math.pi * points, "cycles a pixel"
+        points = 2 * math.pi * points
+        unit = "cycles a pixel"
     elif 2 < reach <= 1.1 * math.pi:
         unit = "radians a pixel"
     elif reach >= 7.5 and (shape is None or 0.35 < reach / max(shape) < 0.55):
         shape = shape or (2 * math.ceil(reach - 0.01),) * points.shape[-1]
-        points, unit = 2 * math.pi * points / torch.tensor(shape), "cycles a field of view"
+        points = 2 * math.pi * points / torch.tensor(shape)
+        unit = "cycles a field of view"
     else:
         raise ValueError(
             f"its trajectory reaches {reach:.4g}, which fits none of the usual units. Scale it to "
@@ -118,7 +120,8 @@ def trajectory(helpers: Helpers) -> Tensor | None:
 def sar(data: Tensor, helpers: Helpers) -> Scan:
     """From phase histories `(items, 1, pulses, K)`, in which a pulse of zeros is missing."""
     how = helpers.how
-    frequency, antenna = helpers.required("frequency").flatten(), helpers.required("antenna")
+    frequency = helpers.required("frequency").flatten()
+    antenna = helpers.required("antenna")
     antenna = antenna.T if antenna.ndim == 2 and antenna.shape[1] != 3 else antenna
     shape = None if how.size is None else (how.size,) * 2
     whole = SyntheticAperture(frequency, antenna, shape, how.pixel_size)
@@ -129,7 +132,8 @@ def sar(data: Tensor, helpers: Helpers) -> Scan:
         )
 
     def pose(_: int, y: Tensor) -> Posed:
-        kept, count = (y[0, 0] != 0).any(-1), how.subapertures or 1
+        kept = (y[0, 0] != 0).any(-1)
+        count = how.subapertures or 1
         operators: list[LinearOperator] = list(whole.pulses(kept.cpu()).split(count))
         return Posed(list(y[..., kept, :].tensor_split(count, -2)), operators)
 

@@ -20,7 +20,7 @@ class Scene:
     @property
     def files(self) -> list[Path]:
         """Every file that the result depends on."""
-        return [each for path, how in self.measurements for each in (path, *how.files)]
+        return [child for path, how in self.measurements for child in (path, *how.files)]
 
 
 def read_scene(path: Path, defaults: Acquisition) -> Scene:
@@ -31,7 +31,8 @@ def read_scene(path: Path, defaults: Acquisition) -> Scene:
         text = decode(path.read_bytes())[0].replace("\r\n", "\n").replace("\r", "\n")
         document = tomllib.loads(text)
         _check_keys(document, ["mode", "measurement"])
-        mode, tables = document.get("mode", "joint"), document.get("measurement")
+        mode = document.get("mode", "joint")
+        tables = document.get("measurement")
         if mode not in ("joint", "fused"):
             raise ValueError(f'mode must be "joint" or "fused", got {mode!r}.')
         if not isinstance(tables, list) or not tables or not all(type(t) is dict for t in tables):

@@ -51,7 +51,8 @@ class Sensor:
 
     def operator(self, mask: Tensor | None) -> LinearOperator:
         """The acquisition, for a batch of data with this `mask`."""
-        how, steps = self.how, list[LinearOperator]()
+        how = self.how
+        steps = list[LinearOperator]()
         # A layer finds the border of a plain blur by itself.
         boundary = how.boundary
         if boundary is None and (how.fourier or how.downsample > 1):
@@ -185,7 +186,9 @@ def _by_site(content: Content, how: Acquisition) -> Content:
 
 
 def _understood(content: Content, helpers: Helpers, may_share: bool) -> Sensor:
-    how, notes, values = helpers.how, list(content.notes), with_gaps(content)
+    how = helpers.how
+    notes = list(content.notes)
+    values = with_gaps(content)
     if count := int(values.isinf().sum()):
         values = values.where(~values.isinf(), torch.nan)
         notes.append(f"{count} infinite samples count as missing.")
@@ -195,7 +198,8 @@ def _understood(content: Content, helpers: Helpers, may_share: bool) -> Sensor:
     how.check_geometry(kind)
     notes += how.idle_options()
     points = scans.trajectory(helpers) if kind == "mri" else None
-    stored, reading = values.shape, how
+    stored = values.shape
+    reading = how
     if kind in ("ct", "sar"):
         reading = replace(how, ndim=2, stack=None if how.stack == "volume" else how.stack)
     if points is not None:  # these axes stand where the image's would
@@ -278,7 +282,8 @@ def _with_scan(
     points: Tensor | None,
     may_share: bool,
 ) -> Sensor:
-    how, ndim = sensor.how, sensor.axes.ndim
+    how = sensor.how
+    ndim = sensor.axes.ndim
     data = sensor.data.where(mask, torch.nan if kind == "ct" else 0)
     if kind != "mri" and data.shape[1] > 1:
         raise ValueError(f"it has {data.shape[1]} channels, and a {kind} scan has one.")
@@ -303,7 +308,8 @@ def _with_scan(
             if points is None or sensor.axes.series is not None:
                 raise ValueError("spokes_per_frame is for one running scan with a trajectory.")
             data, points = _binned(sensor, data, points, how.spokes_per_frame)
-        axes, calibration = sensor.axes, data
+        axes = sensor.axes
+        calibration = data
         if "calibration" in helpers.declared:
             calibration = as_tensor(helpers.declared["calibration"]).movedim(axes.moved or 0, 0)
             calibration = axes.arrange(calibration)
@@ -317,7 +323,7 @@ def _binned(sensor: Sensor, data: Tensor, points: Tensor, count: int) -> tuple[T
     """Make a series of the sensor's scan."""
     with warnings.catch_warnings(record=True, action="always") as caught:
         data, points = bin_spokes(data, points, count)
-    sensor.notes += [str(each.message) for each in caught]
+    sensor.notes += [str(warning.message) for warning in caught]
     leading = sensor.axes.leading
     sensor.axes = replace(sensor.axes, leading=(*leading, len(points)), series=Series(len(leading)))
     return data, points
@@ -329,7 +335,7 @@ def _is_kspace(data: Tensor, ndim: int) -> bool:
         return False
     power = data.nan_to_num().abs().flatten(0, -3).square().sum(0)
     near = [torch.fft.fftfreq(size).abs() < 1 / 12 for size in power.shape]
-    shares = [each[near[0]][:, near[1]].sum() for each in (power, torch.fft.ifftshift(power))]
+    shares = [ordered[near[0]][:, near[1]].sum() for ordered in (power, torch.fft.ifftshift(power))]
     return bool(max(shares) > 0.7 * power.sum())
 
 

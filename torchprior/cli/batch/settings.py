@@ -142,7 +142,7 @@ class Acquisition:
 
     def __post_init__(self) -> None:
         _check_values(self)
-        if sum(each is not None for each in (self.blur, self.psf, self.lens)) > 1:
+        if sum(option is not None for option in (self.blur, self.psf, self.lens)) > 1:
             raise ValueError("Give blur or psf or optics, not both.")
         if self.arc is not None and (self.angles is not None or not 0 < abs(self.arc) < math.inf):
             raise ValueError("arc is the degrees of a whole scan, such as 360, in place of angles.")
@@ -152,7 +152,7 @@ class Acquisition:
             raise ValueError("centered describes Fourier data, so it needs fourier too.")
         if self.channels_last and self.channel_axis is not None:
             raise ValueError("Give channels_last or channel_axis, not both.")
-        if self.voxel is not None and not all(0 < each < math.inf for each in self.voxel):
+        if self.voxel is not None and not all(0 < length < math.inf for length in self.voxel):
             raise ValueError(f"spacing must be positive, got {self.spacing}.")
         self._check_noise()
         self._check_model()
@@ -175,7 +175,7 @@ class Acquisition:
         if self.optics is None:
             return None
         with suppress(ValueError):
-            if len(numbers := [float(each) for each in self.optics.split(",")]) in (3, 4):
+            if len(numbers := [float(word) for word in self.optics.split(",")]) in (3, 4):
                 return dict(
                     zip(("aperture", "wavelength", "index", "pinhole"), numbers, strict=False)
                 )
@@ -187,15 +187,15 @@ class Acquisition:
     @property
     def is_blurred(self) -> bool:
         """Whether a blur is given in any way."""
-        return any(each is not None for each in (self.blur, self.psf, self.optics))
+        return any(option is not None for option in (self.blur, self.psf, self.optics))
 
     def check_geometry(self, scan: str | None) -> None:
         """Refuse the options that data of this kind would not use."""
-        for each in fields(self):
-            kinds = each.metadata["scans"]
-            if kinds and scan not in kinds and getattr(self, each.name) is not None:
+        for setting in fields(self):
+            kinds = setting.metadata["scans"]
+            if kinds and scan not in kinds and getattr(self, setting.name) is not None:
                 needed = " or ".join(kinds)
-                raise ValueError(f"{each.name} describes raw data, so it needs scan {needed}.")
+                raise ValueError(f"{setting.name} describes raw data, so it needs scan {needed}.")
         is_changed = self.is_blurred or self.downsample > 1
         if scan is not None and (is_changed or (self.fourier and scan != "mri")):
             raise ValueError(
@@ -240,7 +240,8 @@ class Acquisition:
             is_negative = name == "read_std" and (value or 0) < 0
             if value is not None and (is_negative or not math.isfinite(value)):
                 raise ValueError(f"{name} must be finite, and read_std zero or more; got {value}.")
-        low, high = self.black_level, self.saturation
+        low = self.black_level
+        high = self.saturation
         if low is not None and high is not None and low >= high:
             raise ValueError(f"black_level, {low}, must lie below saturation, {high}.")
         if self.clip == "off" and (low is not None or high is not None):
@@ -319,12 +320,13 @@ def check_positive(name: str, value: float | None) -> None:
 
 
 def _check_values(settings: Acquisition | Method) -> None:
-    for each in fields(settings):
-        value, choices = getattr(settings, each.name), each.metadata["choices"]
-        if each.metadata["positive"]:
-            check_positive(each.name, value)
+    for setting in fields(settings):
+        value = getattr(settings, setting.name)
+        choices = setting.metadata["choices"]
+        if setting.metadata["positive"]:
+            check_positive(setting.name, value)
         if choices and value not in (None, *choices):
-            raise ValueError(f"{each.name} must be one of {choices}, got {value!r}.")
+            raise ValueError(f"{setting.name} must be one of {choices}, got {value!r}.")
 
 
 def type_of(setting: Field[Any]) -> Any:
@@ -335,8 +337,8 @@ def type_of(setting: Field[Any]) -> Any:
 def settings_of(arguments: Namespace) -> tuple[Acquisition, Method]:
     """Those of a command line."""
     given = vars(arguments)
-    how = Acquisition(**{each.name: given[each.name] for each in fields(Acquisition)})
-    return how, Method(**{each.name: given[each.name] for each in fields(Method)})
+    how = Acquisition(**{setting.name: given[setting.name] for setting in fields(Acquisition)})
+    return how, Method(**{setting.name: given[setting.name] for setting in fields(Method)})
 
 
 def as_json(settings: Acquisition | Method) -> dict[str, Any]:

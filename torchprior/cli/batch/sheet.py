@@ -39,7 +39,9 @@ def sheet(
     in_colour = []
     texts = [((picture.width // 2, _LINE), title, 17, "md")]
     for number, (panels, name) in enumerate(zip(rows, names, strict=True)):
-        left, top, size = _GAP, int(tops[number]), (_SIDE, heights[number])
+        left = _GAP
+        top = int(tops[number])
+        size = (_SIDE, heights[number])
         for panel, width in zip(panels, widths, strict=True):
             if panel.values.ndim == 3:
                 in_colour.append((_picture(panel, size), (left, top)))
@@ -57,7 +59,8 @@ def sheet(
             left += width
         if extents is not None:
             length = _round_length(extents[number][1] / 4)
-            end, bottom = _GAP + round(_SIDE * length / extents[number][1]), top + size[1]
+            end = _GAP + round(_SIDE * length / extents[number][1])
+            bottom = top + size[1]
             picture.paste(0, (_GAP, bottom + 3, end, bottom + 7))
             texts.append(((end + 5, bottom + 6), f"{length:g} {unit}", 11, "lm"))
     with _lock:

@@ -76,7 +76,7 @@ class Case:
     @cached_property
     def kind(self) -> Hashable:
         """Equal for cases that can share a batch."""
-        each = [
+        traits = [
             (s.how, s.spacing, s.data.shape[1:], s.data.dtype, s.mask is None) for s in self.sensors
         ]
         # A layer takes complex images for speckle only if its whole batch is.
@@ -85,7 +85,7 @@ class Case:
         ]
         kernels = [None if s.kernel is None else s.kernel.numpy().tobytes() for s in self.sensors]
         alone = any(s.how.is_blind or s.scan or s.axes.series for s in self.sensors)
-        return self.fused, *each, *speckle, *kernels, alone and id(self)
+        return self.fused, *traits, *speckle, *kernels, alone and id(self)
 
 
 @dataclass
@@ -113,7 +113,9 @@ class BatchSolver:
         self.max_memory = max_memory
         self.team: Team | None = None  # set while all ranks work on one input
         self.progress: Callable[[int, int], None] | None = None
-        self.method, self.device, self.batch_size = method, device, batch_size
+        self.method = method
+        self.device = device
+        self.batch_size = batch_size
         self.budget = _CPU_SAMPLES if device.type == "cpu" else _DEVICE_SAMPLES
         if device.type == "cuda":
             self.budget = min(self.budget, torch.cuda.mem_get_info(device)[0] // _BYTES)
@@ -157,10 +159,12 @@ class BatchSolver:
 
     def layer(self, case: Case, prior: str | None = None) -> Layer:
         """The one that the options ask for, or that with another `prior`."""
-        method, sensors = self.method, case.sensors
+        method = self.method
+        sensors = case.sensors
         prior = prior or candidates(method, sensors[0])[0]
         layer = build_layer(method, prior, self._weights, sensors, case.fused).to(self.device)
-        layer.progress, layer.team = self.progress, self.team
+        layer.progress = self.progress
+        layer.team = self.team
         if self.max_memory is not None:
             held = _ARRAYS * sum(sensor.data.nbytes for sensor in case.sensors) + LIBRARIES
             if self.max_memory < 1.1 * held:
@@ -172,9 +176,12 @@ class BatchSolver:
 
     def solve(self, cases: Sequence[Case]) -> list[Solution]:
         """One solution for each case."""
-        started, first = time.perf_counter(), cases[0]
+        started = time.perf_counter()
+        first = cases[0]
         items = [(case, index) for case in cases for index in range(case.items)]
-        parts, found, done = [], [], 0
+        parts = []
+        found = []
+        done = 0
         records: dict[int, list[Record]] = {id(case): [] for case in cases}
         while done < len(items):
             batch = items[done : done + self.capacity(first)]
@@ -197,14 +204,14 @@ class BatchSolver:
         found_operator.complete(parts)
         split = {name: _joined([p[name] for p in parts]).split(sizes) for name in parts[0]}
         ends = list(accumulate(sizes))
-        each = (time.perf_counter() - started) / len(items)
+        seconds_per_item = (time.perf_counter() - started) / len(items)
         return [
             Solution(
                 {name: pieces[index] for name, pieces in split.items()},
                 found[ends[index] - size : ends[index]],
                 list(sentences(records[id(cases[index])], "repair")),
                 list(sentences(records[id(cases[index])], "warning")),
-                each * size,
+                seconds_per_item * size,
                 sorted({record.name for record in records[id(cases[index])]} & set(NAMES)),
             )
             for index, size in enumerate(sizes)
@@ -217,11 +224,13 @@ class BatchSolver:
         first, index = items[0]
         if (scan := first.sensors[0].scan) is not None:
             data = first.sensors[0].data[index : index + 1].to(self.device)
-            ys, operators, own = scan.pose(index, data)
+            ys, operators, item_noises = scan.pose(index, data)
             noise = noise_arguments(first.sensors[0].how)
-            noise = (None, own) if noise == (None, None) else noise
+            noise = (None, item_noises) if noise == (None, None) else noise
             return [y[:, 0] for y in ys] if len(ys) > 1 else ys, operators, [noise] * len(ys)
-        ys, operators, noises = [], [], []
+        ys = []
+        operators = []
+        noises = []
         for place, sensor in enumerate(first.sensors):
             own_data = [(case.sensors[place], index) for case, index in items]
             y = _joined([s.data[i : i + 1] for s, i in own_data]).to(self.device)
@@ -237,27 +246,30 @@ class BatchSolver:
 
     @torch.no_grad()
     def _solve_items(self, items: Sequence[tuple[Case, int]]) -> Part:
-        first, method = items[0][0], self.method
-        sensor, model = first.sensors[0], self.layer(first)
+        first = items[0][0]
+        method = self.method
+        sensor = first.sensors[0]
+        model = self.layer(first)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", ConvergenceWarning)
             warnings.simplefilter("always", ModelWarning)
             ys, operators, noises = self.arguments(items)
-            early = [str(each.message) for each in caught if each.category is ModelWarning]
-            operators = [each.to(self.device) for each in operators]
+            early = [str(warning.message) for warning in caught if warning.category is ModelWarning]
+            operators = [operator.to(self.device) for operator in operators]
             linear = operators[0]
             if sensor.fitted is not None:
                 operators = [linear @ sensor.fitted.model.to(self.device)]  # type: ignore[list-item]
-            levels, models = (list(each) for each in zip(*noises, strict=True))
+            levels, models = (list(column) for column in zip(*noises, strict=True))
             with_std = method.uncertainty and method.samples is None
             given: list[Any] = [ys, operators, levels, models]
             if not first.fused and len(ys) == 1:
-                given = [each[0] for each in given]
+                given = [argument[0] for argument in given]
             chosen = []
             if len(names := candidates(method, sensor)) > 1:
                 layers = {name: self.layer(first, name) for name in names}
                 best, said_so = choice.choose(layers, given, method.seed)
-                model, chosen = layers[best], [said_so]
+                model = layers[best]
+                chosen = [said_so]
             post = model.posterior(*given[:3], noise=given[3], with_std=with_std)
             scores = (
                 model.validate(*given[:3], noise=given[3], seed=method.seed)
@@ -265,20 +277,21 @@ class BatchSolver:
                 else None
             )
             caught.clear()  # `info` tells which items missed, and `diagnostics` has the rest
-            arrays, diagnostics = {"mean": post.mean}, post.diagnostics
+            arrays = {"mean": post.mean}
+            diagnostics = post.diagnostics
             records = [
                 *(Record(text, "y", (), {}, "warning", text) for text in early),
                 *chosen,
                 *post.records,
             ]
-            used = each if isinstance(each := post.noise_std, list) else [each]
+            used = deviations if isinstance(deviations := post.noise_std, list) else [deviations]
             found = post.noise if isinstance(post.noise, list) else [post.noise]
             ndim = sensor.axes.ndim
             noise = [
                 _typical(std, ndim).expand(y.shape[:-ndim]).reshape(len(items), -1)
                 for std, y in zip(used, ys, strict=True)
             ]
-            del used, each
+            del used, deviations
             if method.preview and sensor.scan is None and isinstance(left := post.residual, Tensor):
                 left = linear.adjoint(left) if sensor.how.fourier else left
                 arrays["residual"] = for_preview(left, ndim)
@@ -303,16 +316,19 @@ class BatchSolver:
                     items[0][1], sensor.axes.items, post.mean.shape[-sensor.ndim :]
                 )
                 measured = regions.measure(post, labels, len(first.labels.names))
-                said = [getattr(each.message, "records", ()) for each in caught]
+                said = [getattr(warning.message, "records", ()) for warning in caught]
                 records += [
-                    each._replace(item=()) for own in said for each in own if each.name == "unseen"
+                    record._replace(item=())
+                    for of_warning in said
+                    for record in of_warning
+                    if record.name == "unseen"
                 ]
             if method.uncertainty and has_magnitude:
                 lower, upper = post.magnitude_interval(method.level, std)
                 arrays |= {"magnitude_lower": lower, "magnitude_upper": upper}
         if post.mean.ndim == 1 + sensor.ndim:  # coils gave one image
             arrays |= {k: v.unsqueeze(1) for k, v in arrays.items() if k != "whole_residual"}
-        drawn = not any(issubclass(each.category, ConvergenceWarning) for each in caught)
+        drawn = not any(issubclass(warning.category, ConvergenceWarning) for warning in caught)
 
         def by_item(tensor: Tensor) -> Tensor:
             return tensor.reshape(len(items), -1)
@@ -325,8 +341,8 @@ class BatchSolver:
                 sensor.data.shape[2:-2],
             )
         if sensor.scan is not None and sensor.scan.scale != 1:
-            arrays, measured = (_scaled(each, sensor.scan.scale) for each in (arrays, measured))
-        columns = [findings(each, y, ndim) for each, y in zip(found, ys, strict=True)]
+            arrays, measured = (_scaled(named, sensor.scan.scale) for named in (arrays, measured))
+        columns = [findings(noise_model, y, ndim) for noise_model, y in zip(found, ys, strict=True)]
         arrays |= measured | {
             "noise_std": torch.cat(noise, 1),
             "misfit": by_item(diagnostics.misfit).amax(1),
@@ -406,9 +422,9 @@ def _scaled(arrays: dict[str, Tensor], scale: float) -> dict[str, Tensor]:
 
 def _of_item(records: list[Record], place: int, index: int) -> list[Record]:
     """Those about item `place` of a batch, which is item `index` of its file."""
-    own = [each for each in records if each.item[:1] == (place,)]
-    shared = [each for each in records if not each.item]
-    return shared + [each._replace(item=(index, *each.item[1:])) for each in own]
+    of_place = [record for record in records if record.item[:1] == (place,)]
+    shared = [record for record in records if not record.item]
+    return shared + [record._replace(item=(index, *record.item[1:])) for record in of_place]
 
 
 def _joined(parts: list[Tensor]) -> Tensor:
@@ -427,4 +443,4 @@ def _is_out_of_memory(error: Exception) -> bool:
     # Only CUDA's allocator has an error class of its own.
     words = ("out of memory", "allocate memory", "not enough memory", "ALLOC_FAILED")
     known = isinstance(error, MemoryError | torch.OutOfMemoryError)
-    return known or any(each in str(error) for each in words)
+    return known or any(word in str(error) for word in words)

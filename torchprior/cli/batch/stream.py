@@ -46,11 +46,14 @@ class Stream:
     """
 
     def __init__(self, job: Job, solver: BatchSolver, max_pixels: int) -> None:
-        self._job, self._solver, self._max_pixels = job, solver, max_pixels
+        self._job = job
+        self._solver = solver
+        self._max_pixels = max_pixels
         (self._path, self._how), *others = job.scene.measurements
         content = read_content(self._path, self._how, max_pixels, range(1))
         self._helpers = helpers = Helpers(self._path, self._how, max_pixels, content.geometry)
-        kind, shape = self._how.scan or content.scan, content.whole or ()
+        kind = self._how.scan or content.scan
+        shape = content.whole or ()
         if others or job.scene.fused or len(shape) != 3 or kind not in (None, "ct"):
             raise ValueError("only one CT scan, or one stack of three axes, can be streamed.")
         if name := _whole_only(self._how, solver.method):
@@ -59,9 +62,11 @@ class Stream:
             raise ValueError(f"its shape, {shape}, is past a stream's limit of {_MOST:,} a side.")
         self._axis = int(kind == "ct" and ct.has_views_first(content, helpers))
         self.notes: list[str] = []
-        self._spacing, self._unit = self._how.voxel, "µm" if self._how.optics else None
+        self._spacing = self._how.voxel
+        self._unit = "µm" if self._how.optics else None
         if self._spacing is None and len(content.spacing or ()) == 3:
-            self._spacing, self._unit = content.spacing, content.unit
+            self._spacing = content.spacing
+            self._unit = content.unit
         self.scanner: Projector | None = None
         self.shape: tuple[int, ...] = shape
         if kind == "ct":
@@ -75,18 +80,19 @@ class Stream:
 
     def run(self, record: Record, team: Ranks, show: Callable[[str], None]) -> Record:
         """Solve this rank's share of the slabs that are not done yet. The first rank finishes."""
-        job, method = self._job, self._solver.method
+        job = self._job
+        method = self._solver.method
         kind = method.stream or ("zarr" if find_spec("zarr") else "tiff")
         names = ["mean", "std"][: 1 + method.uncertainty]
         volume = Volume(job.volumes[kind], names, self.shape, self._spacing, self._unit)
         slabs: list[Slab] = []
 
         def solve_own() -> None:
-            own = slabs[team.rank :: team.count]
-            for done, slab in enumerate(own, 1):
+            assigned = slabs[team.rank :: team.count]
+            for done, slab in enumerate(assigned, 1):
                 self._solve(slab, volume)
                 heap.trim()
-                show(f"slab {done} of {len(own)}: slices {slab.core.start} to {slab.core.stop - 1}")
+                show(f"slab {done} of {len(assigned)}: slices {slab.core[0]} to {slab.core[-1]}")
 
         with ExitStack() as held:
             slabs += team.agreed(lambda: team.rank or self._start(volume, record, held))[0]
@@ -99,13 +105,15 @@ class Stream:
 
     def _start(self, volume: Volume, record: Record, held: ExitStack) -> list[Slab]:
         """The slabs that are left. No other run can write the volume while the lock is `held`."""
-        folder, about = self._job.progress, {"source": self._job.source}
+        folder = self._job.progress
+        about = {"source": self._job.source}
         folder.mkdir(exist_ok=True)
         try:
             held.enter_context(filelock.FileLock(folder / "lock", timeout=0))
         except filelock.Timeout:
             raise ValueError(f"another run is writing {volume.path}.") from None
-        promise, earlier = json.dumps(about | {"settings": record["settings"]}), None
+        promise = json.dumps(about | {"settings": record["settings"]})
+        earlier = None
         with suppress(OSError, ValueError):
             earlier = json.loads((folder / "about.json").read_bytes())
         if earlier != json.loads(promise) or not volume.has(()):
@@ -126,22 +134,29 @@ class Stream:
         return [slab for slab in self._slabs() if not done.issuperset(slab.core)]
 
     def _slabs(self) -> list[Slab]:
-        limit, how, scanner = self._solver.max_memory, self._how, self.scanner
-        memory, margin = None if limit is None else 0.9 * (limit - LIBRARIES), 1
+        limit = self._solver.max_memory
+        how = self._how
+        scanner = self.scanner
+        memory = None if limit is None else 0.9 * (limit - LIBRARIES)
+        margin = 1
         if scanner is not None:
             scanner = self._centred(scanner)
         else:
-            memory, margin = memory and memory * BYTES / _TILED, _MARGIN * (how.stack == "volume")
+            memory = memory and memory * BYTES / _TILED
+            margin = _MARGIN * (how.stack == "volume")
             margin += 2 * margin * how.is_blurred
-        area, is_cpu = math.prod(self.shape[1:]), self._solver.device.type == "cpu"
+        area = math.prod(self.shape[1:])
+        is_cpu = self._solver.device.type == "cpu"
         return lay_slabs(self.shape[0], area, scanner, memory, is_cpu, margin)
 
     def _centred(self, scanner: Projector) -> Projector:
         step = max(1, self._rows // _SAMPLED)
-        rows, plane = range(step // 2, self._rows, step), scanner
+        rows = range(step // 2, self._rows, step)
+        plane = scanner
         if isinstance(scanner, ConeBeam):
             first = min(max(0, round(scanner.center_row) - _SAMPLED // 2), self._rows - 1)
-            rows, plane = range(first, min(first + _SAMPLED, self._rows)), scanner.fan()
+            rows = range(first, min(first + _SAMPLED, self._rows))
+            plane = scanner.fan()
         content = read_content(self._path, self._how, self._max_pixels, rows, self._axis)
         helpers = replace(self._helpers, declared=content.geometry, slab=Slab(rows, rows, rows))
         sinograms, _ = ct.line_integrals(with_gaps(content), content, helpers, [])
@@ -166,26 +181,28 @@ class Stream:
         if method.preview and self.shape[0] // 2 in slab.core:
             with atomic(self._job.progress / "preview.png") as file:
                 outputs.draw(file, self._job, case, solution, method)
-        own = outputs.findings(solution, method, sensor.notes)
+        slab_findings = outputs.findings(solution, method, sensor.notes)
         with atomic(self._job.progress / f"slab-{slab.core.start}-{slab.core.stop}.json") as file:
-            file.write(json.dumps(own | {"slices": [slab.core.start, slab.core.stop]}).encode())
+            file.write(
+                json.dumps(slab_findings | {"slices": [slab.core.start, slab.core.stop]}).encode()
+            )
 
     def _finish(self, volume: Volume, record: Record) -> Record:
         if not volume.has(range(self.shape[0])):
             raise ValueError(f"slices of {volume.path} were lost. Run it again to make them.")
         job = self._job
-        slabs = [json.loads(each.read_bytes()) for each in job.progress.glob("slab-*.json")]
-        slabs.sort(key=lambda each: each["slices"])
+        slabs = [json.loads(child.read_bytes()) for child in job.progress.glob("slab-*.json")]
+        slabs.sort(key=lambda slab: slab["slices"])
         record = record | {"outputs": {}, "volume": summary_of(volume.path), "slabs": slabs}
         for name in _SAID:  # those of the middle slab stand for all; a warning of any counts
             chosen = slabs if name == "warnings" else [slabs[len(slabs) // 2]]
-            own = [*record.get(name, []), *(text for each in chosen for text in each[name])]
-            record[name] = list(dict.fromkeys(own))
+            texts = [*record.get(name, []), *(text for slab in chosen for text in slab[name])]
+            record[name] = list(dict.fromkeys(texts))
         record["notes"] += self.notes
-        record["noise"] = [item for each in slabs for item in each.pop("noise")]
+        record["noise"] = [item for slab in slabs for item in slab.pop("noise")]
         record["steps"] = sorted({name for slab in slabs for name in slab.get("steps", ())})
-        record["converged"] = all(each["converged"] for each in slabs)
-        record["seconds"] = round(sum(each["seconds"] for each in slabs), 3)
+        record["converged"] = all(slab["converged"] for slab in slabs)
+        record["seconds"] = round(sum(slab["seconds"] for slab in slabs), 3)
         with together() as batch:
             if (drawn := job.progress / "preview.png").exists():
                 with batch.open(job.preview) as file:

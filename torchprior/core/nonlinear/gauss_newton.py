@@ -66,8 +66,11 @@ class GaussNewton:
 
     def term(self, x: Tensor, earlier: DataTerm | None) -> LinearizedTerm:
         """The data's term about `x`, with the noise's precision there."""
-        z, m, ndim = self.centre(x), self.given.measurement, self.images.ndim
-        fit, given = m.forward(self.images.at(z)), self.given
+        z = self.centre(x)
+        m = self.given.measurement
+        ndim = self.images.ndim
+        fit = m.forward(self.images.at(z))
+        given = self.given
         if m.working.follows_fit:
             is_pooled = self.images.is_pointwise and is_direct(given) and fit.numel() > x.numel()
             working = m.working.at(fit, is_pooled)
@@ -110,7 +113,8 @@ class GaussNewton:
         It is weak but for samples that swing back and forth, or that press on a bound. Its
         `multiplier` remembers each sample's last step, and the damping of its swing.
         """
-        axis, typical = -term.ndim - 1, append_axes(term.precision, term.ndim).detach()
+        axis = -term.ndim - 1
+        typical = append_axes(term.precision, term.ndim).detach()
         step = torch.zeros_like(x.detach())
         swing = held = real_part(step)
         if last is not None and last.penalty is not None:
@@ -128,15 +132,19 @@ class GaussNewton:
 
     def _presses(self, x: Tensor, term: DataTerm, last: Gaussian) -> Tensor:
         force = term.gradient(term.data, x) + _force_of_prior(last, x)
-        z, link, slack = self.centre(x), self.images.link, 1e-3 * self.unit
+        z = self.centre(x)
+        link = self.images.link
+        slack = 1e-3 * self.unit
         return torch.where(force < 0, z <= link.low + slack, z >= link.high - slack)
 
     def accepted(self, gaussian: Gaussian, old: Tensor, new: Tensor) -> Tensor:
         """For each item, the longest share of the way to `new` that lowers the objective."""
-        (term,), (system,) = gaussian.data_terms, gaussian.systems
+        (term,) = gaussian.data_terms
+        (system,) = gaussian.systems
         assert isinstance(term, LinearizedTerm)
         assert gaussian.penalty is not None
-        given, axes = term.given, term.system_ndim
+        given = term.given
+        axes = term.system_ndim
 
         def moved(share: Tensor | float) -> Tensor:
             z = self.images.link.inside(self.centre(old + share * (new - old)))
@@ -163,7 +171,8 @@ class GaussNewton:
 
     def _by_columns(self, columns: Tensor) -> tuple[Map, Map]:
         """`J` and `Jᴴ`, from the derivative by each map."""
-        ndim, batch_axes = self.images.ndim, columns.ndim - self.images.ndim - 2
+        ndim = self.images.ndim
+        batch_axes = columns.ndim - self.images.ndim - 2
         item = self.images.like.shape[batch_axes:]
 
         def change(v: Tensor) -> Tensor:
@@ -177,7 +186,8 @@ class GaussNewton:
         return change, back
 
     def _pixels(self, columns: Tensor, given: Likelihood, z: Tensor) -> Pixels:
-        ndim, profile = self.images.ndim, None
+        ndim = self.images.ndim
+        profile = None
         weight = pixel_weights(self.images, given, self.spectrum, z)
         if not is_direct(given):
             assert self.spectrum is not None
@@ -208,7 +218,8 @@ def pixel_weights(images: Images, given: Likelihood, spectrum: Tensor | None, z:
 
 def _force_of_prior(gaussian: Gaussian, x: Tensor) -> Tensor:
     """Minus half the gradient of the prior's energy at `x`."""
-    (system,), prior = gaussian.systems, gaussian.prior
+    (system,) = gaussian.systems
+    prior = gaussian.prior
     parts = [-system.without_data(x)]
     if gaussian.penalty is not None:
         parts.append(gaussian.penalty.precision * x)

@@ -43,17 +43,18 @@ class Images:
     def jacobian(self, z: Tensor) -> Maps:
         """Their derivative by `z`, and its adjoint."""
         slope = self.link.slope(z)
-        own = self.model.jacobian(self._as_given(self.link.values(z)))
+        of_model = self.model.jacobian(self._as_given(self.link.values(z)))
 
         def adjoint(values: Tensor) -> Tensor:
-            change = own.adjoint(values if self.phase is None else self.phase.conj() * values)
+            change = of_model.adjoint(values if self.phase is None else self.phase.conj() * values)
             return slope * (change if self._has_axis else change.unsqueeze(-self.ndim - 1))
 
-        return Maps(lambda v: self._phased(own.forward(self._as_given(slope * v))), adjoint)
+        return Maps(lambda v: self._phased(of_model.forward(self._as_given(slope * v))), adjoint)
 
     def columns(self, z: Tensor) -> Tensor:
         """For a pointwise model: the derivative by each map, `(*batch, L, T, *shape)`."""
-        axis, maps = -self.ndim - 1, self.link.values(z)
+        axis = -self.ndim - 1
+        maps = self.link.values(z)
         slope = torch.ones_like(maps) * self.link.slope(z)
         choices = torch.eye(z.shape[axis], dtype=z.dtype, device=z.device)
         change = linearized(self.of, maps).forward

@@ -26,7 +26,8 @@ def fit_pixels(images: Images, target: Tensor, weight: Tensor, z: Tensor, steps:
 
     `target` and `weight` are `(*batch, T, *shape)`, and `z` is the start.
     """
-    ndim, axis = images.ndim, -images.ndim - 1
+    ndim = images.ndim
+    axis = -images.ndim - 1
 
     def residual_at(z: Tensor) -> Tensor:
         return target - images.stacked(images.at(z), z)

@@ -13,7 +13,8 @@ from torchprior.core.nonlinear.term import typical_of
 from torchprior.linalg import probes
 from torchprior.linalg.tensors import abs2, append_axes, last_axes, nonzero_or_one, safe_sqrt
 
-_STEPS, _STEPS_FROM_A_SEARCH = 16, 4
+_STEPS = 16
+_STEPS_FROM_A_SEARCH = 4
 _OTHER_STARTS = (0.4, 2.5)  # times the caller's
 _ALIKE, _APART = 1.0, 6.0  # two fits' misfits, in noise variances; their maps, in deviations
 _LEAST_SPREAD = 3.0  # deviations of a typical pixel
@@ -39,7 +40,8 @@ class Start(NamedTuple):
 
 def from_pixels(images: Images, target: Tensor, weight: Tensor, z: Tensor) -> Start:
     """For a pointwise model: the fit of each pixel to smooth images, the `target`."""
-    ndim, axes = images.ndim, last_axes(images.ndim)
+    ndim = images.ndim
+    axes = last_axes(images.ndim)
     is_searched = images.model.is_pointwise  # those models look at all values for their guess
     fit = fit_pixels(images, target, weight, z, _STEPS_FROM_A_SEARCH if is_searched else _STEPS)
     ambiguous = torch.zeros_like(fit.misfit, dtype=torch.bool)
@@ -68,8 +70,10 @@ def from_pixels(images: Images, target: Tensor, weight: Tensor, z: Tensor) -> St
 
 def from_probes(images: Images, given: Likelihood, z: Tensor) -> Start:
     """For any other model: `z` itself, with the precision that random changes of it show."""
-    ndim, axes = images.ndim, last_axes(images.ndim)
-    change, count = images.jacobian(z).forward, z.shape[-ndim - 1]
+    ndim = images.ndim
+    axes = last_axes(images.ndim)
+    change = images.jacobian(z).forward
+    count = z.shape[-ndim - 1]
     noise = probes.white(z.shape[-ndim:], 0, z).expand_as(z)
     powers = []
     for chosen in torch.eye(count, device=z.device):
@@ -93,6 +97,8 @@ def _at_least(spread: Tensor, precision: Tensor, images: Images) -> Tensor:
 def _disagree(fit: PixelFit, other: PixelFit, ndim: int) -> Tensor:
     """The pixels that both fits explain as well, with maps that lie far apart."""
     change = other.z - fit.z
-    distances = [(change * jacobian.times(own.blocks, change, ndim)) for own in (fit, other)]
+    distances = [
+        (change * jacobian.times(candidate.blocks, change, ndim)) for candidate in (fit, other)
+    ]
     distance = torch.minimum(*[values.sum(-ndim - 1, keepdim=True) for values in distances])
     return ((other.misfit - fit.misfit).abs() < _ALIKE) & (distance > _APART**2)

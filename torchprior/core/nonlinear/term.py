@@ -63,17 +63,19 @@ class LinearizedTerm(DataTerm):
         """`Rᵀ D^½ P D^½ R`. `R` inverts each pixel's block, and `P` reaches far within each map."""
         if self.pixels is None:
             return None
-        ndim, blocks = self.ndim, self.pixels.blocks.detach()
-        prior, diagonal = space.apply, space.diagonal()
+        ndim = self.ndim
+        blocks = self.pixels.blocks.detach()
+        prior = space.apply
+        diagonal = space.diagonal()
         added = (penalty + (self.grid.mean(spectrum) if diagonal is None else diagonal)).detach()
-        own = jacobian.diagonal_of(blocks, ndim)
-        whole = own + added
+        data_diagonal = jacobian.diagonal_of(blocks, ndim)
+        whole = data_diagonal + added
         root = jacobian.inverse_root(blocks, added, ndim) * whole.sqrt().unsqueeze(-ndim - 1)
         if isinstance(prior, Stencil) and ndim > 1 and self.pixels.profile is None:
-            far = prior.multigrid(own + penalty)
+            far = prior.multigrid(data_diagonal + penalty)
         else:
             profile = 1 if self.pixels.profile is None else self.pixels.profile.detach()
-            typical = typical_of(own, ndim) * profile + spectrum.detach()
+            typical = typical_of(data_diagonal, ndim) * profile + spectrum.detach()
             rescale = (self.grid.mean(typical) / whole).sqrt()
             inverse = invert_spectrum(typical)
 
@@ -112,5 +114,6 @@ class LinearizedTerm(DataTerm):
 def typical_of(precision: Tensor, ndim: int) -> Tensor:
     """That of the pixels which have any: the square of `Σ p / Σ √p`, for each map."""
     axes = last_axes(ndim)
-    mean, root = precision.mean(axes, True), safe_sqrt(precision).mean(axes, True)
+    mean = precision.mean(axes, True)
+    root = safe_sqrt(precision).mean(axes, True)
     return nonzero_or_one(mean / nonzero_or_one(root)).square()

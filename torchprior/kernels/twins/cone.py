@@ -61,25 +61,29 @@ def project(x: Tensor, angles: Tensor, geometry: tuple, transpose: bool) -> Tens
     Each bin gets a voxel's value times its width in bins squared, times the share of its shadow
     that falls there. The shadow is a box along the rows, and a trapezoid along the columns.
     """
-    cone, batch = Cone(*geometry), x.shape[:-3]
-    x, plane = x.reshape(-1, *x.shape[-3:]), cone.height * cone.width
+    cone = Cone(*geometry)
+    batch = x.shape[:-3]
+    x = x.reshape(-1, *x.shape[-3:])
+    plane = cone.height * cone.width
     size = max(1, _CHUNK // (len(x) * plane * max(cone.depth, cone.rows)))
     parts: list[Tensor] = []
     for start in range(0, len(angles), size):
         zoom, taps = _shadows(cone, angles[start : start + size])
-        count, shape = len(zoom), (len(x), len(zoom), cone.rows, plane)
+        count = len(zoom)
+        shape = (len(x), len(zoom), cone.rows, plane)
         taps = [(index.expand(shape), weights.to(x.dtype)) for index, weights in taps]
         if transpose:
             views = x[:, start : start + size]
             lines = reduce(torch.add, (share * views.gather(-1, index) for index, share in taps))
             first = cone.row + 0.5 - (cone.level + 0.5) * zoom
-            own = zoom.to(x.dtype) * _integrals(lines, first, zoom, cone.depth, cone.zooms[1])
-            parts = [sum(parts, own.sum(1))]
+            projected = zoom.to(x.dtype) * _integrals(lines, first, zoom, cone.depth, cone.zooms[1])
+            parts = [sum(parts, projected.sum(1))]
         else:
             first = cone.level + 0.5 - (cone.row + 0.5) / zoom
             voxels = x.flatten(-2).unsqueeze(1).expand(-1, count, -1, -1)
             lines = _integrals(voxels, first, 1 / zoom, cone.rows, 1 / cone.zooms[0])
-            lines, views = zoom.to(x.dtype) ** 2 * lines, x.new_zeros((*shape[:3], cone.columns))
+            lines = zoom.to(x.dtype) ** 2 * lines
+            views = x.new_zeros((*shape[:3], cone.columns))
             for index, weights in taps:
                 views = views.scatter_add(-1, index, weights * lines)
             parts.append(views)
@@ -96,12 +100,16 @@ def _shadows(cone: Cone, angles: Tensor) -> tuple[Tensor, list[tuple[Tensor, Ten
         torch.arange(size, dtype=angles.dtype, device=angles.device) - (size - 1) / 2
         for size in (cone.height, cone.width)
     )
-    y, x = (each.flatten() for each in torch.meshgrid(y, x, indexing="ij"))
-    cosine, sine = angles.cos()[:, None, None], angles.sin()[:, None, None]
+    y, x = (coordinates.flatten() for coordinates in torch.meshgrid(y, x, indexing="ij"))
+    cosine = angles.cos()[:, None, None]
+    sine = angles.sin()[:, None, None]
     near = 1 / (cone.source - x * sine + y * cosine)
-    slope, zoom = (x * cosine + y * sine) * near, cone.focus * near
-    a, b = zoom * (cosine + slope * sine).abs(), zoom * (sine - slope * cosine).abs()
-    wide, narrow = torch.maximum(a, b), torch.minimum(a, b).clamp_min(1e-4)
+    slope = (x * cosine + y * sine) * near
+    zoom = cone.focus * near
+    a = zoom * (cosine + slope * sine).abs()
+    b = zoom * (sine - slope * cosine).abs()
+    wide = torch.maximum(a, b)
+    narrow = torch.minimum(a, b).clamp_min(1e-4)
     left = cone.column + 0.5 + cone.focus * slope - (wide + narrow) / 2
 
     def ramp(p: Tensor) -> Tensor:

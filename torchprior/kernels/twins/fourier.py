@@ -24,7 +24,7 @@ class Axis(NamedTuple):
 def dft(x: Tensor, axes: tuple[Axis, ...], inverse: bool, scale: float) -> Tensor:
     """`scale Σ x exp(∓2πi jk / size)` over the last axes of a complex `x`, padded with zeros."""
     dims = tuple(range(-len(axes), 0))
-    margins = [each for dim in dims[::-1] for each in (0, axes[dim].size - x.shape[dim])]
+    margins = [margin for dim in dims[::-1] for margin in (0, axes[dim].size - x.shape[dim])]
     x = _rolled(functional.pad(x, margins) if any(margins) else x, [-a.before for a in axes])
     norm = "forward" if inverse else "backward"
     x = (torch.fft.ifftn if inverse else torch.fft.fftn)(x, dim=dims, norm=norm)
@@ -71,8 +71,10 @@ def convolve(
             torch.fft.irfftn(torch.fft.rfftn(x, sizes, dims) * response, sizes, dims), lengths
         )
     dims = filtered_axes(x.shape, response.shape, sizes)
-    own = [sizes[dim] for dim in dims]
-    return _cropped(torch.fft.ifftn(torch.fft.fftn(x, own, dims) * response, dim=dims), lengths)
+    data_study = [sizes[dim] for dim in dims]
+    return _cropped(
+        torch.fft.ifftn(torch.fft.fftn(x, data_study, dims) * response, dim=dims), lengths
+    )
 
 
 @kernel
@@ -97,10 +99,11 @@ def multiply(x: Tensor, factor: Tensor, ndim: int, base: Tensor | None) -> Tenso
 @kernel
 def symmetrize(x: Tensor, shape: tuple[int, ...]) -> Tensor:
     """Remove, in place, what no real signal of `shape` has in its half spectrum `x`."""
-    axes, stride = tuple(range(-len(shape), -1)), shape[-1] if shape[-1] % 2 else shape[-1] // 2
-    own = x[..., ::stride]
+    axes = tuple(range(-len(shape), -1))
+    stride = shape[-1] if shape[-1] % 2 else shape[-1] // 2
+    line = x[..., ::stride]
     if axes:
-        x[..., ::stride] = (own + own.flip(axes).roll((1,) * len(axes), axes).conj()) / 2
+        x[..., ::stride] = (line + line.flip(axes).roll((1,) * len(axes), axes).conj()) / 2
     return x
 
 

@@ -15,8 +15,8 @@ def stencil(
 
     `x` is `(*batch, *shape)`, and `weights` `(*batch, ndim, *shape)`.
     """
-    for axis, own in enumerate(weights.unbind(-ndim - 1), -ndim):
-        flow = own * x.roll(-1, axis).sub_(x)
+    for axis, weight in enumerate(weights.unbind(-ndim - 1), -ndim):
+        flow = weight * x.roll(-1, axis).sub_(x)
         part = flow.roll(1, axis).sub_(flow)
         base = part if base is None else base + part
     assert base is not None
@@ -26,7 +26,10 @@ def stencil(
 @kernel
 def stencil_diagonal(weights: Tensor, ndim: int) -> Tensor:
     """The diagonal of `Tᴴ diag(weights) T`."""
-    parts = [own + own.roll(1, axis) for axis, own in enumerate(weights.unbind(-ndim - 1), -ndim)]
+    parts = [
+        weight + weight.roll(1, axis)
+        for axis, weight in enumerate(weights.unbind(-ndim - 1), -ndim)
+    ]
     return sum(parts[1:], parts[0])
 
 
@@ -38,7 +41,8 @@ def cycle(r: Tensor, ndim: int, levels: list[Tensor]) -> Tensor:
     the factor of its Jacobi step. The next has one sample for each two along every axis.
     """
     weights, diagonal, smoother = levels[0].split([ndim, 1, 1], -ndim - 1)
-    diagonal, smoother = diagonal.squeeze(-ndim - 1), smoother.squeeze(-ndim - 1)
+    diagonal = diagonal.squeeze(-ndim - 1)
+    smoother = smoother.squeeze(-ndim - 1)
     z = smoother * r
     if len(levels) == 1:
         return z
@@ -64,7 +68,8 @@ def multigrid(
     of those between two groups. A Jacobi step is `damping` over the whole diagonal.
     """
     diagonal, weights = torch.broadcast_tensors(diagonal.unsqueeze(-ndim - 1), weights)
-    parts, levels = [*weights.split(1, -ndim - 1), diagonal.narrow(-ndim - 1, 0, 1)], []
+    parts = [*weights.split(1, -ndim - 1), diagonal.narrow(-ndim - 1, 0, 1)]
+    levels = []
     while True:
         shape = parts[0].shape[-ndim:]
         # A sample that is its own neighbour has no difference.
@@ -122,9 +127,12 @@ def window(x: Tensor, axis: int, side: int, sign: int, extreme: int) -> Tensor:
     With `extreme` 1 it is their largest, and with -1 their least. `axis` is negative and periodic,
     and `side` is 2ᵏ or 3 · 2ᵏ.
     """
-    combine, length = (torch.add, torch.maximum, torch.minimum)[extreme], 1
+    combine = (torch.add, torch.maximum, torch.minimum)[extreme]
+    length = 1
     if side % 3 == 0:
-        x, length = combine(x, combine(x.roll(sign, axis), x.roll(2 * sign, axis))), 3
+        x = combine(x, combine(x.roll(sign, axis), x.roll(2 * sign, axis)))
+        length = 3
     while length < side:
-        x, length = combine(x, x.roll(sign * length, axis)), 2 * length
+        x = combine(x, x.roll(sign * length, axis))
+        length = 2 * length
     return x

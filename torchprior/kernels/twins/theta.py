@@ -27,7 +27,9 @@ def mean_log(x: Tensor) -> Tensor:
 
 
 @kernel
-def mean_share(own: Tensor, other: Tensor, weights: Tensor) -> Tensor:
+def mean_share(spectrum: Tensor, other: Tensor, weights: Tensor) -> Tensor:
     """`Σ weights own / (own + other)` over the axes of `weights`. No part of nothing is zero."""
-    whole = own + other
-    return (weights * own / whole.masked_fill(whole == 0, 1)).sum(tuple(range(-weights.ndim, 0)))
+    whole = spectrum + other
+    return (weights * spectrum / whole.masked_fill(whole == 0, 1)).sum(
+        tuple(range(-weights.ndim, 0))
+    )

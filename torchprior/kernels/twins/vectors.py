@@ -85,7 +85,8 @@ def uniform(like: Tensor, count: int, keys: tuple[int, ...]) -> Tensor:
 
     `keys` are three pairs of a 32-bit term and a factor below 2³¹, so no product leaves int64.
     """
-    state, word = torch.arange(count, device=like.device), 2**32 - 1
+    state = torch.arange(count, device=like.device)
+    word = 2**32 - 1
     for term, factor in zip(keys[::2], keys[1::2], strict=True):
         state = (((state + term) & word) * factor) & word
         state = state ^ (state >> 15)

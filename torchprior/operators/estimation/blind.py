@@ -39,12 +39,17 @@ def find_kernel(y: Tensor, seen: Tensor, sizes: tuple[int, ...], constants: Cons
     It is sparse Bayesian learning on the differences of `y` (Wipf and Zhang, JMLR 15, 2014). The
     kernel's step counts their posterior variance, or it would tend to no blur (Levin et al. 2011).
     """
-    ndim, kernel = len(sizes), None
+    ndim = len(sizes)
+    kernel = None
     count = max(0, math.ceil(math.log(max(sizes) / _SMALLEST, constants.zoom)))
     for level in range(count, -1, -1):
         scale = constants.zoom**-level
-        own = tuple(min(size, 2 * math.ceil((size * scale - 1) / 2) + 1) for size in sizes)
-        kernel = impulse(own, y) if kernel is None else _zoomed(kernel, constants.zoom, own)
+        scaled_sizes = tuple(min(size, 2 * math.ceil((size * scale - 1) / 2) + 1) for size in sizes)
+        kernel = (
+            impulse(scaled_sizes, y)
+            if kernel is None
+            else _zoomed(kernel, constants.zoom, scaled_sizes)
+        )
         shape = tuple(max(round(size * scale), 2) for size in y.shape[1:])
         inside = _resized(seen.to(y.dtype), shape)
         small = _resized(y * seen, shape) / nonzero_or_one(inside)
@@ -62,7 +67,8 @@ def fit_kernel(
     `variance` the spectrum of the covariance of `x`, times the number of those samples.
     """
     ndim = kernel.ndim
-    grid, sizes = FourierGrid(x, ndim), tuple(kernel.shape)
+    grid = FourierGrid(x, ndim)
+    sizes = tuple(kernel.shape)
     spectrum = grid.fft(x) * math.sqrt(math.prod(grid.shape))
     left = weight * (y - _blurred(grid, x, kernel))
     # Near the start the cost is a convolution, which a grid twice the kernel's size can hold.
@@ -70,13 +76,16 @@ def fit_kernel(
         math.prod(grid.shape)
     )
     small = tuple(min(fast_length(2 * a), b) for a, b in zip(sizes, grid.shape, strict=True))
-    own, pull = FourierGrid(x.new_zeros(small), ndim), grid.filter(left, spectrum.conj()).sum(0)
-    power = own.fft(torch.fft.ifftshift(_middle(lags, small))).real * math.sqrt(math.prod(small))
+    small_grid = FourierGrid(x.new_zeros(small), ndim)
+    pull = grid.filter(left, spectrum.conj()).sum(0)
+    power = small_grid.fft(torch.fft.ifftshift(_middle(lags, small))).real * math.sqrt(
+        math.prod(small)
+    )
     spread = grid.filter(borders.wrap(kernel, grid.shape), variance.sum(0))
     window = Window(small, sizes)
 
     def curvature(k: Tensor) -> Tensor:
-        return window(own.filter(window.adjoint(k), power.abs()))
+        return window(small_grid.filter(window.adjoint(k), power.abs()))
 
     rhs = _middle(pull - spread, sizes) + curvature(kernel)
     inverse = 1 / (power.abs() + 1e-3 * power.abs().mean())
@@ -86,7 +95,7 @@ def fit_kernel(
             lambda k, free=free: free * curvature(free * k),  # type: ignore[misc]
             free * rhs,
             ndim,
-            lambda r, free=free: free * window(own.filter(window.adjoint(r), inverse)),  # type: ignore[misc]
+            lambda r, free=free: free * window(small_grid.filter(window.adjoint(r), inverse)),  # type: ignore[misc]
         )
         kernel = run_cg(system, kernel, Stop(steps // 8, 0)).solution.relu()
     return kernel / kernel.sum() if kernel.sum() > 0 else impulse(sizes, kernel)
@@ -111,18 +120,24 @@ def centred(kernel: Tensor, ndim: int) -> Tensor:
 def _at_one_scale(y: Tensor, seen: Tensor, kernel: Tensor, constants: Constants) -> Tensor:
     ndim = kernel.ndim
     whole = tuple(fast_length(a + b) for a, b in zip(y.shape[1:], kernel.shape, strict=True))
-    window, axes = Window(whole, tuple(y.shape[1:])), last_axes(ndim)
-    y, seen = window.adjoint(y), window.adjoint(seen)
+    window = Window(whole, tuple(y.shape[1:]))
+    axes = last_axes(ndim)
+    y = window.adjoint(y)
+    seen = window.adjoint(seen)
     weight, y = differences(y, seen)
     count = weight.sum().clamp_min(1)
     y = y / nonzero_or_one(y.square().sum() / count).sqrt()
-    grid, x, noise, prior = FourierGrid(y, ndim), y, 0.3, torch.full_like(y, 2.0)
+    grid = FourierGrid(y, ndim)
+    x = y
+    noise = 0.3
+    prior = torch.full_like(y, 2.0)
     optics = (-constants.optics / 2 * grid.laplacian()).exp()
     for step in range(constants.steps):
         response = _response(grid, kernel) * optics
         gain = grid.mean(abs2(response))
         reach = _blurred(grid, weight, kernel.square().flip(axes) / kernel.square().sum()).relu()
-        diagonal, curl = gain * reach + noise / prior, constants.curl * float(gain)
+        diagonal = gain * reach + noise / prior
+        curl = constants.curl * float(gain)
 
         def apply(
             v: Tensor,

@@ -26,7 +26,9 @@ def correct_center(y: Tensor, observed: Tensor, scanner: P, log: Log) -> P:
     if angles.max() - angles.min() < scanner.least_arc:
         return scanner
     sinograms = y.detach().where(observed, torch.nan).reshape(-1, views, bins).cpu().double()
-    found = torch.tensor([find_center(each, angles) for each in sinograms], dtype=torch.float64)
+    found = torch.tensor(
+        [find_center(sinogram, angles) for sinogram in sinograms], dtype=torch.float64
+    )
     center, error = found.T.reshape(2, *y.shape[:-2])
     if scanner.center is not None:
         given = torch.as_tensor(scanner.center).detach().cpu()
@@ -52,7 +54,8 @@ def find_center(sinogram: Tensor, angles: Tensor) -> tuple[float, float]:
     columns = sinogram.isfinite().any(0).nonzero()[:, 0].tolist() or [0]
     sinogram = sinogram[:, columns[0] : columns[-1] + 1]
     whole = sinogram.isfinite().all(-1)
-    sinogram, angles = sinogram[whole], angles[whole]
+    sinogram = sinogram[whole]
+    angles = angles[whole]
     if min(sinogram.shape) < 5:
         return _UNKNOWN
     width = max(1, round(_EDGE * sinogram.shape[-1]))
@@ -89,7 +92,9 @@ def _from_opposite_views(sinogram: Tensor, angles: Tensor) -> tuple[float, float
     if gap.min() > math.radians(7):
         return _UNKNOWN
     chosen = gap <= gap.min() + 1e-3
-    first, second, bins = sinogram[chosen], sinogram[partner[chosen]].flip(-1), sinogram.shape[-1]
+    first = sinogram[chosen]
+    second = sinogram[partner[chosen]].flip(-1)
+    bins = sinogram.shape[-1]
     costs = []
     reach = max(bins // 2, bins - max(_OVERLAP, 64 // len(first), bins // 20))
     for shift in range(-reach, reach + 1):

@@ -59,7 +59,9 @@ def window_for(shape: Sequence[int], kernels: Sequence[Tensor]) -> Window:
     for axis, size in zip(last_axes(len(shape)), shape, strict=True):
         # A volume's cost grows with the cube, and light from afar is too smooth to place.
         most = size if len(shape) < 3 else max(4, size // 8)
-        reach = min(max(prepend_axes(each, len(shape)).shape[axis] // 2 for each in kernels), most)
+        reach = min(
+            max(prepend_axes(kernel, len(shape)).shape[axis] // 2 for kernel in kernels), most
+        )
         whole.append(fast_length(size + 2 * reach) if reach else size)
     return Window(tuple(whole), tuple(shape))
 
@@ -68,7 +70,8 @@ def extended(
     operator: LinearOperator, window: Window, cropped: Tensor | None, scene: Tensor
 ) -> Structure:
     """`operator` on a larger `scene`. For the `cropped` items its blur sees past the window."""
-    blur, ndim = lone_blur(operator), window.ndim
+    blur = lone_blur(operator)
+    ndim = window.ndim
     if blur is None or cropped is None:
         return widen(describe(operator @ window, scene), operator.ndim, ndim)
     wide = window @ blur
@@ -80,8 +83,10 @@ def extended(
     spectrum = widen(describe(window @ blur, scene), blur.ndim, ndim).spectrum
     assert spectrum is not None
     ones = window(torch.ones_like(scene))
-    whole, own = (abs2(each(ones)).mean(last_axes(ndim), True) for each in (operator, blur))
-    return replace(structure, spectrum=spectrum * whole / nonzero_or_one(own), output="grid")
+    whole, of_blur = (
+        abs2(linear_map(ones)).mean(last_axes(ndim), True) for linear_map in (operator, blur)
+    )
+    return replace(structure, spectrum=spectrum * whole / nonzero_or_one(of_blur), output="grid")
 
 
 def _roughness(
@@ -89,7 +94,8 @@ def _roughness(
 ) -> tuple[Tensor, Tensor]:
     """The mean squared difference that ends at each place along `axis`; how many cross the seam."""
     for _ in range(order):
-        y, observed = y - y.roll(1, axis), observed & observed.roll(1, axis)
+        y = y - y.roll(1, axis)
+        observed = observed & observed.roll(1, axis)
     count = nonzero_or_one(_profile(observed.to(real_dtype(y)), axis, ndim))
     return _profile(abs2(y) * observed, axis, ndim) / count, count[..., 0]
 

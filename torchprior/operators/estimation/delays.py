@@ -27,8 +27,11 @@ def find_delays(y: Tensor, points: Tensor, shape: tuple[int, ...]) -> Tensor:
     """
     from scipy.optimize import minimize
 
-    ndim, points, y = len(shape), points.detach().cpu().double(), y.detach().cpu()
-    cycles, none = points * torch.tensor(shape) / (2 * math.pi), torch.zeros(ndim, ndim)
+    ndim = len(shape)
+    points = points.detach().cpu().double()
+    y = y.detach().cpu()
+    cycles = points * torch.tensor(shape) / (2 * math.pi)
+    none = torch.zeros(ndim, ndim)
     if points.ndim != 3 or points.shape[1] < 8 or ndim == 1:
         return none
     is_near = cycles.norm(dim=-1) < _RADIUS
@@ -72,9 +75,11 @@ def _from_echoes(y: Tensor, cycles: Tensor) -> Tensor:
     power = abs2(y / nonzero_or_one(y.abs().max())).sum(0).double() * (
         cycles.norm(dim=-1) < 2 * _FURTHEST
     )
-    slopes, power = torch.gradient(cycles, dim=1)[0], power.square()
+    slopes = torch.gradient(cycles, dim=1)[0]
+    power = power.square()
     power = (power / nonzero_or_one(power.sum(-1, keepdim=True)))[..., None]
-    place, slope = (power * cycles).sum(1), (power * slopes).sum(1)
+    place = (power * cycles).sum(1)
+    slope = (power * slopes).sum(1)
     pairs = (slope[:, :, None] * slope[:, None]).flatten(1)
     return (torch.linalg.pinv(pairs, rtol=1e-3) @ -(place * slope).sum(-1)).reshape(
         -1, cycles.shape[-1]

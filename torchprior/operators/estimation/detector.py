@@ -48,7 +48,8 @@ def find_faults(y: Tensor, center: float, is_parallel: bool) -> Faults:
 
 def reaches_past(y: Tensor) -> bool:
     """Whether the object of a sinogram does not end before the detector does."""
-    ends, noise = y[:, [0, -1]].nan_to_num(), _noise(y)
+    ends = y[:, [0, -1]].nan_to_num()
+    noise = _noise(y)
     # A transmission, or counts, are brightest there, and no wider grid explains those.
     is_bright = bool(ends.mean(0).min() > 1.1 * y.nanmean())
     return bool(ends.quantile(0.9, 0).max() > 0.04 * _peak(y) + 4 * noise) and not is_bright
@@ -71,9 +72,11 @@ def _stripes(y: Tensor, center: float) -> Tensor:
     """
     from scipy.linalg import solveh_banded
 
-    rows, bins = y.diff(_ORDER), y.shape[-1]
+    rows = y.diff(_ORDER)
+    bins = y.shape[-1]
     medians = rows.nanmedian(0).values
-    count, taps = rows.isfinite().sum(0), np.diff(np.eye(_ORDER + 1), _ORDER)[:, 0]
+    count = rows.isfinite().sum(0)
+    taps = np.diff(np.eye(_ORDER + 1), _ORDER)[:, 0]
     scatter = (rows - medians).abs().nanmedian(0).values / 0.6745
     variance = (math.pi / 2 * scatter.square() / count).nan_to_num(math.inf)
     variance = variance.where(count > 4, math.inf) + (1e-4 * _peak(y)) ** 2 + 1e-30
@@ -97,29 +100,36 @@ def _stripes(y: Tensor, center: float) -> Tensor:
     bands = np.zeros((_ORDER + 1, bins))
     for lag in range(_ORDER + 1):
         bands[lag, : bins - lag] = np.convolve(weight, taps[lag:] * taps[: len(taps) - lag])
-    rhs, own = np.convolve(weight * profile, taps), 1 / (bands[0] + 1e-300)
-    least = floor + 1e-6 * np.median(own)
-    prior = least + (rhs * own) ** 2
+    rhs = np.convolve(weight * profile, taps)
+    lone_variance = 1 / (bands[0] + 1e-300)
+    least = floor + 1e-6 * np.median(lone_variance)
+    prior = least + (rhs * lone_variance) ** 2
     for _ in range(_STEPS):
         offsets = solveh_banded(bands + np.eye(_ORDER + 1, 1) / prior, rhs, lower=True)
-        alone = np.convolve(weight * (profile - np.diff(offsets, _ORDER)), taps) * own + offsets
-        prior = least + np.maximum(alone**2 - _CLEAR**2 * (own + floor), 0)
+        alone = (
+            np.convolve(weight * (profile - np.diff(offsets, _ORDER)), taps) * lone_variance
+            + offsets
+        )
+        prior = least + np.maximum(alone**2 - _CLEAR**2 * (lone_variance + floor), 0)
     return torch.from_numpy(offsets * (prior > least if floor == 0 else 1))
 
 
 def _flicker(y: Tensor) -> Tensor:
     """The level of the air at both ends of each view, as far as the two agree on it."""
-    width, none = max(2, y.shape[-1] // 32), y.new_zeros(len(y), 1)
+    width = max(2, y.shape[-1] // 32)
+    none = y.new_zeros(len(y), 1)
     ends = torch.cat([y[:, : 2 * width], y[:, -2 * width :]], -1)
     parts = ends.unflatten(-1, (4, width)).nanmean(-1)
     if y.shape[-1] < 8 * width or not parts.isfinite().all():
         return none
     level = parts.mean(-1, keepdim=True)
-    left, noise = parts - level, float(ends.diff(2, 0).abs().nanmedian()) / 0.6745 / math.sqrt(6)
+    left = parts - level
+    noise = float(ends.diff(2, 0).abs().nanmedian()) / 0.6745 / math.sqrt(6)
     noise = min(noise, _noise(y))
     if left.abs().mean() > 2 * noise / math.sqrt(width) + 1e-3 * _peak(y):  # that is no air
         return none
-    error, mean = float((left - left.mean(0)).square().mean()) / 3, float(level.mean())
+    error = float((left - left.mean(0)).square().mean()) / 3
+    mean = float(level.mean())
     is_level = abs(mean) > max(_LEAST * _peak(y), _CLEAR * math.sqrt(error / len(y)))
     excess = float(level.var()) - error
     is_flicker = excess > max(
@@ -136,8 +146,10 @@ def _hardening(y: Tensor) -> float:
     """Every parallel view of an object that fits has the same sum, once the beam is made linear."""
     if not y.isfinite().all() or reaches_past(y):
         return 0.0
-    sums, squares = y.sum(-1), y.square().sum(-1)
-    sums, squares = sums - sums.mean(), squares - squares.mean()
+    sums = y.sum(-1)
+    squares = y.square().sum(-1)
+    sums = sums - sums.mean()
+    squares = squares - squares.mean()
     if not (size := float(squares @ squares)) > 0:
         return 0.0
     factor = -float(sums @ squares) / size

@@ -19,13 +19,15 @@ def find_phases(y: Tensor, maps: Maps) -> Tensor:
     gradient (Kragh and Kharbouch 2006). A constant or linear phase does not blur, and is left out.
     """
     y, phases = y / nonzero_or_one(y.abs().max()), y.real.new_zeros(len(y))
-    entropies, speed = [], torch.zeros_like(phases)
+    entropies = []
+    speed = torch.zeros_like(phases)
     for _ in range(_STEPS):
         x = maps.adjoint(y * torch.polar(torch.ones_like(phases), -phases - speed)[:, None])
         power = abs2(x) / nonzero_or_one(abs2(x).mean())
         entropies.append(float(-(power * (power + 1e-12).log()).mean()))
         new = (y * maps.forward(x * (power + 1).log()).conj()).sum(-1).angle()
-        step, phases = _wrapped(new - phases), new
+        step = _wrapped(new - phases)
+        phases = new
         speed = 0.6 * step
         if step.std() < _SETTLED:
             break

@@ -22,7 +22,10 @@ from torchprior.operators import borders
 from torchprior.operators.blur import centre_offset
 
 _DARK_SHARE = 0.1  # of a kernel's sum, in a level that reaches its edge
-_WIDTHS, _SLOPES, _BINS, _FEWEST_BINS = 15, 9, 48, 5
+_WIDTHS = 15
+_SLOPES = 9
+_BINS = 48
+_FEWEST_BINS = 5
 # A kernel is too wide if the data ask for less than this share of its variance, and by this much
 # in the log likelihood. A scene's spectrum is only roughly a power law, so both leave a margin.
 _NARROWER, _EVIDENCE = 0.7, 20.0
@@ -50,7 +53,7 @@ def dark_level(kernel: Tensor, ndim: int) -> Tensor:
         width = 1 if ndim > 1 else max(1, kernel.shape[-1] // 10)  # a line's rim is two samples
         ends = (depth * width, -(depth + 1) * width)
         rims = [kernel.narrow(axis, end, width) for axis in axes for end in ends]
-        rim = torch.cat([each.flatten(-ndim) for each in rims], -1).sort(-1).values
+        rim = torch.cat([rim.flatten(-ndim) for rim in rims], -1).sort(-1).values
         return rim[..., rim.shape[-1] // 2]
 
     level = ring(0)
@@ -72,12 +75,12 @@ def variance_ratio(y: Tensor, kernel: Tensor, ndim: int, refine: bool) -> Tensor
     best, choice = scores.max(-1)
     # Too wide a kernel does far more harm than too narrow a one, so take the narrowest that fits.
     narrowest = (scores >= best.unsqueeze(-1) - _ALIKE).int().argmax(-1)
-    own = scores.index_select(-1, ratios.log().abs().argmin().unsqueeze(0))[..., 0]
+    unscaled = scores.index_select(-1, ratios.log().abs().argmin().unsqueeze(0))[..., 0]
     if refine:
-        ratio = torch.where(best - own > _ALIKE, ratios.take(narrowest), 1)
+        ratio = torch.where(best - unscaled > _ALIKE, ratios.take(narrowest), 1)
     else:
         ratio = ratios.take(narrowest).where(
-            (ratios.take(choice) < _NARROWER) & (best - own > _EVIDENCE), 1
+            (ratios.take(choice) < _NARROWER) & (best - unscaled > _EVIDENCE), 1
         )
     # Only where the response is positive is a root of it the same kernel, narrower.
     return ratio.where(response.real.amin(last_axes(ndim)) > -0.02, torch.nan)
@@ -91,7 +94,8 @@ def has_flat_tail(y: Tensor, ndim: int) -> Tensor:
 
 def rescaled(kernel: Tensor, ratio: Tensor, ndim: int) -> Tensor:
     """A bell with `ratio` times its variance: a power of its taps, or of its response."""
-    axes, ratio = last_axes(ndim), append_axes(ratio, ndim)
+    axes = last_axes(ndim)
+    ratio = append_axes(ratio, ndim)
     if any_true(ratio > 1):
         margins = [size // 2 for size in kernel.shape[-ndim:][::-1] for _ in range(2)]
         kernel = functional.pad(kernel, margins)
@@ -136,7 +140,7 @@ def _log_likelihood(y: Tensor, passed: Tensor, ratios: Tensor, ndim: int) -> Ten
 
     count = pooled(used)
     columns = (power, passed, radius.clamp_min(0.02).log())
-    mean, loss, size = (pooled(each) / nonzero_or_one(count) for each in columns)
+    mean, loss, size = (pooled(column) / nonzero_or_one(count) for column in columns)
     noise = append_axes(_band(power, radius, 0.7, 1), 3) + 1e-12
     slopes = torch.linspace(0, 2, _SLOPES, dtype=power.dtype, device=power.device)
     shape = (ratios[:, None, None] * loss - slopes[:, None] * size).clamp_min(-40).exp()
@@ -163,16 +167,21 @@ def misfit(y: Tensor, kernel: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
     smooth spectrum, less that of one with those dips. Turning a kernel round keeps its zeros, so
     the second compares the Wiener filters by `|∇x|₁ / |∇x|₂` (Krishnan, Tay and Fergus 2011).
     """
-    axes, shape = last_axes(ndim), y.shape[-ndim:]
-    grid, window = FourierGrid(y + 0j, ndim), hann_window(y, ndim)
+    axes = last_axes(ndim)
+    shape = y.shape[-ndim:]
+    grid = FourierGrid(y + 0j, ndim)
+    window = hann_window(y, ndim)
     response = torch.fft.fftn(borders.wrap(kernel / kernel.sum(axes, True), shape), dim=axes)
     has_zeros = response.real.amin(axes) < -0.02
     if not any_true(has_zeros | (response.imag.abs().amax(axes) > 1e-4)):  # as with a Gaussian
         return (y.new_zeros(y.shape[:-ndim]),) * 2
     y = (y - (y * window).sum(axes, True) / window.sum()).detach()
     spectrum = torch.fft.fftn(y * window / unit_of(y, axes), dim=axes)
-    power, radius = abs2(spectrum), grid.laplacian()
-    passed, used, slope = smooth(abs2(response), ndim, 1), radius > 0.01, radius + 0.01
+    power = abs2(spectrum)
+    radius = grid.laplacian()
+    passed = smooth(abs2(response), ndim, 1)
+    used = radius > 0.01
+    slope = radius + 0.01
     noise = append_axes(_band(power, radius, 0.7, 1), ndim) + 1e-12
 
     def envelope(values: Tensor) -> Tensor:
@@ -181,14 +190,16 @@ def misfit(y: Tensor, kernel: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
 
     scene = envelope((power - noise) * slope).clamp_min(1e-3 * noise) / slope
     dips = (passed / envelope(passed).clamp_min(1e-12) + _FLOOR) / (1 + _FLOOR)
-    plain, given = scene + noise, scene * dips + noise
+    plain = scene + noise
+    given = scene * dips + noise
     gain = ((power / given - power / plain + (given / plain).log()) * used).sum(axes)
     possible = ((given / plain - 1 - (given / plain).log()) * used).sum(axes)
 
     size = (power * used).sum(axes, True) / (passed / slope * used).sum(axes, True)
-    damping, spreads = abs2(response) + (3 * noise / nonzero_or_one(size) + 0.003) * slope, []
-    for each in (response.conj(), response):
-        x = torch.fft.ifftn(spectrum * each / damping, dim=axes).real
+    damping = abs2(response) + (3 * noise / nonzero_or_one(size) + 0.003) * slope
+    spreads = []
+    for candidate in (response.conj(), response):
+        x = torch.fft.ifftn(spectrum * candidate / damping, dim=axes).real
         steps = total([(x - x.roll(1, axis)).square() for axis in axes]).sqrt() / window
         for axis in axes:
             steps = steps.narrow(axis, shape[axis] // 5, shape[axis] - shape[axis] // 5 * 2)

@@ -8,7 +8,8 @@ from torchprior.operators.base import unknowns
 from torchprior.operators.evidence import Evidence
 from torchprior.operators.snapshot import M, shallow_copy
 
-_DRAWS, _STEPS = 2, 6
+_DRAWS = 2
+_STEPS = 6
 _FIRST = 4  # x-steps
 _FURTHEST = 30.0  # times the step that holds `x` still
 _CLEAR, _SETTLED = 9.0, 0.3  # a step's square, in its own variances: for the first, and for others
@@ -23,16 +24,17 @@ def fit_parameters(operator: M, samples: Evidence, x: Tensor) -> M:
     """
     fit = samples.fit
     assert fit is not None
-    start = [each.detach() for each in unknowns(operator)]
+    start = [parameter.detach() for parameter in unknowns(operator)]
     if fit.steps < _FIRST:  # the prior's strength has first to settle
         return _with(operator, start)
     signals = torch.cat([x[None], fit.draws(_DRAWS) / _DRAWS**0.5])
     wanted = torch.cat([samples.y[None], samples.y.new_zeros((_DRAWS, *samples.y.shape))])
     with torch.inference_mode(False), torch.enable_grad():
-        signals, wanted = signals.clone(), wanted.clone()
-        trial = _with(operator, [each.clone() for each in start])
-        values = [each.requires_grad_() for each in unknowns(trial)]
-        sizes = [each.abs().mean().clamp_min(1e-2) for each in start]
+        signals = signals.clone()
+        wanted = wanted.clone()
+        trial = _with(operator, [parameter.clone() for parameter in start])
+        values = [parameter.requires_grad_() for parameter in unknowns(trial)]
+        sizes = [parameter.abs().mean().clamp_min(1e-2) for parameter in start]
         optimiser = torch.optim.LBFGS(values, max_iter=_STEPS, line_search_fn="strong_wolfe")
         first = abs2(fit.whiten(wanted - fit.apply(operator, signals))).sum().detach()
 
@@ -43,10 +45,10 @@ def fit_parameters(operator: M, samples: Evidence, x: Tensor) -> M:
                 * float(min(sizes))
                 / 10
             )
-            for each, gradient in zip(
+            for parameter, gradient in zip(
                 values, torch.autograd.grad(value, values, allow_unused=True), strict=True
             ):
-                each.grad = gradient
+                parameter.grad = gradient
             return value
 
         optimiser.step(cost)
@@ -74,7 +76,8 @@ def fit_parameters(operator: M, samples: Evidence, x: Tensor) -> M:
 
 
 def _with(operator: M, values: list[Tensor]) -> M:
-    copy, new = shallow_copy(operator), dict(zip(unknowns(operator), values, strict=True))
+    copy = shallow_copy(operator)
+    new = dict(zip(unknowns(operator), values, strict=True))
     frozen = {old: nn.Parameter(value.detach(), requires_grad=False) for old, value in new.items()}
     for part in copy.modules():
         for name, old in list(part.named_parameters(recurse=False)):

@@ -20,7 +20,9 @@ from torchprior.operators.window import Window
 P = TypeVar("P", bound=Projector)
 _FEWEST = (8, 24)  # views and bins
 _WIDEST, _ROOM = 2.5, 1.07  # an object's reach over the detector's, at most; over its estimate
-_DIRECTIONS, _HARMLESS, _OUTER = 32, 0.02, 4
+_DIRECTIONS = 32
+_HARMLESS = 0.02
+_OUTER = 4
 _BETTER = 0.5  # of the misfit between opposite rays
 
 
@@ -29,7 +31,8 @@ def estimate_scanner(scanner: P, samples: Evidence) -> P:
 
     The slices of a volume share the centre and the sense, which a cone shows in its middle plane.
     """
-    auto, count = samples.auto, len(scanner.data_shape)
+    auto = samples.auto
+    count = len(scanner.data_shape)
     if samples.y.is_complex() or samples.y.shape[-count:] != scanner.data_shape:
         return scanner
     y = samples.y.where(samples.seen, torch.nan).transpose(scanner.views, -2)
@@ -80,7 +83,8 @@ def _in_a_plane(scanner: Projector, y: Tensor, is_volume: bool) -> tuple[Project
         plane = scanner.about(scanner.axis(y).mean(-1)) if is_apart else scanner
         return plane, y.nanmean(-3) if is_volume else y
     # All items share the one geometry, and rows near the source's plane are as good as in it.
-    reach, middle = max(1, y.shape[-3] // 16), min(max(round(scanner.center_row), 0), y.shape[-3])
+    reach = max(1, y.shape[-3] // 16)
+    middle = min(max(round(scanner.center_row), 0), y.shape[-3])
     rows = y[..., max(0, middle - reach) : middle + reach, :, :]
     return scanner.fan(), rows.reshape(-1, *y.shape[-2:]).nanmean(0)
 
@@ -93,12 +97,12 @@ def _each(y: Tensor, scanner: Projector) -> list[tuple[Tensor, float]]:
 
 
 def _with_faults(scanner: P, y: Tensor, is_parallel: bool, samples: Evidence) -> P:
-    found = [detector.find_faults(own, at, is_parallel) for own, at in _each(y, scanner)]
+    found = [detector.find_faults(sinogram, at, is_parallel) for sinogram, at in _each(y, scanner)]
     parts = [
-        torch.stack(each).reshape(*y.shape[:-2], *each[0].shape)
-        for each in zip(*found, strict=True)
+        torch.stack(column).reshape(*y.shape[:-2], *column[0].shape)
+        for column in zip(*found, strict=True)
     ]
-    sizes = [each.abs().flatten(-samples.ndim).amax(-1) for each in parts]
+    sizes = [part.abs().flatten(-samples.ndim).amax(-1) for part in parts]
     if not (is_faulty := torch.stack(sizes).sum(0) > 0).any():
         return scanner
     message = (
@@ -109,13 +113,14 @@ def _with_faults(scanner: P, y: Tensor, is_parallel: bool, samples: Evidence) ->
         "detector", is_faulty, message, **dict(zip(detector.Faults._fields, sizes, strict=True))
     )
     scanner = shallow_copy(scanner)
-    scanner.faults = detector.Faults(*[each.to(samples.y) for each in parts])
+    scanner.faults = detector.Faults(*[part.to(samples.y) for part in parts])
     return scanner
 
 
 def _check_size(scanner: Projector, plane: Projector, y: Tensor) -> None:
     """Refuse an image that is far narrower than both the detector and the object."""
-    side, width = max(scanner.shape[-2:]), 2 * plane.in_pixels(y.shape[-1] / 2)
+    side = max(scanner.shape[-2:])
+    width = 2 * plane.in_pixels(y.shape[-1] / 2)
     if side >= width / 3:
         return
     for sinogram, _ in _each(y, plane):
@@ -130,10 +135,14 @@ def _check_size(scanner: Projector, plane: Projector, y: Tensor) -> None:
 
 def _widened(scanner: P, plane: Projector, y: Tensor, samples: Evidence) -> P:
     """On a grid that holds the object. Only its outline fixes the level of a scan's interior."""
-    angles, batch, sinograms = scanner.angles.detach().cpu().double(), y.shape[:-2], _each(y, plane)
-    if not any(detector.reaches_past(own) for own, _ in sinograms):
+    angles = scanner.angles.detach().cpu().double()
+    batch = y.shape[:-2]
+    sinograms = _each(y, plane)
+    if not any(detector.reaches_past(sinogram) for sinogram, _ in sinograms):
         return scanner
-    reaches, unseen = zip(*[_outline(own, angles, at) for own, at in sinograms], strict=True)
+    reaches, unseen = zip(
+        *[_outline(sinogram, angles, at) for sinogram, at in sinograms], strict=True
+    )
     distances = torch.stack(reaches).apply_(plane.in_pixels)
     wide = scanner.widened(float(distances.max()))
     if wide is scanner:
@@ -154,15 +163,18 @@ def _widened(scanner: P, plane: Projector, y: Tensor, samples: Evidence) -> P:
     inner = Window(wide.shape[-2:], scanner.shape[-2:])
     support = support | inner.adjoint(torch.ones(inner.shape, dtype=torch.bool))
     axes = (*batch, *(1,) * (samples.ndim - 2))
-    wide.support, wide.doubt = support.reshape(*axes, *support.shape[1:]), error.reshape(axes)
+    wide.support = support.reshape(*axes, *support.shape[1:])
+    wide.doubt = error.reshape(axes)
     return wide
 
 
 def _lengthened(cone: ConeBeam, y: Tensor, samples: Evidence) -> ConeBeam:
     """With all the slices that its rays cross, unless only air lies past the volume's ends."""
-    depth, crossed = cone.shape[0], cone.crossed()
+    depth = cone.shape[0]
+    crossed = cone.crossed()
     outer = [*cone.rows_of(range(crossed.start, 0)), *cone.rows_of(range(depth, crossed.stop))]
-    margin, profile = max(-crossed.start, crossed.stop - depth), y.nanmean(-2).nan_to_num()
+    margin = max(-crossed.start, crossed.stop - depth)
+    profile = y.nanmean(-2).nan_to_num()
     if margin <= 0 or not outer or profile[..., outer, :].max() < _HARMLESS * profile.max():
         return cone
     message = "The object of {y} is longer than the volume, so more slices were solved for."
@@ -183,8 +195,10 @@ def _outline(y: Tensor, angles: Tensor, center: float) -> tuple[Tensor, float]:
     2004). A side of the detector that ends in air, or in another view's data, needs no such guess.
     """
     bins = y.shape[-1]
-    place, y = torch.arange(bins).double() - center, y.nan_to_num().clamp_min(0)
-    widest, is_full = float(place.abs().max()), angles.max() - angles.min() > 1.8 * math.pi
+    place = torch.arange(bins).double() - center
+    y = y.nan_to_num().clamp_min(0)
+    widest = float(place.abs().max())
+    is_full = angles.max() - angles.min() > 1.8 * math.pi
     far = y[:, bins // 2 :] if center < bins / 2 else y[:, : bins // 2].flip(-1)
     if is_full and not detector.reaches_past(torch.cat([far.flip(-1), far], -1)):
         return torch.full((_DIRECTIONS,), widest + 1).double(), 0.0
@@ -213,20 +227,21 @@ def _outline(y: Tensor, angles: Tensor, center: float) -> tuple[Tensor, float]:
 
 def _between_opposite_rays(y: Tensor, fan: FanBeam, center: float) -> Tensor:
     """Over a full turn each line is measured twice. How far the two differ, for either sense."""
-    bins, (angles, order) = (
-        torch.arange(y.shape[-1]),
-        (fan.angles.cpu().double() % (2 * math.pi)).sort(),
-    )
-    angles, rows = torch.cat([angles, angles[:1] + 2 * math.pi]), y[order]
-    rows, twins = torch.cat([rows, rows[:1]]), (2 * center - bins).round().long()
+    bins = torch.arange(y.shape[-1])
+    (angles, order) = (fan.angles.cpu().double() % (2 * math.pi)).sort()
+    angles = torch.cat([angles, angles[:1] + 2 * math.pi])
+    rows = y[order]
+    rows = torch.cat([rows, rows[:1]])
+    twins = (2 * center - bins).round().long()
     if angles.diff().max() > math.radians(15):
         return torch.zeros(2)
     is_inside = (twins >= 0) & (twins < len(bins))
-    turn, misfits = 2 * ((bins - center) * fan.bin_size / fan.source_detector).atan(), []
+    turn = 2 * ((bins - center) * fan.bin_size / fan.source_detector).atan()
+    misfits = []
     for sign in (-1, 1):
         wanted = (angles[:-1, None] + math.pi + sign * turn - angles[0]) % (2 * math.pi) + angles[0]
         after = torch.searchsorted(angles, wanted).clamp(1, len(angles) - 1)
         share = (wanted - angles[after - 1]) / (angles[after] - angles[after - 1]).clamp_min(1e-9)
-        near = [rows[each, twins.clamp(0, len(bins) - 1)] for each in (after - 1, after)]
+        near = [rows[neighbour, twins.clamp(0, len(bins) - 1)] for neighbour in (after - 1, after)]
         misfits.append((rows[:-1] - near[0].lerp(near[1], share))[:, is_inside].square().nanmean())
     return torch.stack(misfits).nan_to_num()

@@ -17,7 +17,8 @@ def find_shifts(y: Tensor, ndim: int) -> Tensor:
 
     The peak of the cross-correlation is refined by Gauss and Newton's steps on the Fourier phase.
     """
-    axes, shape = last_axes(ndim), y.shape[-ndim:]
+    axes = last_axes(ndim)
+    shape = y.shape[-ndim:]
     y = y / unit_of(y, last_axes(ndim + 1))
     y = smooth((y - y.mean(axes, keepdim=True)) * hann_window(y, ndim).sqrt(), ndim, 2)
     spectra = torch.fft.fftn(y, dim=axes)
@@ -45,7 +46,8 @@ def find_shifts(y: Tensor, ndim: int) -> Tensor:
         step = (inverse @ (cross.imag @ omega).unsqueeze(-1))[..., 0].clamp(-0.5, 0.5)
         shifts = shifts - step * (1 - 1 / back.shape[-2])
     error = ((inverse @ omega.mT).square() * cross.imag.square().unsqueeze(-2)).sum(-1).sqrt()
-    shifts, error = shifts - shifts[..., :1, :], torch.hypot(error, error[..., :1, :])
+    shifts = shifts - shifts[..., :1, :]
+    error = torch.hypot(error, error[..., :1, :])
     likeness = cross.real.sum(-1) / (abs2(back).sum(-1) * abs2(others).sum(-1) + 1e-30).sqrt()
     is_clear = (shifts.abs() > _LEAST + 2 * _CLEAR * error).flatten(-2).any(-1)
     return shifts * append_axes(is_clear & (likeness.amin(-1) > 0.5), 2)

@@ -40,14 +40,15 @@ def fill_values(y: Tensor, observed: Tensor, ndim: int, gap: float) -> Tensor:
 
 def thin_peaks(y: Tensor, observed: Tensor) -> Tensor:
     """By how much single samples of real `y` stand out along its last axis; 0 for all others."""
-    rows, width = (y / unit_of(y, (-1,))).reshape(-1, 1, y.shape[-1]), y.shape[-1]
+    rows = (y / unit_of(y, (-1,))).reshape(-1, 1, y.shape[-1])
+    width = y.shape[-1]
     padded = functional.pad(rows, (2, 2), "reflect").reshape(*y.shape[:-1], -1)
     whole = functional.pad(observed, (2, 2), value=True).unfold(-1, 5, 1).all(-1)
-    far_left, left, own, right, far_right = (padded[..., k : k + width] for k in range(5))
-    excess = own - own.clamp(torch.minimum(left, right), torch.maximum(left, right))
+    far_left, left, middle, right, far_right = (padded[..., k : k + width] for k in range(5))
+    excess = middle - middle.clamp(torch.minimum(left, right), torch.maximum(left, right))
     step = torch.minimum((left - far_left).abs(), (right - far_right).abs())
     # The mean size of a second difference of white noise is 1.95 standard deviations.
-    kinks = torch.stack([(left + right - 2 * own).abs() * whole, whole.to(y.dtype)])
+    kinks = torch.stack([(left + right - 2 * middle).abs() * whole, whole.to(y.dtype)])
     sums = functional.pad(kinks, (16, 16)).unfold(-1, 33, 1).sum(-1)
     std = sums[0] / sums[1].clamp_min(1) / 1.95
     is_thin = excess.abs() > torch.maximum(_STEEP * step, (left - right).abs())
@@ -60,7 +61,8 @@ def spectral_peaks(y: Tensor, observed: Tensor, ndim: int) -> Tensor:
     A sample's power over the mean of `n` like it exceeds `t` with the chance `(1 + t / n) ** -n`.
     A peak that has a twin at the opposite frequency is a wave in the scene.
     """
-    axes, reach = last_axes(ndim), _REACH.get(ndim, 1)
+    axes = last_axes(ndim)
+    reach = _REACH.get(ndim, 1)
     power = abs2(y / unit_of(y, axes))
     observed = observed & (power > 0)
     origin = torch.zeros(y.shape[-ndim:], dtype=torch.bool, device=y.device)
@@ -71,8 +73,10 @@ def spectral_peaks(y: Tensor, observed: Tensor, ndim: int) -> Tensor:
         if any(shifts):
             other = power.roll(shifts, axes)
             # The largest neighbour may be a spike too, and does not count.
-            smaller, largest = torch.minimum(largest, other), torch.maximum(largest, other)
-            total, second = total + smaller, torch.maximum(second, smaller)
+            smaller = torch.minimum(largest, other)
+            largest = torch.maximum(largest, other)
+            total = total + smaller
+            second = torch.maximum(second, smaller)
             count = count + observed.roll(shifts, axes)
             is_low = is_low | (origin.roll(shifts, axes) & (max(map(abs, shifts)) <= _LOW))
     count = count - 1
@@ -92,6 +96,8 @@ def stripes(y: Tensor, observed: Tensor) -> Tensor:
     """
     misses = (y.diff(4) / 6).where(observed.unfold(-1, 5, 1).all(-1), 0)
     profile = misses.sort(-2).values[..., y.shape[-2] // 2, :]
-    left, own, right = profile[..., :-2], profile[..., 1:-1], profile[..., 2:]
-    off = torch.maximum((left + 2 / 3 * own).abs(), (right + 2 / 3 * own).abs())
-    return own * (off < 0.15 * own.abs())
+    left = profile[..., :-2]
+    middle = profile[..., 1:-1]
+    right = profile[..., 2:]
+    off = torch.maximum((left + 2 / 3 * middle).abs(), (right + 2 / 3 * middle).abs())
+    return middle * (off < 0.15 * middle.abs())

@@ -62,7 +62,8 @@ def _asymmetry(cone: ConeBeam, mean: Tensor, angles: Tensor) -> Tensor:
     half_height, half_width = _reach(cone)
     v = torch.linspace(-1, 1, 2 * min(rows // 2, 128)).to(mean)[:, None] * half_height
     u = torch.linspace(-1, 1, min(columns, 256)).to(mean) * half_width
-    cos, sin = angles.cos()[:, None, None], angles.sin()[:, None, None]
+    cos = angles.cos()[:, None, None]
+    sin = angles.sin()[:, None, None]
     column = (center + cos * u + sin * v) / (columns - 1)
     row = (cone.center_row - sin * u + cos * v) / (rows - 1)
     grid = 2 * torch.stack([column, row], -1).flatten(0, 1)[None] - 1

@@ -39,14 +39,14 @@ def levels(y: Tensor) -> Tensor:
     if y.is_complex():  # the ends of a line of k-space hold the least of the scene
         quarter = y.shape[-1] // 4
         sizes = torch.cat([_roughness(y[..., :quarter]), _roughness(y[..., -quarter:])], -1)
-        own = _quantile(sizes) / math.sqrt(2 * math.log(2))
+        level = _quantile(sizes) / math.sqrt(2 * math.log(2))
     else:
-        own = _quantile(_roughness(y)) / 0.6745
+        level = _quantile(_roughness(y)) / 0.6745
         if y.shape[-3] > 1:  # what the copies share is no noise
-            own = own.minimum(_quantile(y.diff(dim=-3).abs()) / 0.6745 / math.sqrt(2))
-    is_quiet = own <= _QUIET * own.quantile(0.25, -1, keepdim=True)
-    usual = own.where(is_quiet, torch.nan).nanmedian(-1, keepdim=True).values
-    return torch.where(is_quiet, usual, own)[..., None, :, None]
+            level = level.minimum(_quantile(y.diff(dim=-3).abs()) / 0.6745 / math.sqrt(2))
+    is_quiet = level <= _QUIET * level.quantile(0.25, -1, keepdim=True)
+    usual = level.where(is_quiet, torch.nan).nanmedian(-1, keepdim=True).values
+    return torch.where(is_quiet, usual, level)[..., None, :, None]
 
 
 def _quantile(sizes: Tensor, share: float = 0.5) -> Tensor:

@@ -51,11 +51,13 @@ def promises(y: Tensor) -> Tensor:
 
     # A fault of every second line shows little in any one, so it is tried.
     trial = _TRIAL * (1 - 2 * (torch.arange(y.shape[-2], device=y.device)[:, None] % 2))
-    residual, plain, found = by_place(pulls / response), cost(y), [level / 4]
+    residual = by_place(pulls / response)
+    plain = cost(y)
+    found = [level / 4]
     for effect in EFFECTS[1:]:
         tried = torch.minimum(cost(effect.undone(y, trial)), cost(effect.undone(y, -trial)))
-        own = promise(residual, by_place(effect.slope(y) * response))
-        found.append(torch.maximum(own, plain - tried))
+        promised = promise(residual, by_place(effect.slope(y) * response))
+        found.append(torch.maximum(promised, plain - tried))
     return torch.stack(found, -1)
 
 
@@ -72,7 +74,8 @@ def fit(effect: Effect, y: Tensor) -> Fault:
 
 def _offsets(y: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
     """For each half and the whole: what a line holds where it should hold nothing but noise."""
-    halves, noise = halves_of(y.shape[-1], y), nonzero_or_one(abs2(y.diff()).median())
+    halves = halves_of(y.shape[-1], y)
+    noise = nonzero_or_one(abs2(y.diff()).median())
     parts = torch.cat([halves, halves.sum(0, keepdim=True)])[:, None]
     weights = parts
     for _ in range(12):  # Cauchy's loss
@@ -87,7 +90,8 @@ def _offsets(y: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
 
 def _sharpest(effect: Effect, y: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
     """For each half of the image and the whole: the amounts that leave it the fewest edges."""
-    factors, halves = _differences(y), halves_of(y.shape[-1], y)
+    factors = _differences(y)
+    halves = halves_of(y.shape[-1], y)
     unit = nonzero_or_one(_slopes(y, factors).median())
     sizes = abs2(effect.slope(y) * factors).sum((0, 1, 3))[:, None] / y[0].numel() / unit
     signs = 1 - 2 * (torch.arange(len(sizes), device=y.device)[:, None] % 2)
@@ -96,8 +100,8 @@ def _sharpest(effect: Effect, y: Tensor) -> tuple[Tensor, Callable[[Tensor], Ten
         return (halves * (_slopes(values, factors) / unit + _SOFT).log()).mean((1, 2))
 
     def amounts_of(free: Tensor) -> Tensor:
-        own = free[:-1] / nonzero_or_one(sizes).sqrt()
-        return own + free[-1] * signs / nonzero_or_one(sizes.sum()).sqrt()
+        amounts = free[:-1] / nonzero_or_one(sizes).sqrt()
+        return amounts + free[-1] * signs / nonzero_or_one(sizes.sum()).sqrt()
 
     @torch.enable_grad()
     def fitted(sides: list[int]) -> Tensor:

@@ -20,12 +20,14 @@ EFFECTS = (OFFSET, GAIN, SHIFT)
 # Chosen on faults simulated in the training pictures, between what sound and faulty data give.
 LEAST_PROMISE, LEAST_FALL = 0.03, 0.03
 _REACH, _STEP = 8, 0.25  # samples, in the search for the shift between neighbours
-_ROUNDS, _STRETCHES = 30, 8
+_ROUNDS = 30
+_STRETCHES = 8
 
 
 def promises(y: Tensor) -> Tensor:
     """For `(*batch, units, samples)`, that of each effect: `(*batch, effects)`."""
-    change, middle = y.diff(dim=-2), (y[..., 1:, :] + y[..., :-1, :]) / 2
+    change = y.diff(dim=-2)
+    middle = (y[..., 1:, :] + y[..., :-1, :]) / 2
     limit = 2 * change.abs().mean((-2, -1), keepdim=True)
     residual = change.clamp(-limit, limit)
     return torch.stack([promise(residual, effect.slope(middle), True) for effect in EFFECTS], -1)
@@ -43,7 +45,7 @@ def fit(effect: Effect, y: Tensor) -> Fault:
     squares = (steps[0] - steps[1]).square() / (1 / weights[:2]).sum(0)
     variances = (squares.median() / 0.455).clamp_min(0.1) / weights
     solved = [_shared_out(*pair) for pair in zip(steps, variances, strict=True)]
-    amounts = torch.stack([own for own, _ in solved])
+    amounts = torch.stack([amounts for amounts, _ in solved])
 
     def edges(values: Tensor) -> Tensor:
         return (values.diff(dim=0).square() + 1).log().mean(0, keepdim=True) / 2
@@ -61,7 +63,8 @@ def fit(effect: Effect, y: Tensor) -> Fault:
 
 def _steps(effect: Effect, y: Tensor, parts: Tensor) -> Tensor:
     """For each of the `parts`, by how much each unit's amount exceeds that of the one before."""
-    change, slope = y.diff(dim=0), effect.slope((y[1:] + y[:-1]) / 2)
+    change = y.diff(dim=0)
+    slope = effect.slope((y[1:] + y[:-1]) / 2)
     weights = parts
     for _ in range(8):  # Cauchy's loss, which an edge does not move
         pulls = (weights * slope * change).sum(-1, keepdim=True)
@@ -105,11 +108,16 @@ def _shared_out(steps: Tensor, variance: Tensor) -> tuple[Tensor, float]:
         amounts = solveh_banded(bands, -np.diff(weights * np.pad(d, 1)))
         forward = cholesky_banded(bands)[1] ** 2
         backward = cholesky_banded(np.stack([-weights[:0:-1], diagonal[::-1]]))[1, ::-1] ** 2
-        own = 1 / (forward + backward - diagonal)
-        shared = own[1:] / (noise * forward[:-1])
-        left = (d - np.diff(amounts)) ** 2 + own[1:] + own[:-1] - 2 * shared
+        marginal_variance = 1 / (forward + backward - diagonal)
+        shared = marginal_variance[1:] / (noise * forward[:-1])
+        left = (
+            (d - np.diff(amounts)) ** 2
+            + marginal_variance[1:]
+            + marginal_variance[:-1]
+            - 2 * shared
+        )
         noise = np.maximum(least, (2 * least + left) / 3)
-        squares = amounts**2 + own
+        squares = amounts**2 + marginal_variance
         prior = (3 / np.mean(1 / prior) + squares) / 4
     amounts = torch.from_numpy(amounts + alternating * signs).to(steps)
-    return amounts[:, None], float(own.mean())
+    return amounts[:, None], float(marginal_variance.mean())
