@@ -30,10 +30,11 @@ from torchprior.operators.base import (
     halo,
     learns,
     store,
+    unknowns,
 )
 from torchprior.operators.pointwise import Identity
 from torchprior.operators.region import Region
-from torchprior.operators.snapshot import map_tensors
+from torchprior.operators.snapshot import map_tensors, shallow_copy
 from torchprior.operators.structure import Maps, Structure
 
 BOUNDARIES = ("periodic", "reflect", "valid")
@@ -105,6 +106,11 @@ class Convolution(LinearOperator):
         return [0] * (ndim - self.ndim) + [size // 2 for size in sizes]
 
     def _restricted(self, signal: Region, data: Region) -> LinearOperator | None:
+        if signal.is_spatial and unknowns(self):  # its parameters are yet to be fitted, on the crop
+            part = shallow_copy(self)
+            part.boundary = "periodic"
+            part.names_boundary = False
+            return part
         if signal.is_spatial:  # a crop of a larger scene, whatever lies past the whole's border
             kernel = signal.cut_batch(self.taps(signal.like), self.ndim, self.ndim)
             return Blur(kernel, None, self.ndim, recenter=False, refine=self.refine)
