@@ -19,6 +19,7 @@ BENCHMARKS = (
     "nonlinear",
     "sweep",
     "faults",
+    "levels",
     "speed",
     "releases",
     "limits",

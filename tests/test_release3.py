@@ -24,7 +24,8 @@ def test_pickled_problems_give_their_old_results(name, monkeypatch):
     monkeypatch.setattr("torchprior.noise.find.noise_share", lambda samples: (1.0, 0.0))
     with warnings.catch_warnings(action="ignore", category=tp.ModelWarning), torch.no_grad():
         post = stored["layer"].posterior(stored["y"], stored["operator"], noise=noise)
-    assert distance(post.mean, stored["mean"]) < 5e-3
+    # Stripes now count for less where the parts of a scan disagree on them.
+    assert distance(post.mean, stored["mean"]) < (1e-2 if name == "detector" else 5e-3)
     assert distance(post.std(), stored["std"].float()) < 0.02
 
 

@@ -151,7 +151,7 @@ def _spectrum(chance: Chance, pool: Scenes) -> Examples:
         x = pool.draw(ndim, 512 if ndim == 1 else 36**2)
         if ndim == 2:  # objects on a dim ground, as in a microscope
             x = in_air(chance, x, 0.35) + chance.number(0.005, 0.3)
-        operator = simulate.operator_for(chance, x, blur=0.2, mask=0)
+        operator = simulate.operator_for(chance, x, blur=0.3, mask=0)
         noisy = _stabilised(chance, operator(x).clamp_min(0))
         y, clean = noisy.y[:, None], noisy.clean[:, None]
     samples = samples_of(y, operator, ndim)

@@ -16,6 +16,7 @@ from torchprior.noise import choice
 from torchprior.training import noises
 from torchprior.training import scenes as synthetic
 from torchprior.training.chance import Chance, blurred, per_item, places
+from torchprior.training.instruments import kernels
 
 ITEMS = 12
 _SIDE = 160
@@ -137,6 +138,8 @@ def operator_for(chance: Chance, x: Tensor, blur: float, mask: float) -> tp.Line
     """A blur or a mask with these odds, a coarser grid now and then, or else nothing."""
     ndim = x.ndim - 1
     if chance.happens(blur):
+        if ndim == 2 and x.shape[-1] > 32 and chance.happens(0.5):  # shake leaves far more detail
+            return tp.Blur(kernels(chance, 1, 19).reshape(19, 19), "reflect")
         return tp.GaussianBlur(chance.number(0.5, 2.5), ndim, "reflect")
     if chance.happens(mask):
         return tp.Mask(chance.flags(chance.host.uniform(0.3, 0.95), *x.shape[1:]))

@@ -57,3 +57,12 @@ def test_counts_are_weighted_by_their_photons_whatever_the_gain():
     assert noise.std[:, 7].min() > 10
     with pytest.raises(ValueError, match="swapped"):
         tp.sinogram_from_counts(counts, torch.full((64,), 100), flat)
+
+
+def test_the_rim_of_a_centred_object_is_no_stripe():
+    line = torch.linspace(-1, 1, 64)
+    truth = (0.55 + 0.45 * line) * (line.hypot(line[:, None]) < 0.8)
+    scanner = tp.Radon(torch.arange(90) * torch.pi / 90, 64)
+    y = scanner(truth)
+    post = tp.GSBL(tp.LocalDifference(2)).posterior(y + 0.2 * torch.randn_like(y), scanner)
+    assert "detector" not in [record.name for record in post.records]

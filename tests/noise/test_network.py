@@ -52,6 +52,7 @@ def test_a_level_that_changes_slowly_is_mapped():
     assert (post.noise_std / level).log().abs().mean() < 0.15
     assert psnr(post.mean, truth) > psnr(MODEL(y, None, level), truth) - 0.5
     assert held(post, truth, level > 0.12) > 0.85
+    assert any("from place to place" in text for text in post.diagnostics.repairs)
 
 
 def test_an_image_in_tiles_has_one_level():

@@ -183,6 +183,12 @@ def test_faults_and_learning_print_their_rows(tmp_path, capsys):
     assert min(map(float, scores)) > 15
 
 
+def test_levels_are_found_on_a_portrait(tmp_path, capsys):
+    Image.fromarray((255 * photograph(128)).byte().numpy()).save(tmp_path / "a.png")
+    benchmark.main(f"levels {tmp_path} --count 3".split())
+    assert "| white | 100.0 % |" in capsys.readouterr().out
+
+
 def test_the_forms_of_the_modl_agree(monkeypatch):
     monkeypatch.setattr(modl, "_CG_STEPS", 25)
     scans, network = modl.simulate([photograph(16)], 2, 16), modl.MoDL()

@@ -194,6 +194,7 @@ def note_noise(m: Measurement) -> None:
         rician = follows(model, RicianNoise, m.data)
         kinds = {"photons": photons, "speckle": speckle, "rician": rician}
         note("distribution", photons | speckle | rician, **kinds)
+        _note_map(m)
     for name, marked in (("padding", samples.padding), ("outliers", samples.outliers)):
         if marked is not None:
             note(name, marked, count=samples.count(marked))
@@ -208,3 +209,17 @@ def note_noise(m: Measurement) -> None:
         note("channel_correlation", largest > 0, largest=largest)
     if working.stabilizer is not None:
         note("stabilize", ~follows(model, GaussianNoise, m.data))
+
+
+def _note_map(m: Measurement) -> None:
+    """Texture can pass for a level that changes from place to place, so that is said."""
+    samples = m.working.samples
+    parts = [part for part in m.working.model.modules() if isinstance(part, GaussianNoise)]
+    if not parts or (std := against(parts[0].std, m.data, "std")).shape[-1] == 1:
+        return
+    rise = samples.per_item(std.amax(samples.axes, True) / std.amin(samples.axes, True))
+    message = (
+        "The noise of {y} was taken to change {factor:.1f}-fold from place to place. If that is "
+        "the scene's texture, name the noise as Gaussian."
+    )
+    m.log.repair("distribution", rise > 1, message, factor=rise)

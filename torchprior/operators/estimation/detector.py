@@ -11,6 +11,7 @@ from torchprior.linalg.tensors import match
 
 _CLEAR = 5.0  # standard errors
 _ORDER, _STEPS = 3, 12  # of the differences that show stripes
+_PARTS = 4  # runs of views, which must agree on a stripe
 _LEAST = 0.01  # of the peak: a smaller air level or hardening is left alone
 
 
@@ -79,6 +80,13 @@ def _stripes(y: Tensor, center: float) -> Tensor:
     taps = np.diff(np.eye(_ORDER + 1), _ORDER)[:, 0]
     scatter = (rows - medians).abs().nanmedian(0).values / 0.6745
     variance = (math.pi / 2 * scatter.square() / count).nan_to_num(math.inf)
+    # A stripe is the same in every part of the scan. The rim of an object near the axis is not.
+    parts = torch.stack(
+        [part.nanmedian(0).values for part in rows.tensor_split(min(_PARTS, len(rows)))]
+    )
+    variance = variance.maximum(
+        ((parts - medians).square().nanmean(0) - _PARTS * variance).nan_to_num()
+    )
     variance = variance.where(count > 4, math.inf) + (1e-4 * _peak(y)) ** 2 + 1e-30
     if not variance.median().isfinite():  # most bins have too few views to tell
         return y.new_zeros(bins)
