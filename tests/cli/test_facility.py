@@ -55,6 +55,13 @@ def test_diffusion_takes_the_files_beside_a_nifti(text):
     assert np.median(found.get_fdata()) == pytest.approx(8e-4, rel=0.05)
 
 
+def test_a_broken_sidecar_is_named(capsys):
+    nibabel.save(nibabel.Nifti1Image(echoes().T[:, :, None], np.eye(4)), "a.nii")
+    Path("a.json").write_text('{"EchoTime": [0.01, 0.02,]}')
+    assert run("a.nii", "--model=t2") == 1
+    assert "a.json" in capsys.readouterr().err
+
+
 def test_a_lifetime_is_fitted_to_the_fall_alone():
     times = 0.2 * torch.arange(64.0)[:, None, None] - 2
     counts = 20 * torch.exp(-times / (1.5 + BALL)) * (times >= 0) * (times < 9.5)

@@ -67,12 +67,14 @@ def _settings_beside(path: Path) -> dict[str, Any]:
     """Those of each volume, from FSL's `.bval` and `.bvec` and from the `.json` of BIDS."""
     stem = re.sub(r"\.(nii(\.gz)?|hdr|img)$", "", path.name, flags=re.IGNORECASE)
     found: dict[str, Any] = {"time_unit": "s"}
-    for name, ending in (("b_values", ".bval"), ("directions", ".bvec")):
-        if (beside := path.with_name(stem + ending)).is_file():
-            found[name] = np.loadtxt(beside, encoding="utf-8-sig")
-    if (beside := path.with_name(stem + ".json")).is_file():
-        stated = json.loads(beside.read_bytes())
-        found |= {
-            name: np.array(stated[key], float) for name, key in TIMES.items() if key in stated
-        }
+    try:
+        for name, ending in (("b_values", ".bval"), ("directions", ".bvec")):
+            if (beside := path.with_name(stem + ending)).is_file():
+                found[name] = np.loadtxt(beside, encoding="utf-8-sig")
+        if (beside := path.with_name(stem + ".json")).is_file():
+            stated = json.loads(beside.read_bytes())
+            keys = {name: key for name, key in TIMES.items() if key in stated}
+            found |= {name: np.array(stated[key], float) for name, key in keys.items()}
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{beside.name}, beside it, cannot be read: {error}") from error
     return found

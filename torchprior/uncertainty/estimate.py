@@ -37,7 +37,7 @@ class Estimate(_Pair):
     """A `value`, and its standard deviation `std`; for complex values, that of each part.
 
     Estimates take part in arithmetic, with one another and with numbers. Errors are carried to
-    first order, with their correlation: that among the `measure`s of one posterior, and that of two
+    first order, with their correlation: that among the measures of one posterior, and that of two
     scans whose operators mix the same surroundings into both. All others are independent.
 
     Example:
