@@ -1,4 +1,5 @@
 import gc
+import threading
 import warnings
 
 import pytest
@@ -47,6 +48,52 @@ def test_tiles_give_what_one_solve_does(task, monkeypatch):
     assert distance(tiled.interval()[1] - tiled.mean, whole.interval()[1] - whole.mean) < 0.25
     assert distance(tiled.residual, whole.residual) < 0.4
     assert distance(tiled.noise_std.expand_as(y), whole.noise_std.expand_as(y)) < 0.15
+
+
+@pytest.fixture
+def two_threads(monkeypatch):
+    monkeypatch.setitem(partition._CPU, 2, (2**14, 2**14 + 2**13))
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(1)
+
+
+@pytest.mark.parametrize("prior", ["default", "v2"])
+def test_tiles_on_threads_give_what_they_give_in_turn(prior, two_threads):
+    model = tp.GSBL.pretrained("v2") if prior == "v2" else tp.GSBL(T2)
+    blur = tp.GaussianBlur(1, 2, "reflect")
+    y = noisy(blur(TRUTH), 0.04)
+    filters = list(warnings.filters)
+    threads = set()
+    model.progress = lambda *_: threads.update(thread.name for thread in threading.enumerate())
+    with torch.no_grad():
+        threaded = model.posterior(y, blur)
+        assert any(name.startswith("torchprior") for name in threads)
+        assert (torch.get_num_threads(), warnings.filters) == (2, filters)
+        torch.set_num_threads(1)
+        in_turn = model.posterior(y, blur)
+    assert distance(threaded.mean, in_turn.mean) < 1e-4
+    assert distance(threaded.std(), in_turn.std()) < 1e-2
+    assert threaded.diagnostics.repairs == in_turn.diagnostics.repairs
+
+
+def test_a_users_hook_stays_on_the_callers_thread(two_threads):
+    threads = set()
+    model = tp.GSBL(T2)
+    model.hyperprior.register_forward_hook(lambda *_: threads.add(threading.current_thread()))
+    post = model.posterior(noisy(TRUTH, 0.04))
+    assert "tiles" in post.diagnostics.repairs[-1]
+    assert threads == {threading.current_thread()}
+
+
+def test_cancelled_tiles_leave_no_thread_behind(two_threads):
+    def cancel(done, total):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        tp.GSBL(T2, progress=cancel).posterior(noisy(TRUTH, 0.04))
+    assert not any(thread.name.startswith("torchprior") for thread in threading.enumerate())
+    assert torch.get_num_threads() == 2
 
 
 def test_a_volume_keeps_to_a_limit_and_has_the_whole_interface():

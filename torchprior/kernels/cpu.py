@@ -40,6 +40,15 @@ def peak(v: Tensor) -> Any:
     return out
 
 
+def nth(values: Tensor, place: Tensor) -> Any:
+    if not are_real(values):
+        return NotImplemented
+    out = _per_item(values)
+    arrays = plain(values), plain(place, out.shape), scratch(values.numel())
+    call("nth", *_sizes(values), *arrays, out)
+    return out
+
+
 def descend(
     x: Tensor,
     r: Tensor,

@@ -68,6 +68,7 @@ def examples(shape: tuple[int, ...]) -> Iterator[Example]:
     active = x[..., :1] > -0.5
     yield "dot", (q, p[:, :1])
     yield "peak", (x,)
+    yield "nth", (x.round(decimals=1), (rz * size).long().remainder(size))
     for bound in (None, r):
         yield "check", (x, bound, rz * size**0.5, rz.flip(0), active)
     for reuse in (False, True):

@@ -78,6 +78,17 @@ def prepend_axes(x: Tensor, ndim: int) -> Tensor:
     return x.reshape((*(1,) * (ndim - x.ndim), *x.shape))
 
 
+def ranked(values: Tensor, place: int) -> Tensor:
+    """The value at this `place` in rising order, along the last axis. It never waits."""
+    places = torch.full((1,), place, device=values.device)
+    return kernels.nth(values, places).squeeze(-1)
+
+
+def middle(values: Tensor) -> Tensor:
+    """The median along the last axis; of an even number, the upper one."""
+    return ranked(values, values.shape[-1] // 2)
+
+
 def nonzero_or_one(x: Tensor) -> Tensor:
     """A safe divisor: masking a quotient afterwards would still leave NaN in its gradient."""
     return x.masked_fill(x == 0, 1)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchprior import kernels
 from torchprior.linalg import probes
 from torchprior.linalg.memory import constant
 from torchprior.linalg.reads import can_read, may_need, reader
@@ -132,9 +133,8 @@ def flatness(texture: Tensor, usable: Tensor, share: float) -> Tensor:
 
 def quantile(values: Tensor, usable: Tensor, share: float) -> Tensor:
     """That of the usable `values` along the last axis; 1 if there are none."""
-    ranked = torch.where(usable, values, torch.inf).sort(-1).values
     place = (share * usable.sum(-1, keepdim=True)).long().clamp_max(values.shape[-1] - 1)
-    found = ranked.gather(-1, place).squeeze(-1)
+    found = kernels.nth(torch.where(usable, values, torch.inf), place).squeeze(-1)
     return torch.where(found.isfinite(), found, 1)
 
 

@@ -82,7 +82,11 @@ def _kind(samples: Samples, blocks: Blocks | None, profile: Profile) -> Tensor:
         margin = (0.6 * constant).clamp_min(10)
         scores = -torch.stack([constant - margin, line, square], -1)
     else:
-        scores = network.ask("distribution", evidence.of_distribution(samples, blocks, profile))
+        scores = samples.memo.get(
+            "distribution",
+            (blocks,),
+            lambda: network.ask("distribution", evidence.of_distribution(samples, blocks, profile)),
+        )
     kinds = torch.arange(scores.shape[-1], device=scores.device)
     is_signed = (samples.y < 0).flatten(-samples.ndim).any(-1, keepdim=True)
     scores = scores - 1e6 * (is_signed & ((kinds == SPECKLE) | (kinds == RICIAN)))

@@ -112,8 +112,16 @@ class Call:
             return False
         if self.size > _largest_replay(self.device):
             return False
-        is_linear = self.entries[0].model is None  # `torch.func` cannot be recorded
-        return is_linear and self.options.denoiser is None and all(map(_is_closed, self.modules()))
+        return self._is_closed()
+
+    def can_share_threads(self) -> bool:
+        """Whether its pieces may be solved side by side. A user's modules may not allow that."""
+        if self.device.type != "cpu" or torch.get_num_threads() == 1 or self.is_tracked():
+            return False
+        if not can_read(self.entries[0].y) or is_followed() or is_off():
+            return False
+        packages = {type(module).__module__.partition(".")[0] for module in self.modules()}
+        return packages <= {"torchprior", "torch"} and self._is_closed()
 
     def is_tracked(self) -> bool:
         """Whether gradients pass through it."""
@@ -123,6 +131,11 @@ class Call:
         """All but the values of its `tensors`. Calls of one form take the same operations."""
         is_deterministic = torch.are_deterministic_algorithms_enabled()
         return _described([self.entries, vars(self.options), is_deterministic], {})
+
+    def _is_closed(self) -> bool:
+        """Whether it calls no function that it was handed, and no transform of `torch.func`."""
+        is_linear = self.entries[0].model is None
+        return is_linear and self.options.denoiser is None and all(map(_is_closed, self.modules()))
 
 
 def _described(value: Any, places: dict[int, int]) -> Any:

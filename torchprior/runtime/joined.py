@@ -3,7 +3,8 @@
 import itertools
 import math
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from contextlib import closing
 from functools import partial
 from typing import Any
 
@@ -24,6 +25,7 @@ from torchprior.runtime.pieces import Partition, Piece, part_of, window
 from torchprior.runtime.recompute import gradients, recomputed
 from torchprior.runtime.remains import Links, Remains, records_of
 from torchprior.runtime.team import Team, failing_together
+from torchprior.runtime.workers import side_by_side
 from torchprior.uncertainty.estimate import Estimate
 from torchprior.uncertainty.regions import Sums
 from torchprior.uncertainty.report import Info
@@ -36,6 +38,7 @@ Progress = Callable[[int, int], None]
 # From a piece's call, whether its deviation is wanted, and who is to hear of its progress.
 Solve = Callable[[Call, bool, Progress | None], Source]
 Take = Callable[[Source, int], Sequence[Tensor]]
+Taken = Generator[tuple[int, Sequence[Tensor]], None, None]  # with each piece's number
 _AT_ONCE = 4  # draws that are held, for each time that the pieces are solved
 
 
@@ -82,7 +85,9 @@ class Joined:
         self.mean, self.centre, *rest = self._blended(
             lambda part, _: [part.mean, part.centre, *([part.std(None, None)] if with_std else [])],
             with_std=with_std,
+            is_threaded=self._pilot is not None and not trims and self._call.can_share_threads(),
         )
+        self._found = dict(sorted(self._found.items()))
         self._std = rest[0] if rest else None
         found = list(self._found.values())
         self.form = found[0].form._replace(is_film=all(part.form.is_film for part in found))
@@ -274,17 +279,31 @@ class Joined:
         parts = [getattr(remains, name) for remains in self._found.values()]
         return joiner.by_entry(partial(join, joiner), parts)
 
-    def _blended(self, take: Take, power: float = 1, with_std: bool = False) -> list[Tensor]:
+    def _blended(
+        self, take: Take, power: float = 1, with_std: bool = False, is_threaded: bool = False
+    ) -> list[Tensor]:
         """The sum over the pieces of what `take` gives, each times its shares to this `power`."""
+        taken = self._taken_in_threads if is_threaded else self._taken_in_turn
         sums: list[Tensor] = []
-        with failing_together(self._team):
-            for number, progress in self._turns():
+        with failing_together(self._team), closing(taken(take, with_std)) as results:
+            for number, parts in results:
                 piece = self._partition.pieces[number]
-                parts = self._taken(number, take, with_std, progress)
                 sums = sums or [_zeros(part, self._partition.sizes) for part in parts]
                 for whole, part in zip(sums, parts, strict=True):
                     Region(whole, piece.index).add(whole, piece.weighed(part, piece.shares, power))
         return [self._added_up(whole) for whole in sums]
+
+    def _taken_in_turn(self, take: Take, with_std: bool) -> Taken:
+        for number, progress in self._turns():
+            yield number, self._taken(number, take, with_std, progress)
+
+    def _taken_in_threads(self, take: Take, with_std: bool) -> Taken:
+        work = partial(self._taken, take=take, with_std=with_std, progress=None)
+        # The filters belong to the process. Threads that each put back their own would leave one.
+        quiet = warnings.catch_warnings(action="ignore", category=ModelWarning)
+        with quiet, side_by_side(work, self._numbers) as results:
+            for number, _ in self._turns():
+                yield number, next(results)
 
     def _taken(
         self, number: int, take: Take, with_std: bool, progress: Progress | None

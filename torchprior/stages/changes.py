@@ -9,7 +9,15 @@ from torch import Tensor
 from torchprior.core.gaussian import Gaussian
 from torchprior.core.state import Solution
 from torchprior.linalg.reads import any_true, may_need, reader
-from torchprior.linalg.tensors import abs2, append_axes, mix, nonzero_or_one, real_part, total
+from torchprior.linalg.tensors import (
+    abs2,
+    append_axes,
+    middle,
+    mix,
+    nonzero_or_one,
+    real_part,
+    total,
+)
 from torchprior.noise.neighbours import over_window
 from torchprior.stages.stage import Stage
 
@@ -23,6 +31,7 @@ _ALONE = 5.0  # more again for one frame or component, which no others confirm
 _SIZE = 25.0  # the prior energy of a change, in noise variances
 _KEPT = 0.5  # of the evidence in the residual, the most that the mean may add
 _PROCESSED = 2.0  # on the variance of a camera's noise, which gathers at edges
+_MEDIAN_SQUARE = (0.455, 1.386)  # of a standard normal value, real and complex
 _PASSES, _CLEAR = 2, 25.0  # another pass follows a box with such log odds
 
 
@@ -78,9 +87,7 @@ def _boxes(gaussian: Gaussian, x: Tensor, gradient: Tensor) -> tuple[Tensor, Ten
         # Correlated noise and a model's error leave more in every box. The median measures that.
         squares = abs2(score) / information
         some = squares.flatten(-layout.ndim)[..., :: 1 + 2 * (math.prod(layout.shape) // 4096)]
-        usual = some.sort(-1).values[..., some.shape[-1] // 2] / (
-            1.386 if score.is_complex() else 0.455
-        )
+        usual = middle(some) / _MEDIAN_SQUARE[score.is_complex()]
         usual = layout.per_sample(usual.clamp_min(1) * tails)
         # A feature that was only weakened has the rest of its evidence in `x`.
         mean = over_window(x, torch.add, axes, side, -1)

@@ -37,6 +37,27 @@ void peak(Size threads, Size items, Size n, const int32_t *a, int32_t *parts, in
     }
 }
 
+/* As these keys, floats keep their order, and NaN is above all. */
+INLINE uint32_t key_of(uint32_t bits) {
+    return (bits & INT32_MAX) > 0x7f800000 ? UINT32_MAX : bits >> 31 ? ~bits : bits | 1u << 31;
+}
+
+/* The largest key with at most `place` keys below it, found bit by bit. That has no worst case. */
+void nth(Size threads, Size items, Size n, const uint32_t *a, const int64_t *place, uint32_t *keys,
+         uint32_t *out) {
+    PARALLEL(item, items, 8 * items * n) {
+        uint32_t *row = keys + item * n, found = 0;
+        SIMD for (Size j = 0; j < n; j++) row[j] = key_of(a[item * n + j]);
+        for (uint32_t bit = 1u << 31; bit; bit >>= 1) {
+            uint32_t trial = found | bit, below = 0;
+            PRAGMA(omp simd reduction(+ : below))
+            for (Size j = 0; j < n; j++) below += row[j] < trial;
+            if (below <= place[item]) found = trial;
+        }
+        out[item] = found >> 31 ? found & INT32_MAX : ~found;
+    }
+}
+
 /* `out` may be `base` or `direction`. */
 INLINE void move(float *out, const float *base, float step, const float *direction, Size n) {
     SIMD for (Size j = 0; j < n; j++) out[j] = base[j] + step * direction[j];

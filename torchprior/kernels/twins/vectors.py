@@ -19,6 +19,13 @@ def peak(v: Tensor) -> Tensor:
 
 
 @kernel
+def nth(values: Tensor, place: Tensor) -> Tensor:
+    """The value at `place`, `(*batch, 1)`, of the `values` sorted along their last axis."""
+    # By sorting, since CUDA's deterministic mode refuses `kthvalue`.
+    return values.sort().values.gather(-1, place.expand(*values.shape[:-1], 1))
+
+
+@kernel
 def descend(
     x: Tensor,
     r: Tensor,

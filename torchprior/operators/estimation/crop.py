@@ -13,6 +13,7 @@ from torchprior.linalg.tensors import (
     abs2,
     append_axes,
     last_axes,
+    middle,
     nonzero_or_one,
     prepend_axes,
     real_dtype,
@@ -43,11 +44,11 @@ def is_cropped(y: Tensor, observed: Tensor, blur: Convolution, ndim: int) -> Ten
         # Periodic data spread the jump across the seam as the kernel does. A crop has it whole.
         peak = line[..., line.shape[-1] // 2] / nonzero_or_one(line.topk(2).values[..., 1])
         near = torch.maximum(steps[..., 1:3].amax(-1), steps[..., -2:].amax(-1))
-        usual = torch.maximum(near * peak.square().clamp_min(1), _median(steps))
-        is_steep = steps[..., 0] > _SEAM * usual + _CHANCE / count * _median(steps)
+        usual = torch.maximum(near * peak.square().clamp_min(1), middle(steps))
+        is_steep = steps[..., 0] > _SEAM * usual + _CHANCE / count * middle(steps)
         # A small jump shows better in high differences, which the kernel would have flattened.
         passed = functional.pad(line, (3, 3)).diff(3).square().sum(-1) / line.square().sum(-1)
-        allowed = passed * steps.roll(2, -1)[..., :5].sum(-1) + 4 * _median(kinks)
+        allowed = passed * steps.roll(2, -1)[..., :5].sum(-1) + 4 * middle(kinks)
         is_kinked = kinks[..., :4].sum(-1) > (_SEAM + _CHANCE / fewer) * allowed
         cropped = cropped | is_steep | is_kinked
     return cropped
@@ -98,10 +99,6 @@ def _roughness(
         observed = observed & observed.roll(1, axis)
     count = nonzero_or_one(_profile(observed.to(real_dtype(y)), axis, ndim))
     return _profile(abs2(y) * observed, axis, ndim) / count, count[..., 0]
-
-
-def _median(values: Tensor) -> Tensor:
-    return values.sort(-1).values[..., values.shape[-1] // 2]
 
 
 def _profile(values: Tensor, axis: int, ndim: int) -> Tensor:

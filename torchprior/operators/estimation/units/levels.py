@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchprior.linalg.tensors import nonzero_or_one
+from torchprior.linalg.tensors import nonzero_or_one, ranked
 
 _ORDER = 3  # of the differences along a unit, which leave little of the scene
 # Of the levels' logarithms: the least scatter that counts, and its correlation between halves.
@@ -25,8 +25,8 @@ def are_uneven(y: Tensor) -> Tensor:
     # A low quantile, which the hot pixels of a row do not move.
     halves = torch.stack([_quantile(half, 0.35) for half in sizes[..., ::stride].chunk(2, -1)])
     # A unit with less noise than most, such as a black border, does no harm.
-    ranked = halves.sort().values  # `quantile` would wait for the device
-    halves = halves.maximum(ranked[..., round(0.3 * (ranked.shape[-1] - 1)), None])
+    usual = ranked(halves, round(0.3 * (halves.shape[-1] - 1)))
+    halves = halves.maximum(usual.unsqueeze(-1))
     floor = 0.1 * nonzero_or_one(halves.mean((0, -1), keepdim=True))
     first, second = (halves + floor).log().diff(2)
     shared = (first * second).mean(-1)
@@ -51,9 +51,8 @@ def levels(y: Tensor) -> Tensor:
 
 def _quantile(sizes: Tensor, share: float = 0.5) -> Tensor:
     """That of each unit."""
-    # By sorting, since CUDA's deterministic mode refuses `kthvalue`.
-    ranked = sizes.transpose(-3, -2).flatten(-2).sort().values
-    return ranked[..., math.ceil(share * ranked.shape[-1]) - 1]
+    sizes = sizes.transpose(-3, -2).flatten(-2)
+    return ranked(sizes, math.ceil(share * sizes.shape[-1]) - 1)
 
 
 def _roughness(y: Tensor) -> Tensor:
