@@ -12,6 +12,7 @@ from benchmarks.report import header, percent, row
 from benchmarks.timing import race
 from torchprior import kernels
 from torchprior.kernels.dispatch import twins_only
+from torchprior.linalg.interpolation import CUBIC, Interpolation, lattice_of
 
 _MATRIX = 1024
 
@@ -82,12 +83,9 @@ def _works(side: int, device: torch.device) -> Iterator[Work]:
     yield Work("`power`", partial(kernels.power, weights, 0.02, 1.0, -0.75, 1.0), 4 * n)
 
     grid, rows = rand(n, dtype=torch.complex64), n // 16
-    near = torch.arange(4, device=device)
-    index = (
-        torch.arange(rows, device=device)[:, None] * 37 + (near[:, None] * side + near).flatten()
-    )
-    table = (index % n).int(), rand(rows, 16), n
-    yield Work("`interpolate`", partial(kernels.interpolate, grid, *table, False), 4 * n)
+    along = torch.arange(rows, device=device) * 37.3
+    points = Interpolation([along / side, along], lattice_of(shape, CUBIC, True), torch.float32)
+    yield Work("`interpolate`", partial(points.apply, grid), 3 * n)
 
     def transform(points: float) -> float:
         return 5 * points * math.log2(points)

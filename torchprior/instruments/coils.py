@@ -13,7 +13,7 @@ from torchprior.instruments.calibration import (
     scattered_views,
 )
 from torchprior.instruments.folding import one_set
-from torchprior.linalg.table import cubic
+from torchprior.linalg.interpolation import cubic
 from torchprior.linalg.tensors import (
     abs2,
     append_axes,

@@ -20,12 +20,12 @@ from torchprior.kernels.twins.neighbours import (
     stencil_diagonal,
     window,
 )
+from torchprior.kernels.twins.points import Lattice, interpolate
 from torchprior.kernels.twins.theta import expected, mean_log, mean_share, power
 from torchprior.kernels.twins.vectors import (
     check,
     descend,
     dot,
-    interpolate,
     nth,
     orthonormal_rows,
     peak,
@@ -37,6 +37,7 @@ from torchprior.kernels.twins.vectors import (
 __all__ = [
     "Axis",
     "Cone",
+    "Lattice",
     "check",
     "convolve",
     "cycle",

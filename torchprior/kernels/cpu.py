@@ -11,8 +11,16 @@ from torch import Tensor
 
 from torchprior.kernels.build import Shared, call, library
 from torchprior.kernels.cpu_fourier import convolve, dft, filter_lines, irfft, rfft, scratch
-from torchprior.kernels.shapes import are_real, as_volume, broadcast, first_level, plain
+from torchprior.kernels.shapes import (
+    are_points_served,
+    are_real,
+    as_volume,
+    broadcast,
+    first_level,
+    plain,
+)
 from torchprior.kernels.twins.cone import Cone
+from torchprior.kernels.twins.points import Lattice
 
 __all__ = ["convolve", "dft", "filter_lines", "irfft", "rfft"]
 _CHUNK = 8192  # as in common.h
@@ -246,14 +254,22 @@ def uniform(like: Tensor, count: int, keys: tuple[int, ...]) -> Tensor:
     return out
 
 
-def interpolate(x: Tensor, index: Tensor, weights: Tensor, size: int, transpose: bool) -> Any:
-    (rows, taps) = index.shape
-    batch = x.shape[:-1]
-    if index.dtype != torch.int32 or x.shape[-1] != (rows if transpose else size):
+def interpolate(
+    x: Tensor, origins: Tensor, cells: Tensor, fractions: Tensor, lattice: tuple, transpose: bool
+) -> Any:
+    if not are_points_served(x, cells, Lattice(*lattice), transpose):
         return NotImplemented
-    out = x.new_empty((*batch, size if transpose else rows))
-    sizes = math.prod(batch), rows, taps, size, 1 + x.is_complex(), transpose
-    call("interpolate", *sizes, plain(index), plain(weights), plain(x), out)
+    batch = x.shape[:-1]
+    x = plain(x)
+    if transpose:
+        out = x.new_empty((*batch, lattice[0]))
+        ends = out, x
+    else:
+        out = x.new_empty((*batch, len(origins)))
+        ends = x, out
+    sizes = math.prod(batch), len(origins), 1 + x.is_complex(), transpose
+    points = plain(origins), plain(cells), plain(fractions)
+    call("interpolate", *sizes, *_lattice(lattice), *points, *ends)
     return out
 
 
@@ -274,6 +290,17 @@ def project(x: Tensor, angles: Tensor, geometry: tuple, transpose: bool) -> Any:
     call("project", math.prod(batch), views, transpose, numbers, plain(angles.double()), given, out)
     out = out[..., : theirs[2]]
     return plain(out.movedim(-1, -3) if transpose else out.mT)
+
+
+@functools.lru_cache(256)
+def _lattice(fields: tuple) -> tuple[ctypes.Array[ctypes.c_int64], ctypes.Array[ctypes.c_float]]:
+    """The record of interpolate.c, and the window's coefficients."""
+    size, wraps, strides, lengths, pieces = fields
+    unused = (0,) * (3 - len(strides))
+    numbers = size, wraps, len(strides), len(pieces), len(pieces[0])
+    record = (ctypes.c_int64 * 11)(*numbers, *strides, *unused, *lengths, *unused)
+    coefficients = [coefficient for piece in pieces for coefficient in piece]
+    return record, (ctypes.c_float * len(coefficients))(*coefficients)
 
 
 @functools.cache

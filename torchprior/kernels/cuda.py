@@ -1,6 +1,7 @@
 """The kernels in Triton. `twins/` says what each computes. Fourier transforms stay cuFFT's."""
 
 import contextlib
+import functools
 import math
 from typing import Any
 
@@ -9,10 +10,20 @@ import triton
 from torch import Tensor
 
 from torchprior.kernels import cone_programs, programs
-from torchprior.kernels.shapes import are_real, as_volume, broadcast, first_level, plain, shared
+from torchprior.kernels.shapes import (
+    are_points_served,
+    are_real,
+    as_volume,
+    broadcast,
+    first_level,
+    plain,
+    shared,
+)
 from torchprior.kernels.twins.cone import Cone
+from torchprior.kernels.twins.points import Lattice, Pieces
 
 _BLOCK = 512
+_POINTS = 128  # of a program that interpolates; each has up to eight lanes
 _MOST_SHARES = 256
 # For the cone beam: a program's columns or points, its rows or slices, and its warps.
 _FORWARD, _BACKWARD = (4, 512, 2), (4, 128, 1)
@@ -250,18 +261,43 @@ def power(x: Tensor, *constants: float) -> Any:
     return out
 
 
-def interpolate(x: Tensor, index: Tensor, weights: Tensor, size: int, transpose: bool) -> Any:
-    (rows, taps) = index.shape
+def interpolate(
+    x: Tensor, origins: Tensor, cells: Tensor, fractions: Tensor, lattice: tuple, transpose: bool
+) -> Any:
+    size, wraps, strides, lengths, pieces = lattice
+    count = len(origins)
+    if not are_points_served(x, cells, Lattice(*lattice), transpose) or count > _LARGEST:
+        return NotImplemented
+    if transpose and torch.are_deterministic_algorithms_enabled():
+        return NotImplemented  # atomic sums come in no fixed order
     batch = x.shape[:-1]
     parts = 1 + x.is_complex()
-    # Atomic sums come in no fixed order.
-    is_refused = transpose and torch.are_deterministic_algorithms_enabled()
-    if is_refused or x.shape[-1] != (rows if transpose else size) or rows > _LARGEST:
-        return NotImplemented
-    out = x.new_zeros((*batch, size)) if transpose else x.new_empty((*batch, rows))
-    arguments = plain(x), plain(index), plain(weights), out, rows, size
-    constants = {"TAPS": taps, "PARTS": parts, "TRANSPOSE": transpose}
-    _each(programs.interpolate, math.prod(batch), parts * rows, *arguments, **constants)
+    x = plain(x)
+    if transpose:
+        out = x.new_zeros((*batch, size))
+        ends = out, x
+    else:
+        out = x.new_empty((*batch, count))
+        ends = x, out
+    launch(
+        programs.interpolate,
+        math.prod(batch) * triton.cdiv(parts * count, _POINTS),
+        *map(_as_real, ends),
+        *map(plain, (origins, cells, fractions)),
+        _coefficients(pieces, x.device),
+        count,
+        size,
+        *as_volume(strides),
+        *as_volume(lengths),
+        NDIM=len(lengths),
+        WRAPS=wraps,
+        TAPS=len(pieces),
+        TERMS=len(pieces[0]),
+        LANES=triton.next_power_of_2(len(pieces)),
+        PARTS=parts,
+        TRANSPOSE=transpose,
+        BLOCK=_POINTS,
+    )
     return out
 
 
@@ -308,10 +344,21 @@ def _fits(x: Tensor, ndim: int) -> bool:
 
 def _each(program: Any, items: int, size: int, *arguments: Any, **constants: int) -> None:
     """One copy for each block of the `size` values of each item."""
-    real = [
-        torch.view_as_real(v) if isinstance(v, Tensor) and v.is_complex() else v for v in arguments
-    ]
+    real = map(_as_real, arguments)
     launch(program, items * math.ceil(size / _BLOCK), *real, **constants, BLOCK=_BLOCK)
+
+
+def _as_real(argument: Any) -> Any:
+    if isinstance(argument, Tensor) and argument.is_complex():
+        return torch.view_as_real(argument)
+    return argument
+
+
+@functools.cache
+def _coefficients(pieces: Pieces, device: torch.device) -> Tensor:
+    """Copied once, since a graph cannot copy from the host. There are three windows."""
+    with torch.inference_mode(False):
+        return torch.tensor(pieces, dtype=torch.float32, device=device)
 
 
 def _on_grid(

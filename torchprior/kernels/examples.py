@@ -81,15 +81,23 @@ def examples(shape: tuple[int, ...]) -> Iterator[Example]:
 
     weights = normal(3, ndim, *shape).exp()
     diagonal = normal(2, 1, *shape).exp()
-    index = (normal(11, 5) * size).int().remainder(size)
+    strides = tuple(math.prod(shape[axis + 1 :]) for axis in range(ndim))
+    origins = torch.arange(131, dtype=torch.int32, device="cpu") % 3 * size
+    cells = (normal(ndim, 131) * size).int().remainder(torch.tensor(shape, device="cpu")[:, None])
+    cells = cells.int()
+    fractions = normal(ndim, 131).tanh()
     sizes = tuple(2 * size + 2 for size in shape)
     for dtype in (torch.float32, torch.complex64):
         v, base = normal(2, 2, 3, *shape, dtype=dtype)
         yield "stencil", (v, ndim, weights, None, None)
         yield "stencil", (v, ndim, weights, diagonal, base)
         yield "energy", (v, normal(ndim).exp())
-        yield "interpolate", (v.flatten(-ndim), index, normal(11, 5), size, False)
-        yield "interpolate", (normal(2, 11, dtype=dtype), index, normal(11, 5), size, True)
+        for taps, first in ((4, cells - 2), (5, cells)):
+            pieces = tuple(map(tuple, normal(taps, taps - 1).tolist()))
+            lattice = 3 * size, taps == 5 and min(shape) >= taps, strides, shape, pieces
+            points = origins, first, fractions, lattice
+            yield "interpolate", (v.flatten(1), *points, False)
+            yield "interpolate", (normal(2, 131, dtype=dtype), *points, True)
         for axis in (-ndim, -1):
             response = torch.fft.fft(normal(shape[axis])).reshape(-1, *(1,) * (-axis - 1))
             yield "filter_lines", (v, response, axis, ndim)

@@ -366,23 +366,65 @@ def power(x, floor, unit, exponent, gain, out, n, BLOCK: tl.constexpr):
 
 
 @triton.jit
-def interpolate(
-    x, index, weights, out, rows, size,
-    TAPS: tl.constexpr, PARTS: tl.constexpr, TRANSPOSE: tl.constexpr, BLOCK: tl.constexpr,
+def _tap(
+    cells, fractions, pieces, point, inside, tap, stride, length,
+    WRAPS: tl.constexpr, TERMS: tl.constexpr,
 ):  # fmt: skip
-    item, j = _place(PARTS * rows, BLOCK)
-    inside, own = j < PARTS * rows, item * PARTS * rows + j
-    total = tl.zeros((BLOCK,), tl.float32)
+    """The offset and the weight of a `tap` along one axis."""
+    near = tl.load(cells + point, inside, 0) + tap
+    if WRAPS:
+        near = tl.where(near < length, near, near - length)
+    fraction = tl.load(fractions + point, inside, 0)
+    weight = tl.load(pieces + tap * TERMS) * fraction
+    for term in tl.static_range(1, TERMS - 1):
+        weight = (weight + tl.load(pieces + tap * TERMS + term)) * fraction
+    weight += tl.load(pieces + tap * TERMS + TERMS - 1)
+    return stride * tl.minimum(tl.maximum(near, 0), length - 1), weight
+
+
+@triton.jit
+def interpolate(
+    grid, values, origins, cells, fractions, pieces, count, size,
+    plane_stride, line_stride, stride, depth, height, width,
+    NDIM: tl.constexpr, WRAPS: tl.constexpr, TAPS: tl.constexpr, TERMS: tl.constexpr,
+    LANES: tl.constexpr, PARTS: tl.constexpr, TRANSPOSE: tl.constexpr, BLOCK: tl.constexpr,
+):  # fmt: skip
+    """A point's taps along the last axis lie side by side in `LANES`, as they do in memory."""
+    item, j = _place(PARTS * count, BLOCK)
+    inside = (j < PARTS * count)[:, None]
+    point = (j // PARTS)[:, None]
+    lanes = tl.arange(0, LANES)[None, :]
+    is_tap = inside & (lanes < TAPS)
+    offsets, weights = _tap(
+        cells, fractions, pieces, (NDIM - 1) * count + point, inside, tl.minimum(lanes, TAPS - 1),
+        stride, width, WRAPS, TERMS,
+    )  # fmt: skip
+    offsets += tl.load(origins + point, inside, 0)
+    values += item * PARTS * count
+    sums = tl.zeros((BLOCK, LANES), tl.float32)
     if TRANSPOSE:
-        total = tl.load(x + own, inside, 0)
-    for k in range(TAPS):
-        weight = tl.load(weights + j // PARTS * TAPS + k, inside, 0)
-        other = (
-            item * size + tl.load(index + j // PARTS * TAPS + k, inside, 0)
-        ) * PARTS + j % PARTS
+        sums = weights * tl.load(values + j[:, None], inside, 0)
+    for line in range(TAPS ** (NDIM - 1)):
+        near = offsets
+        share = tl.full((BLOCK, 1), 1, tl.float32)
+        if NDIM > 1:
+            offset, weight = _tap(
+                cells, fractions, pieces, (NDIM - 2) * count + point, inside, line % TAPS,
+                line_stride, height, WRAPS, TERMS,
+            )  # fmt: skip
+            near += offset
+            share *= weight
+        if NDIM > 2:
+            offset, weight = _tap(
+                cells, fractions, pieces, point, inside, line // TAPS, plane_stride, depth, WRAPS,
+                TERMS,
+            )  # fmt: skip
+            near += offset
+            share *= weight
+        cell = grid + (item * size + near) * PARTS + (j % PARTS)[:, None]
         if TRANSPOSE:
-            tl.atomic_add(out + other, weight * total, inside)
+            tl.atomic_add(cell, share * sums, is_tap, sem="relaxed")
         else:
-            total += weight * tl.load(x + other, inside, 0)
+            sums += share * tl.load(cell, is_tap, 0)
     if not TRANSPOSE:
-        tl.store(out + own, total, inside)
+        tl.store(values + j, tl.sum(weights * sums, 1), j < PARTS * count)

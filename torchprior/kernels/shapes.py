@@ -6,6 +6,8 @@ import math
 import torch
 from torch import Tensor
 
+from torchprior.kernels.twins.points import Lattice
+
 
 def plain(x: Tensor, shape: tuple[int, ...] | None = None) -> Tensor:
     """`x` as it reads in memory from first to last, and expanded to `shape`."""
@@ -50,6 +52,13 @@ def as_volume(shape: tuple[int, ...]) -> tuple[int, ...]:
 def are_real(*tensors: Tensor | None) -> bool:
     """Whether all that are given are float32."""
     return all(tensor is None or tensor.dtype == torch.float32 for tensor in tensors)
+
+
+def are_points_served(x: Tensor, cells: Tensor, lattice: Lattice, transpose: bool) -> bool:
+    """Whether the compiled `interpolate` takes these."""
+    ndim, count = cells.shape
+    is_usual = ndim <= 3 and len(lattice.pieces) in (4, 5) and cells.dtype == torch.int32
+    return is_usual and x.shape[-1] == (count if transpose else lattice.size)
 
 
 def first_level(weights: Tensor, diagonal: Tensor, ndim: int) -> Tensor:

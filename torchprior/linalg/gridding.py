@@ -6,14 +6,33 @@ The window is Kaiser and Bessel's, with the shape that Beatty, Nishimura and Pau
 import itertools
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchprior import kernels
+from torchprior.kernels.twins.points import Pieces
 from torchprior.linalg.filter import Filter
 from torchprior.linalg.fourier_grid import FourierGrid, fast_length
-from torchprior.linalg.table import Table
+from torchprior.linalg.interpolation import Interpolation, lattice_of, pieces_of
 from torchprior.linalg.tensors import append_axes, complex_dtype, last_axes, wide_dtype
+
+
+def _sharpness(taps: int) -> float:
+    return math.pi * math.sqrt((0.75 * taps) ** 2 - 0.8)
+
+
+def _window(taps: int) -> Pieces:
+    """To about 1e-6 of its peak."""
+    beta = _sharpness(taps)
+
+    def window(distance: np.ndarray) -> np.ndarray:
+        return np.i0(beta * np.sqrt(1 - (2 * distance / taps) ** 2)) / math.exp(beta)
+
+    return pieces_of(window, taps, degree=8)
+
+
+_WINDOWS = {taps: _window(taps) for taps in (4, 5)}
 
 
 class Gridding:
@@ -36,9 +55,8 @@ class Gridding:
         self.shape = shape
         self._axes = last_axes(len(shape))
         self._fine = tuple(fast_length(max(2 * size, taps)) for size in shape)
-        beta = math.pi * math.sqrt((0.75 * taps) ** 2 - 0.8)
-        index = torch.zeros((len(points), 1), dtype=torch.long, device=points.device)
-        weights = index.to(dtype) + 1
+        beta = _sharpness(taps)
+        places = []
         scale = self.points.new_ones(())
         # The part of the fine grid that is kept: its length, and its cells before the origin.
         points = self.points
@@ -49,25 +67,20 @@ class Gridding:
             points = points * signs
             self._signs = torch.cat([signs.abs(), signs], -1).to(dtype)
             self._kept[-1] = self._fine[-1] // 2 + 2 * (taps // 2 + 1) + 1, taps // 2 + 1
-        for along, size, fine, (length, before) in zip(
+        for along, size, fine, (_, before) in zip(
             points.unbind(-1), shape, self._fine, self._kept, strict=True
         ):
-            place = along.unsqueeze(-1) * (fine / (2 * math.pi))
-            near = (place.detach() - taps / 2).floor() + torch.arange(
-                1, taps + 1, device=place.device
-            )
-            inside = (1 - (2 * (place - near) / taps).square()).clamp_min(1e-12)
-            window = (torch.i0(beta * inside.sqrt()) / math.exp(beta)).to(dtype)
-            index = (
-                index.unsqueeze(-1) * length + ((near.long() + before) % fine).unsqueeze(1)
-            ).flatten(1)
-            weights = (weights.unsqueeze(-1) * window.unsqueeze(1)).flatten(1)
+            # From a quarter turn below zero, where no rounding takes a kept point round the end.
+            turns = (along / (2 * math.pi) + 0.25) % 1 - 0.25
+            place = turns * fine + before
+            places.append(place)
             # The window's own transform, which the signal is divided by.
             offset = torch.arange(size, dtype=place.dtype, device=place.device) - size // 2
             root = (beta**2 - (math.pi * taps * offset / fine).square()).sqrt()
             scale = append_axes(scale, 1) * root * math.exp(beta) / (taps * root.sinh())
         self._lengths = tuple(length for length, _ in self._kept)
-        self._table = Table(index, weights, math.prod(self._lengths))
+        lattice = lattice_of(self._lengths, _WINDOWS[taps], wraps=True)
+        self._interpolation = Interpolation(places, lattice, dtype)
         self._scale = scale.to(dtype)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -79,12 +92,14 @@ class Gridding:
             kernels.Axis(fine, length, size // 2, at) for size, fine, (length, at) in parts
         )
         return self._mirrored(
-            self._table.apply(kernels.dft(x, axes, False, 1.0).flatten(-len(axes)))
+            self._interpolation.apply(kernels.dft(x, axes, False, 1.0).flatten(-len(axes)))
         )
 
     def adjoint(self, y: Tensor) -> Tensor:
         """`(*batch, M)` to `(*batch, *shape)`."""
-        x = self._table.apply(self._mirrored(y.to(complex_dtype(self._scale))), transpose=True)
+        x = self._interpolation.apply(
+            self._mirrored(y.to(complex_dtype(self._scale))), transpose=True
+        )
         parts = zip(self.shape, self._fine, self._kept, strict=True)
         axes = tuple(kernels.Axis(fine, size, at, size // 2) for size, fine, (_, at) in parts)
         x = kernels.dft(x.unflatten(-1, self._lengths), axes, True, 1.0)
@@ -100,11 +115,11 @@ class Gridding:
 
     def density_weights(self) -> Tensor:
         """`(M,)`: about the share of a grid cell that each point has to itself (Pipe and Menon)."""
-        table = self._table
+        apply = self._interpolation.apply
         weights = torch.ones_like(self.points[:, 0], dtype=self._scale.dtype)
         for _ in range(8):
-            weights = weights / table.apply(table.apply(weights, transpose=True))
-        mass = table.apply(weights.new_ones(math.prod(self._fine)))
+            weights = weights / apply(apply(weights, transpose=True))
+        mass = apply(weights.new_ones(math.prod(self._fine)))
         return weights * mass.square() * math.prod(self.shape) / math.prod(self._fine)
 
     def lags(self, weights: Tensor) -> Tensor:

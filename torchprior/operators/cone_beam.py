@@ -11,8 +11,8 @@ from torch import Tensor
 from torchprior import kernels
 from torchprior.kernels import Cone
 from torchprior.linalg.fourier_grid import fast_length
+from torchprior.linalg.interpolation import CUBIC, Interpolation, lattice_of
 from torchprior.linalg.pairs import differentiable
-from torchprior.linalg.table import Table, cubic
 from torchprior.linalg.tensors import append_axes, by_parts, inexact, nonzero_or_one, wide_dtype
 from torchprior.operators.base import LinearOperator, store
 from torchprior.operators.fan_beam import FanBeam, check_distances
@@ -198,10 +198,10 @@ class ConeBeam(Projector):
         """
         self._check(y, self.data_shape, "data")
         y = inexact(y)
-        cone, table = self._upright(y.dtype, y.device)
-        if table is not None:
+        cone, tilted = self._upright(y.dtype, y.device)
+        if tilted is not None:
             sums, counts = (
-                table.apply(v.flatten(-2), True) for v in (y, torch.ones_like(y[..., :1, :, :]))
+                tilted.apply(v.flatten(-2), True) for v in (y, torch.ones_like(y[..., :1, :, :]))
             )
             y = (sums / counts.clamp_min(0.3)).unflatten(-1, (cone.rows, cone.columns))
         angles = self.angles.to(y)
@@ -219,7 +219,7 @@ class ConeBeam(Projector):
         return x * (cone.source / cone.focus / self.voxel_size)
 
     def plan(self, dtype: torch.dtype, device: torch.device) -> Structure:
-        (cone, table) = self._upright(dtype, device)
+        (cone, tilted) = self._upright(dtype, device)
         angles = self.angles.to(device, dtype)
         lengths = self.voxel_size * _obliquity(cone, angles)
 
@@ -232,13 +232,13 @@ class ConeBeam(Projector):
 
         def forward(x: Tensor) -> Tensor:
             y = lengths * kernels.project(sharpened(x), angles, tuple(cone), False)
-            if table is None:
+            if tilted is None:
                 return y
-            return table.apply(y.flatten(-2)).unflatten(-1, self.data_shape[1:])
+            return tilted.apply(y.flatten(-2)).unflatten(-1, self.data_shape[1:])
 
         def adjoint(y: Tensor) -> Tensor:
-            if table is not None:
-                y = table.apply(y.flatten(-2), True).unflatten(-1, lengths.shape)
+            if tilted is not None:
+                y = tilted.apply(y.flatten(-2), True).unflatten(-1, lengths.shape)
             return sharpened(kernels.project(lengths * y, angles, tuple(cone), True))
 
         maps = (forward, adjoint) if angles.requires_grad else differentiable(forward, adjoint)
@@ -253,7 +253,9 @@ class ConeBeam(Projector):
             shown=self.shown,
         )
 
-    def _upright(self, dtype: torch.dtype, device: torch.device) -> tuple[Cone, Table | None]:
+    def _upright(
+        self, dtype: torch.dtype, device: torch.device
+    ) -> tuple[Cone, Interpolation | None]:
         """A detector that is not tilted, and what interpolates this one's bins among its own."""
         (rows, columns) = self.data_shape[1:]
         focus = self.source_detector / self.bin_size
@@ -277,17 +279,14 @@ class ConeBeam(Projector):
         first = [math.floor(min(corner)) - 1 for corner in corners]
         sizes = [math.ceil(max(corner)) + 3 - k for corner, k in zip(corners, first, strict=True)]
         wide = wide_dtype(torch.empty(0, device=device))
-        places = seen_at(
+        seen = seen_at(
             torch.arange(rows, dtype=wide, device=device)[:, None] - cone.row,
             torch.arange(columns, dtype=wide, device=device) - center,
         )
-        (row, down), (column, along) = (cubic(a - b) for a, b in zip(places, first, strict=True))
-        index = (row[..., None] * sizes[1] + column[..., None, :]).clamp_min(0)
-        weights = (down[..., None] * along[..., None, :]).to(dtype)
-        table = Table(index.reshape(-1, 16), weights.reshape(-1, 16), math.prod(sizes))
-        return cone._replace(
-            row=-first[0], column=-first[1], rows=sizes[0], columns=sizes[1]
-        ), table
+        places = [(place - start).flatten() for place, start in zip(seen, first, strict=True)]
+        tilted = Interpolation(places, lattice_of(sizes, CUBIC, wraps=False), dtype)
+        upright = cone._replace(row=-first[0], column=-first[1], rows=sizes[0], columns=sizes[1])
+        return upright, tilted
 
 
 def _offsets(size: int, middle: float, like: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchprior.linalg.fourier_grid import fast_length
-from torchprior.linalg.table import Table, cubic
+from torchprior.linalg.interpolation import CUBIC, Interpolation, lattice_of
 from torchprior.linalg.tensors import append_axes, wide_dtype
 from torchprior.operators.base import store
 from torchprior.operators.nonuniform import as_shape
@@ -85,29 +85,29 @@ class FanBeam(Projector):
         views = math.ceil(1.25 * size) + 8
         period = fast_length(math.ceil(1.42 * size) + 8)
         omega = torch.arange(period // 2, dtype=wide, device=device) * (2 * math.pi / period)
-        directions = torch.arange(views, dtype=wide, device=device) * (math.pi / views)
+        # The cubic reaches one beam before half a turn, and two past it.
+        directions = torch.arange(-1, views + 2, dtype=wide, device=device) * (math.pi / views)
         points = slice_points(directions, omega)
         middle = torch.exp(-1j * points.sum(-1) * (size // 2 - (size - 1) / 2))
         factors = 2 * self.pixel_size * middle * torch.sinc(points / (2 * math.pi)).prod(-1)
         slices = Slices(points, factors, size, 2 * period, dtype)  # two samples a pixel
 
-        (view, across) = cubic(turn * (views / math.pi))
-        (sample, along) = cubic(2 * distance)
         # Half a turn on, a beam is the same one, mirrored.
-        sign = 1 - 2 * (view.div(views, rounding_mode="floor") % 2)
+        half_turns = (turn.detach() / math.pi).floor()
+        view = 1 + (turn / math.pi - half_turns) * views
+        sample = 2 * distance * (1 - 2 * (half_turns % 2))
+        is_inside = (distance.abs() < period / 2 - 2).to(dtype)
         batch = turn.shape[:-2]
-        beams = (views, 2 * period)
-        first = torch.arange(batch.numel(), device=device).reshape(*batch, 1, 1, 1) * views
-        index = (first + view % views) * 2 * period
-        index = index[..., None] + sign[..., None] * sample[..., None, :] % (2 * period)
-        along = along * (distance.abs() < period / 2 - 2)[..., None]
-        weights = (across[..., None] * along[..., None, :]).to(dtype)
-        count = batch.numel() * math.prod(beams)
-        table = Table(index.reshape(-1, 16), weights.reshape(-1, 16), count)
+        beams = (len(directions), 2 * period)
+        lattice = lattice_of(beams, CUBIC, wraps=True)
+        items = torch.arange(batch.numel(), device=device).reshape(*batch, 1, 1)
+        origins = (items * lattice.size).expand_as(turn).flatten()
+        lattice = lattice._replace(size=batch.numel() * lattice.size)
+        rays = Interpolation([view.flatten(), sample.flatten()], lattice, dtype, origins)
 
         def resampled(values: Tensor, back: bool) -> Tensor:
             values = values.expand(torch.broadcast_shapes(values.shape, (*batch, 1, 1)))
-            flat = table.apply(values.flatten(-2 - len(batch)), back)
+            flat = rays.apply(values.flatten(-2 - len(batch)), back)
             return flat.reshape(*values.shape[:-2], *(beams if back else self.data_shape))
 
         def spectrum(weights: Tensor) -> Tensor:
@@ -116,8 +116,8 @@ class FanBeam(Projector):
             return slices.spectrum(density.clamp_min(0))
 
         return ct_structure(
-            lambda x: resampled(slices.forward(x), False),
-            lambda y: slices.adjoint(resampled(y, True)),
+            lambda x: is_inside * resampled(slices.forward(x), False),
+            lambda y: slices.adjoint(resampled(is_inside * y, True)),
             spectrum,
             torch.ones((1, 1), dtype=dtype, device=device),
         )

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchprior.linalg.table import Table, cubic
+from torchprior.kernels import Lattice
+from torchprior.linalg.interpolation import CUBIC, Interpolation
 from torchprior.linalg.tensors import append_axes, last_axes, nonzero_or_one, smooth
 
 _COARSEST, _STEPS = 24, 2  # a side from which the frames are halved; steps at each size
@@ -25,15 +26,12 @@ class Warp:
 
     def __init__(self, flow: Tensor, ndim: int) -> None:
         self._shape = flow.select(-ndim - 1, 0).shape
-        self._tables = [
-            Table(index.reshape(-1, 4), weights.reshape(-1, 4), self._shape.numel())
-            for index, weights in _taps(flow, ndim)
-        ]
+        self._moves = list(_moves(flow, ndim))
 
     def __call__(self, x: Tensor, adjoint: bool = False) -> Tensor:
         flat = x.flatten(-len(self._shape))
-        for table in self._tables[:: -1 if adjoint else 1]:
-            flat = table.apply(flat, adjoint)
+        for move in self._moves[:: -1 if adjoint else 1]:
+            flat = move.apply(flat, adjoint)
         return flat.reshape(x.shape)
 
 
@@ -63,14 +61,15 @@ def find_flow(before: Tensor, after: Tensor, ndim: int) -> Tensor:
     return flow
 
 
-def _taps(flow: Tensor, ndim: int) -> Iterator[tuple[Tensor, Tensor]]:
+def _moves(flow: Tensor, ndim: int) -> Iterator[Interpolation]:
     shape = flow.select(-ndim - 1, 0).shape
-    places = torch.arange(shape.numel(), device=flow.device).reshape(*shape, 1)
+    numbers = torch.arange(shape.numel(), device=flow.device).reshape(shape)
     for axis, along in enumerate(flow.unbind(-ndim - 1), -ndim):
         place = append_axes(torch.arange(shape[axis], device=flow.device), -axis - 1)
-        near, weights = cubic(along)
-        steps = (near + place[..., None]).clamp(0, shape[axis] - 1) - place[..., None]
-        yield places + steps * math.prod(shape[axis:][1:]), weights
+        stride = math.prod(shape[axis:][1:])
+        lattice = Lattice(shape.numel(), False, (stride,), (shape[axis],), CUBIC)
+        origins = (numbers - stride * place).flatten()
+        yield Interpolation([(place + along).flatten()], lattice, flow.dtype, origins)
 
 
 def _solved(matrix: Tensor, rhs: Tensor, ndim: int) -> Tensor:

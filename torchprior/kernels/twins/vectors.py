@@ -116,15 +116,3 @@ def orthonormal_rows(basis: Tensor, gains: Tensor, share: float, margin: float) 
     is_new = factor.diagonal(0, -2, -1).square() > margin * floor
     result = torch.linalg.solve_triangular(factor, wide, upper=False)
     return result.to(rows.dtype) * is_new[..., None]
-
-
-@kernel
-def interpolate(x: Tensor, index: Tensor, weights: Tensor, size: int, transpose: bool) -> Tensor:
-    """`Σ_k weights[i, k] x[..., index[i, k]]` for each row `i`, or the transpose of that.
-
-    `x` is `(*batch, size)`; with `transpose` it is `(*batch, rows)`.
-    """
-    if not transpose:
-        return (x.index_select(-1, index.flatten()).unflatten(-1, index.shape) * weights).sum(-1)
-    spread = (x.unsqueeze(-1) * weights).flatten(-2)
-    return x.new_zeros((*x.shape[:-1], size)).index_add(-1, index.flatten(), spread)
