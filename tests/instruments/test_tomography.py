@@ -4,7 +4,7 @@ from skimage.transform import iradon
 
 import torchprior as tp
 from tests.helpers import distance, noisy, phantom
-from torchprior.operators.estimation.center import find_center
+from torchprior.operators.estimation.center import find_centers
 
 TRUTH, MODEL = phantom(64), tp.GSBL(tp.LocalDifference(2), nonnegative=True, tol=3e-3)
 
@@ -25,7 +25,7 @@ def test_few_views_about_an_unknown_axis_beat_back_projection_about_the_true_one
 def test_the_axis_is_found_even_if_the_object_does_not_fit(cut):
     angles = torch.linspace(0, torch.pi, 31, dtype=torch.float64)
     rows = noisy(tp.Radon(angles, 64, 30.3)(TRUTH.double()), 0.05)[:, cut : 64 - cut]
-    assert find_center(rows, angles)[0] + cut == pytest.approx(30.3, abs=0.25)
+    assert float(find_centers(rows, angles)[0]) + cut == pytest.approx(30.3, abs=0.25)
 
 
 def test_a_wrong_centre_that_was_given_is_obeyed_with_a_warning():

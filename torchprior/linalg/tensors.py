@@ -89,6 +89,13 @@ def middle(values: Tensor) -> Tensor:
     return ranked(values, values.shape[-1] // 2)
 
 
+def nan_quantile(values: Tensor, share: float = 0.5) -> Tensor:
+    """That of the values which are not NaN, along the last axis; between two, the lower one."""
+    count = (~values.isnan()).sum(-1, keepdim=True)
+    place = (share * (count - 1).clamp_min(0)).long()
+    return kernels.nth(values, place).squeeze(-1)
+
+
 def nonzero_or_one(x: Tensor) -> Tensor:
     """A safe divisor: masking a quotient afterwards would still leave NaN in its gradient."""
     return x.masked_fill(x == 0, 1)

@@ -29,7 +29,8 @@ def find_delays(y: Tensor, points: Tensor, shape: tuple[int, ...]) -> Tensor:
 
     ndim = len(shape)
     points = points.detach().cpu().double()
-    y = y.detach().cpu()
+    y = y.detach()
+    y = y / nonzero_or_one(y.abs().max())
     cycles = points * torch.tensor(shape) / (2 * math.pi)
     none = torch.zeros(ndim, ndim)
     if points.ndim != 3 or points.shape[1] < 8 or ndim == 1:
@@ -39,7 +40,7 @@ def find_delays(y: Tensor, points: Tensor, shape: tuple[int, ...]) -> Tensor:
     if is_near.sum() < _FEWEST:
         return none
     with torch.inference_mode(False), torch.enable_grad():
-        values = y[:, is_near].mT.to(torch.complex128).clone()
+        values = y[:, is_near].cpu().mT.to(torch.complex128).clone()
         values = torch.view_as_real(values / nonzero_or_one(values.abs().max())).flatten(1)
         places, slopes = (v[is_near].clone() for v in (cycles, torch.gradient(cycles, dim=1)[0]))
 
@@ -57,7 +58,7 @@ def find_delays(y: Tensor, points: Tensor, shape: tuple[int, ...]) -> Tensor:
             value = misfit(free.view(ndim, ndim) / 10, ridge)
             return value.item(), torch.autograd.grad(value, free)[0].numpy()
 
-        echoes = _from_echoes(y, cycles)
+        echoes = _from_echoes(abs2(y).sum(0).cpu().double(), cycles)
         starts = [none.double(), echoes, echoes.trace() / ndim * torch.eye(ndim).double()]
         best = min(starts, key=lambda v: float(misfit(v, _RIDGES[0])))
         for ridge in _RIDGES:  # a small one leaves many local minima
@@ -70,11 +71,9 @@ def find_delays(y: Tensor, points: Tensor, shape: tuple[int, ...]) -> Tensor:
     return (best + best.mT).float() / 2 if gain < _BETTER and best.abs().max() < _FURTHEST else none
 
 
-def _from_echoes(y: Tensor, cycles: Tensor) -> Tensor:
-    """A shot along `n` has its echo `nᵀ S n` samples early."""
-    power = abs2(y / nonzero_or_one(y.abs().max())).sum(0).double() * (
-        cycles.norm(dim=-1) < 2 * _FURTHEST
-    )
+def _from_echoes(power: Tensor, cycles: Tensor) -> Tensor:
+    """A shot along `n` has its echo `nᵀ S n` samples early. `power` is summed over the coils."""
+    power = power * (cycles.norm(dim=-1) < 2 * _FURTHEST)
     slopes = torch.gradient(cycles, dim=1)[0]
     power = power.square()
     power = (power / nonzero_or_one(power.sum(-1, keepdim=True)))[..., None]

@@ -1,4 +1,7 @@
-"""What a detector and a beam add to a sinogram: stripes, flicker, an air level and hardening."""
+"""What a detector and a beam add to a sinogram: stripes, flicker, an air level and hardening.
+
+Sinograms are `(*batch, A, bins)`, and stay on their device. NaN marks a missing ray.
+"""
 
 import math
 from typing import NamedTuple
@@ -7,12 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchprior.linalg.tensors import match
+from torchprior.linalg.tensors import match, nan_quantile, nonzero_or_one
 
 _CLEAR = 5.0  # standard errors
 _ORDER, _STEPS = 3, 12  # of the differences that show stripes
 _PARTS = 4  # runs of views, which must agree on a stripe
 _LEAST = 0.01  # of the peak: a smaller air level or hardening is left alone
+_DEVIATION = 0.6745  # the median magnitude of a standard normal value
 
 
 class Faults(NamedTuple):
@@ -39,72 +43,83 @@ class Faults(NamedTuple):
         return z + match(self.stripes + self.flicker.mean(-2, keepdim=True), lines)
 
 
-def find_faults(y: Tensor, center: float, is_parallel: bool) -> Faults:
-    """Those that one sinogram `(A, bins)` clearly shows. NaN marks a missing ray."""
+def find_faults(y: Tensor, center: Tensor, is_parallel: bool) -> Faults:
+    """Those that each sinogram clearly shows. `center` broadcasts against the batch."""
     stripes = _stripes(y, center)
-    flicker = _flicker(y - stripes)
-    hardening = _hardening(y - stripes - flicker) if is_parallel else 0.0
-    return Faults(stripes[None], flicker, y.new_full((1, 1), hardening))
+    y = y - stripes
+    flicker = _flicker(y)
+    hardening = y.new_zeros(y.shape[:-2])
+    if is_parallel:
+        hardening = _hardening(y - flicker)
+    return Faults(stripes, flicker, hardening[..., None, None])
 
 
-def reaches_past(y: Tensor) -> bool:
-    """Whether the object of a sinogram does not end before the detector does."""
-    ends = y[:, [0, -1]].nan_to_num()
-    noise = _noise(y)
+def reaches_past(y: Tensor) -> Tensor:
+    """Whether the object of each sinogram does not end before the detector does."""
+    ends = torch.stack([y[..., 0], y[..., -1]], -2).nan_to_num()
     # A transmission, or counts, are brightest there, and no wider grid explains those.
-    is_bright = bool(ends.mean(0).min() > 1.1 * y.nanmean())
-    return bool(ends.quantile(0.9, 0).max() > 0.04 * _peak(y) + 4 * noise) and not is_bright
+    is_bright = ends.mean(-1).amin(-1) > 1.1 * y.nanmean((-2, -1))
+    highest = nan_quantile(ends, 0.9).amax(-1)
+    return (highest > 0.04 * _peak(y) + 4 * _noise(y)) & ~is_bright
 
 
-def _noise(y: Tensor) -> float:
-    return float(y.diff(4).abs().nanmedian().nan_to_num()) / 0.6745 / math.sqrt(70)
+def _noise(y: Tensor, order: int = 4, axis: int = -1) -> Tensor:
+    """Its standard deviation, from the differences of this `order`."""
+    size = nan_quantile(y.diff(order, axis).abs().flatten(-2)).nan_to_num()
+    return size / (_DEVIATION * math.sqrt(math.comb(2 * order, order)))
 
 
-def _peak(y: Tensor) -> float:
-    return float(y.nan_to_num().amax(-1).median())
+def _peak(y: Tensor) -> Tensor:
+    return nan_quantile(y.nan_to_num().amax(-1))
 
 
-def _stripes(y: Tensor, center: float) -> Tensor:
+def _stripes(y: Tensor, center: Tensor) -> Tensor:
     """The offsets `b` of the bins, from `median over views of D y = D b + e`, with `D` differences.
 
-    The object moves from view to view, and the median leaves little of it. What stays, of a ring
-    about the axis, is the same on both sides of that, and counts as `e` too. The prior on `b` is
-    sparse over a floor, and both are learned as `θ` is.
+    The object moves from view to view, and the median leaves little of it.
+    """
+    peak = nonzero_or_one(_peak(y).abs())[..., None]
+    views = (y.diff(_ORDER) / peak[..., None]).mT
+    medians = nan_quantile(views)
+    count = views.isfinite().sum(-1)
+    scatter = nan_quantile((views - medians[..., None]).abs()) / _DEVIATION
+    variance = math.pi / 2 * scatter.square() / count
+    # A stripe is the same in every part of the scan. The rim of an object near the axis is not.
+    parts = views.tensor_split(min(_PARTS, views.shape[-1]), -1)
+    misses = torch.stack([nan_quantile(part) - medians for part in parts])
+    variance = variance.maximum((misses.square().nanmean(0) - _PARTS * variance).nan_to_num())
+    variance = variance.where(count > 4, math.inf) + 1e-8
+
+    # Only one line of each sinogram goes to the host, for a banded solve.
+    lines = torch.stack(torch.broadcast_tensors(medians.nan_to_num(), variance, center[..., None]))
+    profiles, variances, centers = lines.reshape(3, -1, lines.shape[-1]).cpu().double().numpy()
+    offsets = np.stack(list(map(_offsets, profiles, variances, centers[:, 0])))
+    return torch.from_numpy(offsets).to(y).reshape(*y.shape[:-2], 1, -1) * peak[..., None]
+
+
+def _offsets(profile: np.ndarray, variance: np.ndarray, center: float) -> np.ndarray:
+    """`b`, from `profile = D b + e`. Its prior is sparse over a floor, and learned as `θ` is.
+
+    What the median leaves of a ring about the axis is the same on both sides, and counts as `e`.
     """
     from scipy.linalg import solveh_banded
 
-    rows = y.diff(_ORDER)
-    bins = y.shape[-1]
-    medians = rows.nanmedian(0).values
-    count = rows.isfinite().sum(0)
+    bins = len(profile) + _ORDER
+    typical = np.quantile(variance, 0.5, method="lower")
+    if not np.isfinite(typical):  # most bins have too few views to tell
+        return np.zeros(bins)
     taps = np.diff(np.eye(_ORDER + 1), _ORDER)[:, 0]
-    scatter = (rows - medians).abs().nanmedian(0).values / 0.6745
-    variance = (math.pi / 2 * scatter.square() / count).nan_to_num(math.inf)
-    # A stripe is the same in every part of the scan. The rim of an object near the axis is not.
-    parts = torch.stack(
-        [part.nanmedian(0).values for part in rows.tensor_split(min(_PARTS, len(rows)))]
-    )
-    variance = variance.maximum(
-        ((parts - medians).square().nanmean(0) - _PARTS * variance).nan_to_num()
-    )
-    variance = variance.where(count > 4, math.inf) + (1e-4 * _peak(y)) ** 2 + 1e-30
-    if not variance.median().isfinite():  # most bins have too few views to tell
-        return y.new_zeros(bins)
-    profile = medians.nan_to_num().numpy()
     size = np.convolve(profile**2, np.ones(3) / 3, "same")
     places = np.arange(len(profile))
-    twin = np.interp(2 * center - _ORDER - places, places, size, 0, 0)
-    usual = max(0.0, np.median(profile**2) / 0.455 - float(variance.median()))
-    shared = np.maximum(np.minimum(size, 4 * twin) - 4 * usual, 0) * (
-        twin > 4 * (usual + variance.numpy())
-    )
-    weight = 1 / (variance.numpy() + 10 * shared)
+    mirrored = np.interp(2 * center - _ORDER - places, places, size, 0, 0)
+    usual = max(0.0, np.median(profile**2) / _DEVIATION**2 - typical)
+    shared = np.maximum(np.minimum(size, 4 * mirrored) - 4 * usual, 0)
+    is_ring = mirrored > 4 * (usual + variance)
+    weight = 1 / (variance + 10 * shared * is_ring)
     # The median over few bins is itself unsure.
-    floor = (
-        usual
-        / (taps @ taps)
-        * (usual > max(1, 4 * _CLEAR / math.sqrt(bins)) * variance.median().item())
-    )
+    has_floor = usual > max(1, 4 * _CLEAR / math.sqrt(bins)) * typical
+    floor = has_floor * usual / (taps @ taps)
+
     bands = np.zeros((_ORDER + 1, bins))
     for lag in range(_ORDER + 1):
         bands[lag, : bins - lag] = np.convolve(weight, taps[lag:] * taps[: len(taps) - lag])
@@ -114,55 +129,49 @@ def _stripes(y: Tensor, center: float) -> Tensor:
     prior = least + (rhs * lone_variance) ** 2
     for _ in range(_STEPS):
         offsets = solveh_banded(bands + np.eye(_ORDER + 1, 1) / prior, rhs, lower=True)
-        alone = (
-            np.convolve(weight * (profile - np.diff(offsets, _ORDER)), taps) * lone_variance
-            + offsets
-        )
+        gradient = np.convolve(weight * (profile - np.diff(offsets, _ORDER)), taps)
+        alone = offsets + gradient * lone_variance
         prior = least + np.maximum(alone**2 - _CLEAR**2 * (lone_variance + floor), 0)
-    return torch.from_numpy(offsets * (prior > least if floor == 0 else 1))
+    return offsets * (has_floor | (prior > least))
 
 
 def _flicker(y: Tensor) -> Tensor:
     """The level of the air at both ends of each view, as far as the two agree on it."""
-    width = max(2, y.shape[-1] // 32)
-    none = y.new_zeros(len(y), 1)
-    ends = torch.cat([y[:, : 2 * width], y[:, -2 * width :]], -1)
+    views, bins = y.shape[-2:]
+    width = max(2, bins // 32)
+    ends = torch.cat([y[..., : 2 * width], y[..., -2 * width :]], -1)
     parts = ends.unflatten(-1, (4, width)).nanmean(-1)
-    if y.shape[-1] < 8 * width or not parts.isfinite().all():
-        return none
-    level = parts.mean(-1, keepdim=True)
-    left = parts - level
-    noise = float(ends.diff(2, 0).abs().nanmedian()) / 0.6745 / math.sqrt(6)
-    noise = min(noise, _noise(y))
-    if left.abs().mean() > 2 * noise / math.sqrt(width) + 1e-3 * _peak(y):  # that is no air
-        return none
-    error = float((left - left.mean(0)).square().mean()) / 3
-    mean = float(level.mean())
-    is_level = abs(mean) > max(_LEAST * _peak(y), _CLEAR * math.sqrt(error / len(y)))
-    excess = float(level.var()) - error
-    is_flicker = excess > max(
-        _CLEAR * math.sqrt(2 / len(y)) * 2 * error, 3 * error, (1e-3 * _peak(y)) ** 2
-    )
-    if mean > y.nanmean():  # a transmission
-        return none
-    return mean * (is_level or is_flicker) + (level - mean) * (
-        is_flicker and excess / (excess + error)
-    )
+    peak = _peak(y)
+    level = parts.mean(-1)
+    mean = level.mean(-1)
+    left = parts - level[..., None]
+    noise = torch.minimum(_noise(ends, 2, -2), _noise(y))
+    is_air = left.abs().mean((-2, -1)) <= 2 * noise / math.sqrt(width) + 1e-3 * peak
+    is_air &= mean <= y.nanmean((-2, -1))  # or it is a transmission
+
+    error = (left - left.mean(-2, keepdim=True)).square().mean((-2, -1)) / 3
+    is_level = mean.abs() > torch.maximum(_LEAST * peak, _CLEAR * (error / views).sqrt())
+    excess = level.var(-1) - error
+    by_chance = max(2 * _CLEAR * math.sqrt(2 / views), 3) * error
+    is_flicker = excess > torch.maximum(by_chance, (1e-3 * peak).square())
+    share = torch.where(is_flicker, excess / (excess + error), 0)
+    steady = mean * (is_level | is_flicker)
+    flicker = steady[..., None] + share[..., None] * (level - mean[..., None])
+    return flicker.where(is_air[..., None], 0)[..., None]
 
 
-def _hardening(y: Tensor) -> float:
+def _hardening(y: Tensor) -> Tensor:
     """Every parallel view of an object that fits has the same sum, once the beam is made linear."""
-    if not y.isfinite().all() or reaches_past(y):
-        return 0.0
-    sums = y.sum(-1)
-    squares = y.square().sum(-1)
-    sums = sums - sums.mean()
-    squares = squares - squares.mean()
-    if not (size := float(squares @ squares)) > 0:
-        return 0.0
-    factor = -float(sums @ squares) / size
-    left = (sums + factor * squares).square().sum()
-    is_clear = (
-        factor * math.sqrt(size * (len(y) - 2)) > _CLEAR * left.sqrt() and left < 0.3 * sums @ sums
-    )
-    return factor * bool(is_clear and 3 * _LEAST < factor * _peak(y) < 2)
+    peak = nonzero_or_one(_peak(y).abs())
+    relative = y / peak[..., None, None]
+    sums = relative.sum(-1)
+    squares = relative.square().sum(-1)
+    sums = sums - sums.mean(-1, keepdim=True)
+    squares = squares - squares.mean(-1, keepdim=True)
+    size = squares.square().sum(-1)
+    factor = -(sums * squares).sum(-1) / size
+    left = (sums + factor[..., None] * squares).square().sum(-1)
+    is_clear = factor * (size * (y.shape[-2] - 2)).sqrt() > _CLEAR * left.sqrt()
+    is_clear &= left < 0.3 * sums.square().sum(-1)
+    is_plausible = (factor > 3 * _LEAST) & (factor < 2)
+    return torch.where(is_clear & is_plausible & ~reaches_past(y), factor / peak, 0)

@@ -6,6 +6,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from torchprior.linalg.tensors import append_axes
 from torchprior.operators.cone_beam import ConeBeam
 from torchprior.operators.estimation import detector
 from torchprior.operators.estimation.center import correct_center
@@ -51,10 +52,8 @@ def estimate_scanner(scanner: P, samples: Evidence) -> P:
     if "tilt" in auto and isinstance(scanner, ConeBeam):
         scanner = with_tilt(scanner, y, samples.log)  # type: ignore[assignment]
     if "sense" in auto and isinstance(plane, FanBeam):
-        misfits = torch.stack(
-            [_between_opposite_rays(v, plane, at) for v, at in _each(flat, plane)]
-        )
-        if misfits[:, 1].sum() < _BETTER * misfits[:, 0].sum():
+        as_given, negated = _between_opposite_rays(flat, plane)
+        if negated < _BETTER * as_given:
             message = "The fan of {y} turns in the other direction, so its angles were negated."
             samples.log.warn("sense", True, message, "repair, warning")
             scanner = with_tensors(scanner, angles=-scanner.angles)
@@ -89,19 +88,8 @@ def _in_a_plane(scanner: Projector, y: Tensor, is_volume: bool) -> tuple[Project
     return scanner.fan(), rows.reshape(-1, *y.shape[-2:]).nanmean(0)
 
 
-def _each(y: Tensor, scanner: Projector) -> list[tuple[Tensor, float]]:
-    """Every sinogram, on the CPU, with its centre."""
-    sinograms = y.reshape(-1, *y.shape[-2:]).cpu().double()
-    centers = scanner.axis(sinograms).expand(y.shape[:-2]).flatten().tolist()
-    return list(zip(sinograms, centers, strict=True))
-
-
 def _with_faults(scanner: P, y: Tensor, is_parallel: bool, samples: Evidence) -> P:
-    found = [detector.find_faults(sinogram, at, is_parallel) for sinogram, at in _each(y, scanner)]
-    parts = [
-        torch.stack(column).reshape(*y.shape[:-2], *column[0].shape)
-        for column in zip(*found, strict=True)
-    ]
+    parts = detector.find_faults(y.detach(), scanner.axis(y).detach(), is_parallel)
     sizes = [part.abs().flatten(-samples.ndim).amax(-1) for part in parts]
     if not (is_faulty := torch.stack(sizes).sum(0) > 0).any():
         return scanner
@@ -113,7 +101,7 @@ def _with_faults(scanner: P, y: Tensor, is_parallel: bool, samples: Evidence) ->
         "detector", is_faulty, message, **dict(zip(detector.Faults._fields, sizes, strict=True))
     )
     scanner = shallow_copy(scanner)
-    scanner.faults = detector.Faults(*[part.to(samples.y) for part in parts])
+    scanner.faults = parts
     return scanner
 
 
@@ -123,7 +111,7 @@ def _check_size(scanner: Projector, plane: Projector, y: Tensor) -> None:
     width = 2 * plane.in_pixels(y.shape[-1] / 2)
     if side >= width / 3:
         return
-    for sinogram, _ in _each(y, plane):
+    for sinogram in y.reshape(-1, *y.shape[-2:]):
         views = sinogram.isfinite().sum(0)
         if not detector.reaches_past(sinogram[:, views == views.max()]):
             continue
@@ -135,14 +123,17 @@ def _check_size(scanner: Projector, plane: Projector, y: Tensor) -> None:
 
 def _widened(scanner: P, plane: Projector, y: Tensor, samples: Evidence) -> P:
     """On a grid that holds the object. Only its outline fixes the level of a scan's interior."""
-    angles = scanner.angles.detach().cpu().double()
-    batch = y.shape[:-2]
-    sinograms = _each(y, plane)
-    if not any(detector.reaches_past(sinogram) for sinogram, _ in sinograms):
+    if not detector.reaches_past(y).any():
         return scanner
-    reaches, unseen = zip(
-        *[_outline(sinogram, angles, at) for sinogram, at in sinograms], strict=True
-    )
+    batch = y.shape[:-2]
+    angles = scanner.angles.detach().cpu().double()
+    centers = plane.axis(y).expand(batch).flatten().tolist()
+    sinograms = y.detach().reshape(-1, *y.shape[-2:])
+    outlines = [
+        _outline(sinogram.cpu().double(), angles, center)
+        for sinogram, center in zip(sinograms, centers, strict=True)
+    ]
+    reaches, unseen = zip(*outlines, strict=True)
     distances = torch.stack(reaches).apply_(plane.in_pixels)
     wide = scanner.widened(float(distances.max()))
     if wide is scanner:
@@ -225,23 +216,28 @@ def _outline(y: Tensor, angles: Tensor, center: float) -> tuple[Tensor, float]:
     return reach.clamp_min(widest + 1), 0.25 * float((reach / widest).clamp_min(1).log().mean())
 
 
-def _between_opposite_rays(y: Tensor, fan: FanBeam, center: float) -> Tensor:
+def _between_opposite_rays(y: Tensor, fan: FanBeam) -> list[float]:
     """Over a full turn each line is measured twice. How far the two differ, for either sense."""
-    bins = torch.arange(y.shape[-1])
-    (angles, order) = (fan.angles.cpu().double() % (2 * math.pi)).sort()
+    y = y.detach()
+    angles, order = (fan.angles.detach().to(y) % (2 * math.pi)).sort()
     angles = torch.cat([angles, angles[:1] + 2 * math.pi])
-    rows = y[order]
-    rows = torch.cat([rows, rows[:1]])
-    twins = (2 * center - bins).round().long()
     if angles.diff().max() > math.radians(15):
-        return torch.zeros(2)
+        return [0.0, 0.0]
+    rows = y.index_select(-2, torch.cat([order, order[:1]]))
+    bins = torch.arange(y.shape[-1], device=y.device)
+    center = append_axes(fan.axis(y).detach(), 2)
+    twins = (2 * center - bins).round().long()
     is_inside = (twins >= 0) & (twins < len(bins))
+    mirrored = rows.gather(-1, twins.clamp(0, len(bins) - 1).expand_as(rows))
+    mirrored = mirrored.where(is_inside, torch.nan)
     turn = 2 * ((bins - center) * fan.bin_size / fan.source_detector).atan()
     misfits = []
     for sign in (-1, 1):
         wanted = (angles[:-1, None] + math.pi + sign * turn - angles[0]) % (2 * math.pi) + angles[0]
         after = torch.searchsorted(angles, wanted).clamp(1, len(angles) - 1)
         share = (wanted - angles[after - 1]) / (angles[after] - angles[after - 1]).clamp_min(1e-9)
-        near = [rows[neighbour, twins.clamp(0, len(bins) - 1)] for neighbour in (after - 1, after)]
-        misfits.append((rows[:-1] - near[0].lerp(near[1], share))[:, is_inside].square().nanmean())
-    return torch.stack(misfits).nan_to_num()
+        earlier = mirrored.gather(-2, (after - 1).expand_as(y))
+        later = mirrored.gather(-2, after.expand_as(y))
+        misfit = rows[..., :-1, :] - earlier.lerp(later, share)
+        misfits.append(misfit.square().nanmean((-2, -1)).nansum())
+    return torch.stack(misfits).tolist()
