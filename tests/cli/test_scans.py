@@ -11,6 +11,7 @@ import torch
 import torchprior as tp
 from tests.cli.helpers import result, run
 from tests.helpers import close, coil_maps, distance, noisy, phantom, radar, spokes
+from torchprior.cli.batch.solve import BatchSolver
 
 TRUTH, QUICK = phantom(32), ["--no-preview", "--no-uncertainty"]
 FOURIER = tp.PartialFourier(torch.ones(32, 32), centered=True)
@@ -129,3 +130,30 @@ def test_the_stripes_of_each_slice_are_written_out():
     assert run("a.npz", "--scan", "ct", *QUICK) == 0
     close(result("a", "stripes").reshape(2, 48)[:, 19], [0, 0.1], 0.2)
     close(result("a", "center").flatten(), [24, 24], 0.01)
+
+
+@pytest.mark.parametrize("kind", ["ct", "mri", "maps"])
+def test_the_slices_of_a_scan_are_batched_and_come_out_as_they_do_alone(kind, monkeypatch):
+    truth = torch.stack([TRUTH, 3 * TRUTH.T, TRUTH.flip(0)])
+    options = ["--scan", "mri"]
+    if kind == "ct":
+        angles = torch.arange(40) * torch.pi / 40
+        y = noisy(tp.Radon(angles, 32)(truth), 0.05)
+        y[1, :, 12] += 4
+        y[2, 5] = torch.nan
+        np.savez("a.npz", sinogram=y, angles=angles)
+        options = ["--scan", "ct", "--stack", "separate"]
+    else:
+        maps = torch.stack([coil_maps(4, 32, 32) for _ in truth])
+        np.savez("a.npz", kspace=FOURIER(noisy(maps * truth[:, None], 0.02)))
+        np.save("maps.npy", maps)
+        options += ["--maps", "maps.npy"] * (kind == "maps")
+    sizes, solve = [], BatchSolver._solve_items
+    monkeypatch.setattr(
+        BatchSolver, "_solve_items", lambda *both: sizes.append(len(both[1])) or solve(*both)
+    )
+    assert run("a.npz", *options) == 0
+    assert run("a.npz", *options, "--batch-size", "1", out="alone") == 0
+    assert sizes == [3, 1, 1, 1]
+    for name in ("mean", "std", "stripes")[: 2 + (kind == "ct")]:
+        assert distance(result("a", name), result("a", name, "alone")) < 0.01

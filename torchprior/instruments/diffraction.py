@@ -7,7 +7,15 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchprior.linalg.tensors import abs2, as_tensor, complex_dtype, inexact, match, real_part
+from torchprior.linalg.tensors import (
+    abs2,
+    as_tensor,
+    complex_dtype,
+    inexact,
+    match,
+    real_dtype,
+    real_part,
+)
 from torchprior.operators.base import store
 from torchprior.operators.nonlinear import Nonlinear
 from torchprior.operators.structure import Maps
@@ -200,7 +208,8 @@ class FourierPtychography(Intensity):
 
 def _squared_frequencies(shape: Sequence[int], pixel_size: float, like: Tensor) -> Tensor:
     rows, columns = (
-        match(torch.fft.fftfreq(size, pixel_size, dtype=torch.float64), like) for size in shape
+        torch.fft.fftfreq(size, pixel_size, dtype=real_dtype(like), device=like.device)
+        for size in shape
     )
     return rows[:, None].square() + columns.square()
 

@@ -19,6 +19,7 @@ from torchprior.operators.pointwise import Mask
 from torchprior.operators.radon import Projector, Radon
 
 _ALIKE = 0.2  # of their variance, the most by which the sinograms of neighbouring slices differ
+_GRID = 4  # samples in a projector's Fourier grid, for each pixel
 
 
 def has_views_first(content: Content, helpers: Helpers) -> bool:
@@ -112,17 +113,18 @@ def read_scan(
     data = (volumes if is_volume else data).unsqueeze(1)
     std = None if model is None else torch.as_tensor(model.std).reshape(data.shape)
 
-    def pose(index: int, y: Tensor) -> Posed:
+    def pose(items: slice, y: Tensor) -> Posed:
         y = y.transpose(scanner.views, -2)
         noise = None
         if model is not None and std is not None:
-            item_std = std[index : index + 1].transpose(scanner.views, -2)
+            item_std = std[items].transpose(scanner.views, -2)
             noise = model.replace(std=item_std.to(y.device))
         return Posed([y], [scanner if not y.isnan().any() else Mask(~y.isnan()) @ scanner], noise)
 
     scale = 1 / (helpers.how.bin_size or 1) if isinstance(scanner, Radon) else 1
     voxel = voxel_of(scanner, content, helpers.how)
-    return data, Scan("ct", 2 + is_volume, pose, notes, scale, *voxel)
+    samples = None if is_volume else _GRID * math.prod(scanner.shape)
+    return data, Scan("ct", 2 + is_volume, pose, notes, scale, *voxel, samples)
 
 
 def voxel_of(

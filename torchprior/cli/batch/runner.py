@@ -146,7 +146,7 @@ class Runner:
             batch.append(loaded)
             capacity = self.solver.capacity(loaded.case)
             self._ahead = max(_READ_AHEAD, capacity // loaded.case.items)  # the next batch
-            if sum(loaded.case.items for loaded in batch) >= capacity:
+            if loaded.case.is_alone or sum(held.case.items for held in batch) >= capacity:
                 self._process(waiting.pop(kind))
             elif len(waiting) > _MOST_KINDS:
                 self._process(waiting.pop(next(iter(waiting))))

@@ -25,7 +25,7 @@ NAMES = {
 
 
 class Posed(NamedTuple):
-    """One item: its measurements, each `(1, channels, *data_shape)`, and what else is known."""
+    """Some items' measurements, each `(items, channels, *data_shape)`, and what else is known."""
 
     ys: list[Tensor]
     operators: list[LinearOperator]
@@ -34,18 +34,21 @@ class Posed(NamedTuple):
 
 @dataclass(frozen=True)
 class Scan:
-    """`pose` takes an item's index and its data, `(1, channels, *data_shape)`, on their device.
+    """`pose` takes a range of items and their data, `(items, channels, *data_shape)`.
 
     A result is multiplied by `scale`. Its voxels have this `spacing` and `unit`, if known.
+    `samples` counts those in the largest array that an item's solve holds. Without it, each item
+    has a geometry of its own, and is solved alone.
     """
 
     kind: str
     ndim: int  # of the image
-    pose: Callable[[int, Tensor], Posed]
+    pose: Callable[[slice, Tensor], Posed]
     notes: list[str] = field(default_factory=list)
     scale: float = 1
     spacing: tuple[float, ...] | None = None
     unit: str | None = None
+    samples: int | None = None
 
 
 def mri(
@@ -57,18 +60,28 @@ def mri(
     """
     maps = None if helpers.how.maps is None else helpers.required("maps")
 
-    def operator(index: int, y: Tensor, ndim: int, **geometry: Any) -> Posed:
-        item_maps = None if maps is None else maps.reshape(-1, *maps.shape[-ndim - 1 :])
-        if item_maps is not None and index >= len(item_maps) > 1:
-            raise ValueError(f"it has more slices than its maps, which have {len(item_maps)}.")
-        item_maps = None if item_maps is None else item_maps[index % len(item_maps)]
-        if item_maps is None and "calibration" in helpers.declared:
-            views = calibration[index].to(y.device)
-            item_maps = estimate_coil_maps(views[0] if joint else views, ndim)
-        return Posed([y], [coil_operator(y, ndim, joint=joint, maps=item_maps, **geometry)])
+    def maps_of(items: slice, y: Tensor, ndim: int) -> Tensor | None:
+        if maps is not None:
+            given = maps.reshape(-1, *maps.shape[-ndim - 1 :])
+            if len(given) == 1:
+                return given[0]
+            if items.stop > len(given):
+                raise ValueError(f"it has more slices than its maps, which have {len(given)}.")
+            return given[items].squeeze(0)
+        if "calibration" not in helpers.declared:
+            return None
+        views = calibration[items].to(y.device)
+        if joint:
+            views = views[:, 0]
+        return estimate_coil_maps(views.squeeze(0), ndim)
+
+    def operator(items: slice, y: Tensor, ndim: int, **geometry: Any) -> Posed:
+        found = coil_operator(y, ndim, joint=joint, maps=maps_of(items, y, ndim), **geometry)
+        return Posed([y], [found])
 
     if points is None:
-        return Scan("mri", ndim, partial(operator, ndim=ndim))
+        samples = None if joint else calibration[0].numel()
+        return Scan("mri", ndim, partial(operator, ndim=ndim), samples=samples)
     notes: list[str] = []
     shape = helpers.declared.get("shape")
     if helpers.how.size is not None:
@@ -131,7 +144,7 @@ def sar(data: Tensor, helpers: Helpers) -> Scan:
             f"{len(frequency)} frequencies."
         )
 
-    def pose(_: int, y: Tensor) -> Posed:
+    def pose(_: slice, y: Tensor) -> Posed:
         kept = (y[0, 0] != 0).any(-1)
         count = how.subapertures or 1
         operators: list[LinearOperator] = list(whole.pulses(kept.cpu()).split(count))

@@ -69,9 +69,16 @@ class Case:
         return len(self.sensors[0].data)
 
     @property
-    def samples(self) -> int:
-        """The samples of one item."""
+    def samples(self) -> int | None:
+        """The samples of one item; `None` if its items cannot share a batch."""
+        if (scan := self.sensors[0].scan) is not None:
+            return scan.samples
         return sum(s.data[0].numel() * s.how.downsample**s.ndim for s in self.sensors)
+
+    @property
+    def is_alone(self) -> bool:
+        """Whether no other case can share its batch."""
+        return any(s.how.is_blind or s.scan or s.axes.series for s in self.sensors)
 
     @cached_property
     def kind(self) -> Hashable:
@@ -84,8 +91,7 @@ class Case:
             s.data.is_complex() and bool(is_single_look(s.data, s.ndim).all()) for s in self.sensors
         ]
         kernels = [None if s.kernel is None else s.kernel.numpy().tobytes() for s in self.sensors]
-        alone = any(s.how.is_blind or s.scan or s.axes.series for s in self.sensors)
-        return self.fused, *traits, *speckle, *kernels, alone and id(self)
+        return self.fused, *traits, *speckle, *kernels, self.is_alone and id(self)
 
 
 @dataclass
@@ -137,9 +143,9 @@ class BatchSolver:
 
     def capacity(self, case: Case) -> int:
         """How many items like those of `case` make a batch."""
-        if case.sensors[0].scan is not None or self.max_memory is not None or case.labels:
-            return 1  # each item has its own operator, weights or labels
-        if self.method.prior == "auto":
+        if self.max_memory is not None or case.labels or self.method.prior == "auto":
+            return 1  # each item has its own memory, labels or prior
+        if case.samples is None:
             return 1
         wanted = self.batch_size or max(1, self.budget // case.samples)
         return self._fits.get(case.kind, wanted)
@@ -223,8 +229,9 @@ class BatchSolver:
         """A layer's data, operators and noise for these items of their cases."""
         first, index = items[0]
         if (scan := first.sensors[0].scan) is not None:
-            data = first.sensors[0].data[index : index + 1].to(self.device)
-            ys, operators, item_noises = scan.pose(index, data)
+            chosen = slice(index, index + len(items))  # a batch holds only one scan's
+            data = first.sensors[0].data[chosen].to(self.device)
+            ys, operators, item_noises = scan.pose(chosen, data)
             noise = noise_arguments(first.sensors[0].how)
             noise = (None, item_noises) if noise == (None, None) else noise
             return [y[:, 0] for y in ys] if len(ys) > 1 else ys, operators, [noise] * len(ys)
@@ -358,7 +365,17 @@ class BatchSolver:
                 "coverage": by_item(scores.coverage).mean(1),
             }
         rows = [[entry for part in parts for entry in part] for parts in zip(*columns, strict=True)]
-        return {name: array.cpu() for name, array in arrays.items()}, rows, records
+        return _on_the_host(arrays, is_brief=first is not items[-1][0]), rows, records
+
+
+def _on_the_host(arrays: dict[str, Tensor], is_brief: bool) -> dict[str, Tensor]:
+    """Pinned memory is faster but scarce, so it is for results that are written and let go soon."""
+    device = arrays["mean"].device
+    if device.type != "cuda" or not is_brief:
+        return {name: array.cpu() for name, array in arrays.items()}
+    pinned = {name: array.to("cpu", non_blocking=True) for name, array in arrays.items()}
+    torch.cuda.synchronize(device)
+    return pinned
 
 
 def thinned(signals: Tensor) -> Tensor:
