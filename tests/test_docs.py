@@ -1,7 +1,10 @@
+import doctest
+import importlib
 import re
 from pathlib import Path
 
 import pytest
+import torch
 
 import torchprior as tp
 
@@ -20,6 +23,22 @@ def test_examples_run(page, tmp_path, monkeypatch):
     names = {"__name__": "example"}
     for example in EXAMPLES[page]:
         exec(compile(example, page.name, "exec"), names)
+
+
+MODULES = [
+    ".".join(file.relative_to(ROOT).with_suffix("").parts)
+    for file in sorted((ROOT / "torchprior").rglob("*.py"))
+    if ">>> " in file.read_text("utf-8")
+]
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_docstrings_show_what_their_examples_give(name):
+    failed, tried = doctest.testmod(
+        importlib.import_module(name), extraglobs={"torch": torch, "tp": tp}
+    )
+    assert tried > 0
+    assert failed == 0
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

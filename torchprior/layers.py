@@ -46,7 +46,9 @@ _FEW_STEPS = 30  # of CG
 
 def default_backward(cg_max_iter: int, cg_tol: float) -> Literal["implicit", "unrolled"]:
     """The backward pass that is right for such solves."""
-    return "unrolled" if cg_tol == 0 and cg_max_iter <= _FEW_STEPS else "implicit"
+    if cg_tol == 0 and cg_max_iter <= _FEW_STEPS:
+        return "unrolled"
+    return "implicit"
 
 
 class Layer(nn.Module):
@@ -146,6 +148,10 @@ class Layer(nn.Module):
                 or training wrote; or `"hf://owner/name"`, a Hugging Face repository that holds one.
             ndim: 2 for images, or 3 for volumes; by default that of the file.
             options: The layer's keyword arguments, in place of those in the file.
+
+        Example:
+            >>> tp.GSBL.pretrained("v2")(torch.rand(32, 32), noise_std=0.1).shape
+            torch.Size([32, 32])
         """
         prior, hyperprior, saved = weights.load(path, ndim)
         return cls(prior, hyperprior, **(saved | options))
@@ -221,7 +227,15 @@ class Layer(nn.Module):
     ) -> Posterior:
         """Reconstruct as `forward` does, and return the whole `Posterior`.
 
-        A signal that is solved in tiles gets its error bars in the same pass, if `with_std`.
+        Args:
+            y, operator, noise_std, noise: As for `forward`.
+            with_std: Whether a signal that is solved in tiles gets its error bars in the same pass.
+
+        Example:
+            >>> post = tp.GSBL(tp.LocalDifference(2)).posterior(1 + 0.1 * torch.randn(16, 16))
+            >>> lower, upper = post.interval(0.9)
+            >>> bool((lower < post.mean).all() and (post.mean < upper).all())
+            True
         """
         call = call_of(self, y, operator, noise_std, noise)
         if self.max_memory is None and may_repeat(call):
@@ -243,6 +257,12 @@ class Layer(nn.Module):
             operator: As for `forward`. It is also that of each later call that names none.
             noise_std: Likewise.
             noise: Likewise.
+
+        Example:
+            >>> y = torch.randn(4, 16, 16)
+            >>> fast = tp.GSBL(tp.LocalDifference(2)).prepare(y, noise_std=1.0)
+            >>> fast(torch.randn(2, 16, 16)).shape
+            torch.Size([2, 16, 16])
         """
         return Prepared(self, call_of, y, operator, noise_std, noise)
 
@@ -261,6 +281,11 @@ class Layer(nn.Module):
         Each fold holds out another tenth of the pixels, lines, views or pulses, and is one more
         solve, in one piece. The same `seed` holds out the same data from every model. It checks
         `F x` alone, so it cannot see an error that the operator hides.
+
+        Args:
+            y, operator, noise_std, noise: As for `forward`.
+            folds: How many tenths are held out in turn, from 1 to 10.
+            seed: It chooses them.
         """
         call = _linear_call(self, "validate", y, operator, noise_std, noise)
         with reading(call.reader(), call.device):
@@ -276,7 +301,7 @@ class Layer(nn.Module):
         repeats: bool | None = None,
         generator: torch.Generator | None = None,
     ) -> Tensor:
-        """A scalar to train on without a truth. The other arguments are those of `forward`.
+        """A scalar to train on without a truth.
 
         The data are split in two with independent noise: by repeated frames, or else as `y + α ω`
         and `y - ω / α` for a draw `ω` of the noise. Where the operator leaves gaps, a fifth of the
@@ -285,9 +310,17 @@ class Layer(nn.Module):
         from the error of `F x` by a constant. No loss can see what the operator always hides.
 
         Args:
+            y, operator, noise_std, noise: As for `forward`.
             repeats: Whether the items along the first axis show one scene. By default those do
                 that differ by nothing but their noise.
             generator: The source of the split, on the CPU; by default the global one.
+
+        Example:
+            >>> hyperprior = tp.GammaHyperprior(rate=0.1, learnable=True)
+            >>> layer = tp.GSBL(tp.LocalDifference(1), hyperprior, max_iter=3, tol=0)
+            >>> layer.loss(torch.randn(8, 64), noise_std=1.0).backward()
+            >>> hyperprior.log_rate.grad.shape
+            torch.Size([])
         """
         call = _linear_call(self, "loss", y, operator, noise_std, noise)
         return loss(call, study(call, repeats), generator or torch.default_generator)
@@ -355,6 +388,13 @@ class Layer(nn.Module):
         It needs one of the two gamma hyperpriors. All chains of all items are one batch, and each
         step is one solve. The chains start from independent draws about the layer's result, and
         drop their first `warmup` steps. If they have not mixed, a `ConvergenceWarning` says so.
+
+        Args:
+            y, operator, noise_std, noise: As for `forward`.
+            chains: How many run side by side, for each item.
+            draws: Those that each chain keeps.
+            warmup: Those that it drops before them.
+            generator: The source of the draws; by default the global one.
         """
         gibbs.check(self.hyperprior, chains, draws, warmup)
         call = _linear_call(self, "gibbs", y, operator, noise_std, noise)
@@ -365,7 +405,11 @@ class Layer(nn.Module):
             return gibbs.sample(solve(entries, call.options), draws, warmup, generator)
 
     def count_tiles(self, y: Data, operator: Any = None) -> int:
-        """How many tiles, slabs, windows or parts of a batch a call on these data is solved in."""
+        """How many tiles, slabs, windows or parts of a batch a call on these data is solved in.
+
+        Args:
+            y, operator: As for `forward`.
+        """
         return count_pieces(call_of(self, y, operator), self.max_memory)
 
     def extra_repr(self) -> str:
@@ -421,7 +465,12 @@ def _is_level(operator: Any, y: Data) -> bool:
 
 def options_of(layer: Layer, y: Data | None) -> Options:
     """The settings of `layer` for a call on `y`."""
-    denoiser = getattr(layer, "denoiser", None)
+    series = None
+    if isinstance(layer, SeriesGSBL):
+        series = Series(layer.time, layer.times, layer.motion)
+    denoiser = None
+    if hasattr(layer, "denoiser"):
+        denoiser = Denoiser(layer.denoiser, layer.schedule)
     return Options(
         layer=type(layer).__name__,
         prior=layer.prior,
@@ -436,11 +485,9 @@ def options_of(layer: Layer, y: Data | None) -> Options:
         tol=layer.tol,
         solver=Solver(layer.cg_max_iter, layer.cg_tol, layer.backward == "unrolled"),
         auto=choose(layer.auto, layer.hyperprior, layer.tol > 0 or layer.cg_tol > 0),
-        series=Series(layer.time, layer.times, layer.motion)
-        if isinstance(layer, SeriesGSBL)
-        else None,
+        series=series,
         constants=layer.constants,
-        denoiser=None if denoiser is None else Denoiser(denoiser, layer.schedule),
+        denoiser=denoiser,
         calibration=layer.hyperprior.error_factor(),
     )
 
@@ -482,6 +529,13 @@ class GSBL(Layer):
             so is the estimate of a noise level that is not given.
         noise_std: That of a call that names no noise, as in `nn.Sequential`.
         noise: Likewise. A tensor or a model that is given here moves and is saved with the layer.
+
+    Example:
+        >>> steps = torch.tensor([0.0, 1, 0.4]).repeat_interleave(40)
+        >>> y = steps + 0.1 * torch.randn(120)
+        >>> x = tp.GSBL(tp.LocalDifference(ndim=1))(y)
+        >>> bool((x - steps).norm() < 0.5 * (y - steps).norm())
+        True
     """
 
 
@@ -490,6 +544,13 @@ class MMVGSBL(Layer):
 
     A list of `L` measurements gives `(*batch, L, *shape)`. So does one tensor whose axis before
     the signal's is `L`, such as colours or coils.
+
+    Example:
+        >>> steps = torch.tensor([0.0, 1, 0.4]).repeat_interleave(40)
+        >>> operators = [tp.Identity(), tp.GaussianBlur(2.0, ndim=1)]
+        >>> ys = [operator(steps) + 0.1 * torch.randn(120) for operator in operators]
+        >>> tp.MMVGSBL(tp.ResidualTransform(ndim=1))(ys, operators).shape
+        torch.Size([2, 120])
     """
 
 
@@ -512,6 +573,11 @@ class SeriesGSBL(Layer):
         times: `(L,)`, rising: when each frame was taken, in any unit, if the steps are uneven.
         motion: Whether to follow motion.
         options: The other arguments of `GSBL`. Here `tol` is 5e-3 by default.
+
+    Example:
+        >>> film = 1 + 0.1 * torch.randn(4, 16, 16)
+        >>> tp.SeriesGSBL(tp.LocalDifference(ndim=2)).posterior(film).theta_time.shape
+        torch.Size([3, 16, 16])
     """
 
     times: Tensor | None
@@ -540,11 +606,10 @@ class SeriesGSBL(Layer):
 
 def _as_times(given: Tensor | Sequence[float]) -> Tensor:
     """From the first on, so that single precision holds them."""
-    times = (
-        torch.tensor(given, dtype=torch.float64)
-        if isinstance(given, Sequence)
-        else as_tensor(given)
-    )
+    if isinstance(given, Sequence):
+        times = torch.tensor(given, dtype=torch.float64)
+    else:
+        times = as_tensor(given)
     is_rising = times.ndim == 1 and not times.is_complex()
     if not is_rising or (
         can_read(times) and not (times.isfinite().all() and (times.diff() > 0).all())
@@ -558,4 +623,9 @@ class FusedGSBL(Layer):
 
     A list of `L` measurements gives `(*batch, *shape)`. So does one tensor whose axis before the
     signal's is `L`, such as repeated frames, or coils with `Diagonal` sensitivities.
+
+    Example:
+        >>> frames = 1 + 0.1 * torch.randn(5, 16, 16)
+        >>> tp.FusedGSBL(tp.LocalDifference(ndim=2))(frames).shape
+        torch.Size([16, 16])
     """

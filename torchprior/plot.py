@@ -62,7 +62,10 @@ def signals(
     figure = _canvas(figure, max(4.4 * columns, 6.5), 3.0 * rows + 0.4)
     for index, (mean, title) in enumerate(zip(means, _titles(titles, count), strict=True)):
         axes = figure.add_subplot(rows, columns, index + 1)
-        places = np.arange(len(mean)) if x is None else _panels(x, 1, "x")[0]
+        if x is None:
+            places = np.arange(len(mean))
+        else:
+            places = _panels(x, 1, "x")[0]
         if dots:
             even = np.linspace(places[0], places[-1], len(dots[index]))
             where = places if len(even) == len(places) else even
@@ -106,9 +109,13 @@ def images(
         figure: An empty figure to draw in.
     """
     if isinstance(estimate, Posterior):
-        std = estimate.std() if std is None else std
+        if std is None:
+            std = estimate.std()
         if theta is None and estimate.theta.shape[-2:] == estimate.mean.shape[-2:]:
-            theta = estimate.theta if estimate.theta.ndim > 2 else estimate.theta[None]
+            if estimate.theta.ndim > 2:
+                theta = estimate.theta
+            else:
+                theta = estimate.theta[None]
         estimate = estimate.mean
     given = {"data": data, "truth": truth, "residual": residual, "std": std, "theta": theta}
     rows = rows_of(estimate, colour, **given)
@@ -213,14 +220,16 @@ def _edges(theta: np.ndarray) -> np.ndarray:
 
 
 def _canvas(figure: Figure | None, width: float, height: float) -> Figure:
-    figure = Figure() if figure is None else figure
+    if figure is None:
+        figure = Figure()
     figure.set_size_inches(width, height)
     figure.set_layout_engine("constrained")
     return figure
 
 
 def _titles(titles: Sequence[str] | None, count: int) -> Sequence[str]:
-    titles = [titles] if isinstance(titles, str) else titles
+    if isinstance(titles, str):
+        titles = [titles]
     if titles is not None and len(titles) != count:
         raise ValueError(f"There are {count} signals, but {len(titles)} titles.")
     return [""] * count if titles is None else titles
@@ -242,4 +251,6 @@ def _panels(value: Arrays | None, ndim: int, name: str, count: int = 0) -> list[
     if count and len(tensors) not in (1, count):
         raise ValueError(f"There are {count} signals, but {name} holds {len(tensors)}.")
     arrays = [(t.abs() if t.is_complex() else t).to(torch.float64).numpy() for t in tensors]
-    return arrays * count if count and len(arrays) == 1 else arrays
+    if not count or len(arrays) != 1:
+        return arrays
+    return arrays * count

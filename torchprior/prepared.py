@@ -60,7 +60,11 @@ class Prepared(nn.Module):
     def forward(
         self, y: Data, operator: Any = None, noise_std: NoiseLevel = None, *, noise: Any = None
     ) -> Tensor:
-        """Reconstruct, as the layer does."""
+        """Reconstruct, as the layer does.
+
+        Args:
+            y, operator, noise_std, noise: As for the layer. What is left out is the example's.
+        """
         return self.posterior(y, operator, noise_std, noise=noise, with_std=False).mean
 
     def posterior(
@@ -72,10 +76,14 @@ class Prepared(nn.Module):
         noise: Any = None,
         with_std: bool = True,
     ) -> Posterior:
-        """The whole `Posterior`. If `with_std`, its `std()` is found in the same pass.
+        """The whole `Posterior`.
 
         Nothing is checked, so no warning is raised. `info.converged` says, on the device, whether
         the planned steps were enough for each item.
+
+        Args:
+            y, operator, noise_std, noise: As for `forward`.
+            with_std: Whether its `std()` is found in the same pass.
         """
         call = self._call_of(y, operator, noise_std, noise)
         if torch.compiler.is_dynamo_compiling():
@@ -121,7 +129,8 @@ class Prepared(nn.Module):
         if noise_std is None and noise is None:
             noise_std = self._column("noise_std")
             noise = self._column("noise")
-        operator = self._column("whole") if operator is None else operator
+        if operator is None:
+            operator = self._column("whole")
         call = self._layers_call(self.layer, y, operator, noise_std, noise)
         for entry, example in zip(call.entries, self.example, strict=True):
             example.check(entry, self._batch_axes)
@@ -167,5 +176,8 @@ class _Example(nn.Module):
 
 def _kinds(entry: "Entry | _Example") -> str:
     operator = " @ ".join([type(part).__name__ for part in factors(entry.operator)[::-1]])
-    noise = "unknown noise" if entry.noise is None else type(entry.noise).__name__
+    if entry.noise is None:
+        noise = "unknown noise"
+    else:
+        noise = type(entry.noise).__name__
     return f"{operator or 'Identity'} and {noise if entry.noise_std is None else 'noise_std'}"

@@ -59,6 +59,11 @@ def solve(
 
     Returns:
         The `Posterior`, whose `mean` is `(*batch, *shape)`.
+
+    Example:
+        >>> post = tp.solve(torch.full((4, 4), 2.0), noise_std=1.0, theta=3.0)
+        >>> round(float(post.mean[0, 0]), 3), round(float(post.std()[0, 0]), 3)
+        (0.5, 0.5)
     """
     entries = as_entries(y, operator, noise_std, noise)
     if entries[0].model is not None:
@@ -108,10 +113,14 @@ class _Given(Hyperprior):
 
     def start(self, step: Step) -> Update:
         theta, mean = self.values
-        theta = theta if isinstance(theta, Tensor) else step.theta.new_full((), theta)
+        if not isinstance(theta, Tensor):
+            theta = step.theta.new_full((), theta)
         batch = step.x.shape[: -len(step.grid.shape) - 1]
         theta = _with_axis(theta, "theta", batch, step.rows)
-        mean = None if mean is None else _with_axis(mean, "mean", batch, step.grid.shape)
+        if mean is None:
+            mean = None
+        else:
+            mean = _with_axis(mean, "mean", batch, step.grid.shape)
         return Update(theta, mean=mean, last=True)
 
 
@@ -121,4 +130,6 @@ def _with_axis(values: Tensor, name: str, batch: tuple[int, ...], shape: tuple[i
             f"{name} has shape {tuple(values.shape)}, which does not broadcast to "
             f"{(*batch, *shape)}. For one value an item, add trailing axes of length 1."
         )
-    return values.unsqueeze(-len(shape) - 1) if values.ndim > len(shape) else values
+    if values.ndim <= len(shape):
+        return values
+    return values.unsqueeze(-len(shape) - 1)

@@ -46,7 +46,10 @@ def run(arguments: argparse.Namespace) -> int:
     """Print the table. The status is 0 if all agrees, and 1 if not."""
     device = device_named(arguments.device)
     failed = 0
-    name = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
+    if device.type == "cuda":
+        name = torch.cuda.get_device_name(device)
+    else:
+        name = platform.machine()
     print(
         f"torchprior {__version__}, PyTorch {torch.__version__}, Python {platform.python_version()}"
     )

@@ -55,7 +55,10 @@ def _facts(path: Path, sensor: Sensor, solver: BatchSolver) -> Iterator[tuple[st
         f"{_sizes(content.values.shape)}, {content.values.dtype}"
         + f", in {count} files" * (count > 1),
     )
-    middle = "coils" if sensor.scan and sensor.scan.kind == "mri" else "channels"
+    if sensor.scan and sensor.scan.kind == "mri":
+        middle = "coils"
+    else:
+        middle = "channels"
     if axes.series is not None:
         middle = "frames" if axes.series.is_time else "contrasts"
     if sensor.fitted is not None:
@@ -65,7 +68,10 @@ def _facts(path: Path, sensor: Sensor, solver: BatchSolver) -> Iterator[tuple[st
     yield "axes", f"{counts}; samples: {_sizes(data.shape[2:])}"
     sizes = (data.abs() if data.is_complex() else data).flatten()
     known = sizes[sizes.isfinite()]
-    units = "line integrals" if sensor.scan and sensor.scan.kind == "ct" else "the file's units"
+    if sensor.scan and sensor.scan.kind == "ct":
+        units = "line integrals"
+    else:
+        units = "the file's units"
     yield (
         "values",
         f"{known.min():.4g} to {known.max():.4g}, in {units}; {len(sizes) - len(known)} missing",

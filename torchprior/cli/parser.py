@@ -109,7 +109,9 @@ def _add_setting(group: Any, setting: Field[Any]) -> argparse.Action:
     flag = setting.name.replace("_", "-")
     keywords = {"dest": setting.name, "default": setting.default, "help": about["help"]}
     if kind is not bool:
-        usual = None if about["choices"] else {int: "N", Path: "FILE"}.get(kind)
+        usual = None
+        if not about["choices"]:
+            usual = {int: "N", Path: "FILE"}.get(kind)
         keywords |= {
             "type": kind,
             "choices": about["choices"],
@@ -119,7 +121,10 @@ def _add_setting(group: Any, setting: Field[Any]) -> argparse.Action:
         flag = f"no-{flag}"
         keywords["action"] = "store_false"
     else:
-        keywords["action"] = argparse.BooleanOptionalAction if about["negatable"] else "store_true"
+        if about["negatable"]:
+            keywords["action"] = argparse.BooleanOptionalAction
+        else:
+            keywords["action"] = "store_true"
     return group.add_argument(f"--{flag}", **keywords)
 
 

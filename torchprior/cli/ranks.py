@@ -68,7 +68,9 @@ def device_named(name: str | None) -> torch.device:
 @contextmanager
 def join(device_name: str | None) -> Iterator[Ranks]:
     """Take a device, and meet the other ranks."""
-    count = int(os.environ.get("WORLD_SIZE", 1)) if "MASTER_ADDR" in os.environ else 1
+    count = 1
+    if "MASTER_ADDR" in os.environ:
+        count = int(os.environ.get("WORLD_SIZE", 1))
     device = device_named(device_name)
     if count == 1:
         yield Ranks(0, 1, device)

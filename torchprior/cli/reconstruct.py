@@ -135,5 +135,7 @@ def _report(out: Path, about: Record, entries: list[Record], started: float) -> 
         file.write(json.dumps(report, indent=2).encode())
     counts = Counter(entry["status"] for entry in entries)
     summary = ", ".join(f"{count} {status}" for status, count in sorted(counts.items()))
-    also = f" and {out / table['name']}" if table and any("regions" in e for e in entries) else ""
+    also = ""
+    if table and any("regions" in e for e in entries):
+        also = f" and {out / table['name']}"
     say(f"{summary or '0 done'}; see {path}{also}")

@@ -59,7 +59,9 @@ def _read(path: Path) -> Record:
 def _difference(old: Path, out: Path, entry: Record | None) -> str:
     """How the result that `entry` names differs from the `old` one; empty if they agree."""
     if entry is None or "result" not in entry:
-        return "it is no longer there" if entry is None else f"it failed: {entry['error']}"
+        if entry is None:
+            return "it is no longer there"
+        return f"it failed: {entry['error']}"
     new = out / entry["result"]
     before = read_record(old)
     if not before:
@@ -76,4 +78,6 @@ def _difference(old: Path, out: Path, entry: Record | None) -> str:
         allowed = _OF_THE_SCATTER * np.std(mean)
         if "std" in first:
             allowed = _OF_THE_ERROR * np.sqrt(np.mean(first["std"] ** 2, dtype=float))
-    return "" if change <= allowed else f"its mean moved by {change:.3g}, past {allowed:.3g}"
+    if change <= allowed:
+        return ""
+    return f"its mean moved by {change:.3g}, past {allowed:.3g}"

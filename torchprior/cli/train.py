@@ -33,7 +33,10 @@ def run(arguments: argparse.Namespace) -> int:
     }
     settings["pictures"] = len(images)
     torch.manual_seed(arguments.seed)
-    hyperprior = weights.load(arguments.start).hyperprior if arguments.start else DeepHyperprior()
+    if arguments.start:
+        hyperprior = weights.load(arguments.start).hyperprior
+    else:
+        hyperprior = DeepHyperprior()
     if not isinstance(hyperprior, DeepHyperprior):
         raise ValueError(
             f"{arguments.start} is of an earlier design, which scripts/train.py tunes."

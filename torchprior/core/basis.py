@@ -84,7 +84,8 @@ def find_basis(images: Tensor, std: Tensor, correlation: Tensor, used: Tensor, n
 
     `images` is `(*batch, L, *shape)`, `std` is `(*batch, L)` and `correlation` `(*batch, L, L)`.
     """
-    correlation = correlation if images.is_complex() else real_part(correlation)
+    if not images.is_complex():
+        correlation = real_part(correlation)
     eye = torch.eye(std.shape[-1], dtype=images.dtype, device=images.device)
     eye = eye.expand(*std.shape[:-1], -1, -1)
     correlation = select(used, correlation.to(images.dtype).lerp(eye, _RIDGE), eye)

@@ -47,7 +47,9 @@ class Coordinates:
     @property
     def components(self) -> Components | None:
         """`basis`, if it has fewer components than there are bands."""
-        return self.basis if isinstance(self.basis, Components) else None
+        if isinstance(self.basis, Components):
+            return self.basis
+        return None
 
     def restore(self, x: Tensor) -> Tensor:
         """The loop's signals as the caller's channels, still stabilised and on the whole domain."""
@@ -55,7 +57,9 @@ class Coordinates:
 
     def unmix(self, x: Tensor) -> Tensor:
         """From decorrelated components to channels."""
-        return x if self.basis is None else mix(self.basis.inverse, x, self._layout.ndim)
+        if self.basis is None:
+            return x
+        return mix(self.basis.inverse, x, self._layout.ndim)
 
     def crop(self, x: Tensor) -> Tensor:
         """The part of the solved domain that the data cover."""
@@ -65,7 +69,9 @@ class Coordinates:
 
     def pad(self, x: Tensor) -> Tensor:
         """The adjoint of `crop`."""
-        return x if self._window is None else self._window.adjoint(x)
+        if self._window is None:
+            return x
+        return self._window.adjoint(x)
 
 
 class Link:
@@ -98,7 +104,8 @@ class Link:
     ) -> tuple[Tensor, Tensor]:
         """The bounds that lie `reach` standard deviations from the `centre`, in its own units."""
         half = reach * std / self.slope(centre)
-        mean = mean if self.phase is None else mean.abs()
+        if self.phase is not None:
+            mean = mean.abs()
         lower = torch.minimum(self.values(centre - half), mean)
         upper = torch.maximum(self.values(centre + half), mean)
         if self.phase is None:
@@ -117,12 +124,17 @@ class Link:
 
     def bounded(self, x: Tensor) -> Tensor:
         """Raise values to the least that they can be."""
-        x = x.relu() if self._nonnegative else x
-        return x if self._lowest is None else torch.maximum(x, self._lowest)
+        if self._nonnegative:
+            x = x.relu()
+        if self._lowest is None:
+            return x
+        return torch.maximum(x, self._lowest)
 
     def mean(self, z: Tensor) -> Tensor:
         """Like `values`. Denoising cannot tell how far a signal passes a limit, and stops."""
-        return self.values(z) if self._low is None else self.values(z).clamp(self._low, self._high)
+        if self._low is None:
+            return self.values(z)
+        return self.values(z).clamp(self._low, self._high)
 
     def phased(self, x: Tensor) -> Tensor:
         """With the phase of the speckle, if the result is to have it."""

@@ -23,7 +23,8 @@ def next_coupling(gaussian: Gaussian, prior: Update, x: Tensor, steps: int) -> C
         rows = problem.transform.forward(x)
         weights = prior.weights
         theta = prior.theta
-        theta = theta if weights is None else theta * append_axes(weights, rows.ndim - weights.ndim)
+        if weights is not None:
+            theta = theta * append_axes(weights, rows.ndim - weights.ndim)
         whitener = blocks_of(problem).whitener(
             theta.sqrt() * rows, constants.ridge, constants.passes
         )

@@ -93,7 +93,10 @@ class DataTerm:
         counts = total([_count(term) for term in likelihoods]).to(self.precision.dtype)
         self.redundancy = self._per_system(counts.clamp_min(1) / self.unknowns)
         self._measured = self.redundancy.clamp_max(1)
-        self.sampled = torch.ones_like(self._measured) if self.is_circulant else self._measured
+        if self.is_circulant:
+            self.sampled = torch.ones_like(self._measured)
+        else:
+            self.sampled = self._measured
         self.unpadded, self.scene = self._unpadded()
 
         self.inflation = torch.ones_like(self.precision)
@@ -121,7 +124,9 @@ class DataTerm:
         def work() -> Tensor:
             return total([term.back(v) for term, v in zip(self.likelihoods, values, strict=True)])
 
-        return self._memo.get("back", (), work) if values is self.data else work()
+        if values is self.data:
+            return self._memo.get("back", (), work)
+        return work()
 
     def coefficients(self, values: Sequence[Tensor]) -> Tensor:
         """Those of `back`, without what rounding has leaked into unmeasured frequencies."""
@@ -129,7 +134,9 @@ class DataTerm:
         def work() -> Tensor:
             return torch.where(self.spectrum > 0, self.grid.fft(self.back(values), True), 0)
 
-        return self._memo.get("coefficients", (), work) if values is self.data else work()
+        if values is self.data:
+            return self._memo.get("coefficients", (), work)
+        return work()
 
     def gradient(self, data: Sequence[Tensor], x: Tensor) -> Tensor:
         """`Σ Fᴴ Aᴴ (data - A F x)`."""
@@ -148,11 +155,15 @@ class DataTerm:
         parts = [*others, *(term.gram(x) for term in self._mixing)]
         if self.diagonal is None:
             return total(parts)
-        return torch.addcmul(total(parts), self.diagonal, x) if parts else self.diagonal * x
+        if parts:
+            return torch.addcmul(total(parts), self.diagonal, x)
+        return self.diagonal * x
 
     def mixing_gram(self, x: Tensor) -> Tensor | None:
         """The part of `gram` that is not in `diagonal`, if there is any."""
-        return total([term.gram(x) for term in self._mixing]) if self._mixing else None
+        if not self._mixing:
+            return None
+        return total([term.gram(x) for term in self._mixing])
 
     def preconditioner(self, space: SpaceTerm, spectrum: Tensor, penalty: Tensor) -> Map | None:
         """One of its own for its sum with a prior of this `spectrum`, and with a `penalty`."""
@@ -230,7 +241,9 @@ class DataTerm:
             shares.append(1 - self._per_system(share).to(self.precision.dtype))
             places.append(padding if padding.shape == self.signal.shape else None)
         known = [place for place in places if place is not None]
-        scene = ~torch.stack(known).all(0) if len(known) == len(places) else None
+        scene = None
+        if len(known) == len(places):
+            scene = ~torch.stack(known).all(0)
         return torch.stack(shares).amax(0), scene
 
     def _per_signal(self, values: Tensor) -> Tensor:
@@ -246,7 +259,9 @@ class DataTerm:
         weight = term.sqrt_weight.square()
         if term.fast_gram is not None and term.fast_gram.spectrum is not None:
             return self.grid.fold(term.fast_gram.spectrum), False
-        known = None if term.mixing is not None else m.spectrum(weight, term.response)
+        known = None
+        if term.mixing is None:
+            known = m.spectrum(weight, term.response)
         if diagonal is not None:
             return diagonal.mean(last_axes(self.ndim), keepdim=True), bool(known and known[1])
         if known is not None:
@@ -265,5 +280,8 @@ def _is_diagonal(term: Likelihood) -> bool:
 
 def _count(term: Likelihood) -> Tensor:
     m = term.measurement
-    used = m.observed if term.robust_weight is None else m.observed * term.robust_weight
+    if term.robust_weight is None:
+        used = m.observed
+    else:
+        used = m.observed * term.robust_weight
     return used.sum(m.data_axes) * (1 + m.data.is_complex())

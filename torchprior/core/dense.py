@@ -50,7 +50,9 @@ def inverse(q: Parts, other: Map) -> Map:
         # As two factors it stays positive definite, whatever the rounding.
         return torch.einsum("...ji,...j->...i", root, torch.einsum("...ji,...i->...j", root, r))
 
-    return (lambda r: torch.where(failed, other(r), solve(r))) if rarely(failed) else solve
+    if not rarely(failed):
+        return solve
+    return lambda r: torch.where(failed, other(r), solve(r))
 
 
 def _roots(q: Parts) -> Iterator[tuple[Tensor, Tensor]]:
@@ -59,7 +61,9 @@ def _roots(q: Parts) -> Iterator[tuple[Tensor, Tensor]]:
     size = q.data.unknowns
     batch = signal.shape[: -q.data.system_ndim]
     eye = torch.eye(size, dtype=wide_dtype(signal), device=signal.device)
-    basis = torch.view_as_complex(eye.unflatten(-1, (-1, 2))) if signal.is_complex() else eye
+    basis = eye
+    if signal.is_complex():
+        basis = torch.view_as_complex(eye.unflatten(-1, (-1, 2)))
     basis = basis.reshape(size, 1, *signal.shape[len(batch) :])
     rows = q.transform.forward(basis.to(signal.dtype))
     theta = _items(q.theta, (*signal.shape[: -q.data.ndim], *q.transform.rows), len(batch))
@@ -102,5 +106,7 @@ def _items(values: Tensor, shape: tuple[int, ...], batch: int) -> Tensor:
 
 def _matrix(images: Tensor) -> Tensor:
     """`(n, items, ...)` as real matrices `(items, n, m)`."""
-    parts = torch.view_as_real(images.resolve_conj()) if images.is_complex() else images
+    parts = images
+    if images.is_complex():
+        parts = torch.view_as_real(images.resolve_conj())
     return parts.flatten(2).movedim(0, 1).to(wide_dtype(images))

@@ -38,7 +38,9 @@ class Entry(NamedTuple):
     @property
     def whole(self) -> LinearOperator | Nonlinear:
         """What maps the signal to the data."""
-        return self.operator if self.model is None else self.model.behind(self.operator)
+        if self.model is None:
+            return self.operator
+        return self.model.behind(self.operator)
 
     def restricted(self, signal: Region, data: Region, ndim: int) -> "Entry | None":
         """That of a part of the signal, if there is one. A system of data has `ndim` axes."""

@@ -53,11 +53,15 @@ class Gaussian:
 
     def split(self, tensor: Tensor, trailing: int | None = None) -> list[Tensor]:
         """Like `Layout.split`, for the `systems`."""
-        return [tensor] if self.coupling else self.problem.layout.split(tensor, trailing)
+        if self.coupling:
+            return [tensor]
+        return self.problem.layout.split(tensor, trailing)
 
     def join(self, parts: Sequence[Tensor], trailing: int | None = None) -> Tensor:
         """The inverse of `split`."""
-        return parts[0] if self.coupling else self.problem.layout.join(parts, trailing)
+        if self.coupling:
+            return parts[0]
+        return self.problem.layout.join(parts, trailing)
 
     def mean(self, x0: Tensor | None, solver: Solver) -> CGResult:
         """The x-step: `(*batch, L, *shape)`, with a status of `(*batch, L)`."""
@@ -69,18 +73,18 @@ class Gaussian:
             return CGResult(prior.mean, zeros.long(), zeros, zeros == 0)
         linear = prior.pull
         if penalty is not None:
-            linear = penalty.linear if linear is None else linear + penalty.linear
+            if linear is None:
+                linear = penalty.linear
+            else:
+                linear = linear + penalty.linear
         parts = [self._split(signals) for signals in (x0, prior.mean, linear)]
         for q, start, mean, linear_term in zip(self.systems, *parts, strict=True):
             if mean is None or prior.pull is None or not isinstance(q, SignalSystem):
                 rows = None if mean is None else q.theta * q.transform.forward(mean)
                 results.append(q.solve(q.data.data, rows, start, solver, linear_term))
             else:  # Solving for the change lets the tolerance refer to it.
-                linear_term = (
-                    linear_term
-                    if q.penalty is None or linear_term is None
-                    else linear_term - q.penalty * mean
-                )
+                if q.penalty is not None and linear_term is not None:
+                    linear_term = linear_term - q.penalty * mean
                 change = q.solve(q.data.misfit(q.data.data, mean), None, None, solver, linear_term)
                 results.append(change._replace(solution=mean + change.solution))
         return self._join(results)
@@ -122,7 +126,9 @@ class Gaussian:
         return layout.join(parts, 0)
 
     def _split(self, x: Tensor | None) -> Sequence[Tensor | None]:
-        return [None] * len(self.systems) if x is None else self.split(x)
+        if x is None:
+            return [None] * len(self.systems)
+        return self.split(x)
 
     def _join(self, results: list[CGResult]) -> CGResult:
         layout = self.problem.layout

@@ -121,7 +121,9 @@ class JointSystem(System):
         sizes = [math.prod(rows), 0 if self._links is None else math.prod(shape)]
         field = noise(stand_in((*signal.shape[: -len(shape)], sum(sizes)), signal))
         detail, changes = field.split(sizes, -1)
-        in_time = None if self._links is None else changes[..., 1:, :].unflatten(-1, shape)
+        in_time = None
+        if self._links is not None:
+            in_time = changes[..., 1:, :].unflatten(-1, shape)
         return detail.unflatten(-1, rows), in_time
 
     def _along_time(self, links: Tensor) -> Map:

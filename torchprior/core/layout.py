@@ -61,14 +61,19 @@ class Layout:
         if self.packed:
             return [tensor]
         parts = list(tensor.unbind(-1 - (self.ndim if trailing is None else trailing)))
-        return parts if len(parts) == self.count else parts * self.count
+        if len(parts) == self.count:
+            return parts
+        return parts * self.count
 
     def join(self, parts: Sequence[Tensor], trailing: int | None = None) -> Tensor:
         """The inverse of `split`. The parts need only broadcast against one another."""
-        trailing = self.ndim if trailing is None else trailing
+        if trailing is None:
+            trailing = self.ndim
         parts = [prepend_axes(part, len(self.batch) + self.packed + trailing) for part in parts]
         if len(parts) == 1:
-            return parts[0] if self.packed else parts[0].unsqueeze(-trailing - 1)
+            if self.packed:
+                return parts[0]
+            return parts[0].unsqueeze(-trailing - 1)
         return torch.stack(torch.broadcast_tensors(*parts), -trailing - 1)
 
     def join_known(self, parts: Sequence[Tensor | None], default: float) -> Tensor | None:
@@ -80,12 +85,16 @@ class Layout:
 
     def group(self, values: Sequence[T]) -> list[Sequence[T]]:
         """From one value for each measurement to those of each part."""
-        return [values] if self.packed or self.count == 1 else [[value] for value in values]
+        if self.packed or self.count == 1:
+            return [values]
+        return [[value] for value in values]
 
     def pool(self, tensor: Tensor) -> Tensor:
         """Sum `(*batch, L, ...)` over the signals that share `θ`."""
         # Unlike `sum`, this keeps the layout in memory.
-        return total(tensor.split(1, len(self.batch))) if self.shared else tensor
+        if not self.shared:
+            return tensor
+        return total(tensor.split(1, len(self.batch)))
 
     def worst(self, tensor: Tensor) -> Tensor:
         """The largest of `(*batch, L)` among the signals that must stop together, as `items`."""
@@ -93,7 +102,9 @@ class Layout:
 
     def link(self, tensor: Tensor) -> Tensor:
         """The largest of `(*batch, L)` among items that an operator ties together."""
-        return tensor.amax(-2, keepdim=True).expand_as(tensor) if self.linked else tensor
+        if not self.linked:
+            return tensor
+        return tensor.amax(-2, keepdim=True).expand_as(tensor)
 
     def per_sample(self, tensor: Tensor) -> Tensor:
         """Let `(*batch, L)` broadcast against the signals."""
@@ -101,16 +112,23 @@ class Layout:
 
     def show_signals(self, tensor: Tensor, trailing: int | None = None) -> Tensor:
         """Drop the axis for `L` if the caller gave none."""
-        trailing = self.ndim if trailing is None else trailing
-        return tensor if self.shows_axis else tensor.squeeze(-trailing - 1)
+        if trailing is None:
+            trailing = self.ndim
+        if self.shows_axis:
+            return tensor
+        return tensor.squeeze(-trailing - 1)
 
     def show_items(self, tensor: Tensor) -> Tensor:
         """Likewise for `(*items, ...)`, which keeps that axis only if each signal is an item."""
-        return tensor if self.shows_axis and not self.joint else tensor.squeeze(len(self.batch))
+        if self.shows_axis and not self.joint:
+            return tensor
+        return tensor.squeeze(len(self.batch))
 
     def show_theta(self, tensor: Tensor) -> Tensor:
         """Likewise for `(*thetas, ...)`."""
-        return tensor if self.joint and not self.shared else self.show_items(tensor)
+        if self.joint and not self.shared:
+            return tensor
+        return self.show_items(tensor)
 
 
 def lay_out(measurements: Sequence[Measurement], options: Options) -> Layout:

@@ -111,9 +111,11 @@ class Likelihood:
             if weighted is None or not is_alike:
                 return None
             gram, known, _ = weighted(shared.square())
-            spectrum = spectrum if known is None else known
+            if known is not None:
+                spectrum = known
         gains = append_axes(sizes, m.ndim) * gains
-        gains = gains if self.mixing is None else mix(self.mixing, gains, m.ndim)
+        if self.mixing is not None:
+            gains = mix(self.mixing, gains, m.ndim)
         gains = _compressed(gains, m.ndim)
 
         def apply(x: Tensor) -> Tensor:

@@ -138,7 +138,9 @@ class _Run:
             if self._watch is not None:
                 self._watch(solution)
         source.took("x-steps", lambda: readable(solution.state.iterations).max())
-        return last_step(solution) if is_inexact(solution.problem) else solution
+        if not is_inexact(solution.problem):
+            return solution
+        return last_step(solution)
 
     def _look(self, solution: Solution) -> tuple[int, bool]:
         """How many items along the first axis go on, and whether the run has grown long."""

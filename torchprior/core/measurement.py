@@ -100,7 +100,9 @@ class Measurement:
     def operator(self) -> LinearOperator:
         """That of `entry`, on signals as the caller has them."""
         operator = unmerge_blurs(self.entry.operator)
-        return operator if self.copies is None else operator @ self.copies
+        if self.copies is None:
+            return operator
+        return operator @ self.copies
 
     @property
     def is_given(self) -> bool:
@@ -125,11 +127,9 @@ class Measurement:
     def gram(self, x: Tensor) -> Tensor:
         """`Fᴴ F x`."""
         gram = self.structure.gram
-        return (
-            self.back(self.forward(x))
-            if gram is None
-            else self._collect(gram(self.for_each_frame(x)))
-        )
+        if gram is None:
+            return self.back(self.forward(x))
+        return self._collect(gram(self.for_each_frame(x)))
 
     def per_system(self, values: Tensor) -> Tensor:
         """Lay out one value a system, given with the data's axes, to broadcast against `x`."""
@@ -212,10 +212,13 @@ class Measurement:
 
     def for_each_frame(self, x: Tensor) -> Tensor:
         """The signals as the operator sees them."""
-        return torch.stack([x] * self.frames, -self.ndim - 1) if self.frames else x
+        if not self.frames:
+            return x
+        return torch.stack([x] * self.frames, -self.ndim - 1)
 
     def _collect(self, x: Tensor) -> Tensor:
-        x = x.sum(-self.ndim - 1) if self.frames else x
+        if self.frames:
+            x = x.sum(-self.ndim - 1)
         return x if self.signal.is_complex() else real_part(x)
 
 
@@ -254,7 +257,10 @@ def measure(
         probe = probes.uniform(shape[-system_ndim:], 0, y).to(signal.dtype)
         forward = structure.maps.forward
         first, second = (forward(v.expand(shape).contiguous()) for v in (probe, 1 - probe))
-        observed = (first != 0) | (second != 0) if structure.filled is None else structure.filled
+        if structure.filled is None:
+            observed = (first != 0) | (second != 0)
+        else:
+            observed = structure.filled
     batch = len(shape) - system_ndim
     if first.shape != y.shape or y.shape[:batch] != shape[:batch]:
         raise ValueError(

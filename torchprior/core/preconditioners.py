@@ -56,7 +56,10 @@ def cropped(data: DataTerm, spectrum: Tensor, prior: Stencil, penalty: Tensor | 
     Its diagonal is the sum of each row of the data's matrix. That bounds a blur's, so it takes long
     steps only where the data cannot object.
     """
-    bound = data.row_sums() if penalty is None else data.row_sums() + penalty
+    if penalty is None:
+        bound = data.row_sums()
+    else:
+        bound = data.row_sums() + penalty
     inverse = invert_spectrum(_spectrum(data, spectrum, penalty))
     cycle = prior.multigrid(bound)
     return lambda r: data.grid.filter(r, inverse) + cycle(r)

@@ -51,7 +51,10 @@ class Draft:
 
     def with_measurements(self, measurements: Sequence[Measurement]) -> "Draft":
         """With other noise or other operators."""
-        sources = measurements if self.sources is self.measurements else self.sources
+        if self.sources is self.measurements:
+            sources = measurements
+        else:
+            sources = self.sources
         return replace(self, sources=sources, measurements=measurements)
 
 
@@ -164,7 +167,9 @@ class Problem:
             return None
 
         def rows(values: Tensor | None) -> Tensor | None:
-            return values if values is None or len(values) == 1 else values[items]
+            if values is None or len(values) == 1:
+                return values
+            return values[items]
 
         layout = replace(layout, batch=(len(items), *layout.batch[1:]))
         basis = draft.basis and Basis(*[values[items] for values in vars(draft.basis).values()])

@@ -56,6 +56,10 @@ def estimate_noise_std(
     Returns:
         One level an item, `(*batch, 1, ...)`, to broadcast against `y`. For complex data it is that
         of each part.
+
+    Example:
+        >>> round(float(tp.estimate_noise_std(0.2 * torch.randn(64, 64))), 1)
+        0.2
     """
     entry = as_entries([y], [operator], None, None)[0]._replace(name="y")
     if ndim is None:
@@ -68,7 +72,10 @@ def estimate_noise_std(
 
 def samples_of(m: Measurement, solver: Solver) -> Samples:
     """The record that noise models estimate from."""
-    constants = FITTED if m.entry.noise is None else m.entry.noise.constants
+    if m.entry.noise is None:
+        constants = FITTED
+    else:
+        constants = m.entry.noise.constants
     kept: list[tuple[Tensor, Tensor]] = []
 
     def misfit() -> tuple[Tensor, Tensor]:

@@ -50,7 +50,8 @@ def first_step(problem: Problem, start: Tensor | None, earlier: Gaussian | None)
     gaussian = Gaussian(problem, problem.data_terms, prior, bound, first_coupling(problem))
     is_cold = start is None and not is_volume_scan(problem)
     solver = _solver(problem, _FIRST_REDUCTION if is_cold else _REDUCTION)
-    start = _inverse(problem) if start is None else start
+    if start is None:
+        start = _inverse(problem)
     x, steps, residual, solved = _mean(gaussian, start, solver)
     moved = problem.coordinates.scale.new_full(problem.layout.items, torch.inf)
     active = torch.ones_like(moved, dtype=torch.bool)
@@ -64,7 +65,10 @@ def step(solution: Solution) -> Solution:
     last = solution.gaussian
     state = solution.state
     problem, solution = learning.updated(solution)  # F = operator.update(samples, x)
-    fitted = _held(solution, state.x, state.fitted) if problem.follows_fit else state.x
+    if problem.follows_fit:
+        fitted = _held(solution, state.x, state.fitted)
+    else:
+        fitted = state.x
     data_terms = problem.reweighted(fitted)  # W = noise.precision(y, F x)
     prior = _held(solution, next_prior(last, state.x, solution.steps), last.prior)  # θ, μ
     bound = _held(solution, _next_penalty(solution, data_terms), last.penalty)
@@ -174,7 +178,9 @@ def _next_penalty(solution: Solution, terms: Sequence[DataTerm]) -> penalty.Pena
 
 def _solver(problem: Problem, reduction: float) -> Solver:
     solver = problem.options.solver
-    return solver.inexact(reduction) if is_inexact(problem) else solver
+    if not is_inexact(problem):
+        return solver
+    return solver.inexact(reduction)
 
 
 def _inverse(problem: Problem) -> Tensor | None:
@@ -199,7 +205,10 @@ def _tolerance(gaussian: Gaussian, x: Tensor) -> Tensor | float:
     error = gaussian.typical_variance().detach().flatten(-layout.ndim)[..., 0]
     share = error * math.prod(layout.shape) / nonzero_or_one(inner(x, x, layout.ndim))
     least = -layout.worst(-share.sqrt().clamp_max(0.3))
-    factor = _OF_THE_ERROR if problem.model is None else _OF_A_MAPS_ERROR
+    if problem.model is None:
+        factor = _OF_THE_ERROR
+    else:
+        factor = _OF_A_MAPS_ERROR
     return problem.options.tol * (factor * least).clamp_min(1)
 
 

@@ -107,7 +107,8 @@ class System:
         linear = []
         if detail is None:
             detail, changes = self._prior_noise(lambda like: noise(like, batch))
-            linear += [] if self._time is None or changes is None else [self._time.perturb(changes)]
+            if self._time is not None and changes is not None:
+                linear.append(self._time.perturb(changes))
         if self._bound is not None:
             linear.append(self._bound.perturb(noise(signal, batch)))
         rows = self.space.rows(detail)
@@ -225,7 +226,10 @@ class SignalSystem(System):
         diagonal = self.space.diagonal() if data.is_diagonal else None
         if diagonal is None or data.diagonal is None or data.outside is not None:
             return preconditioners.circulant(data, self.prior_spectrum, diagonal, self.penalty)
-        pixel_precision = data.diagonal if self.penalty is None else data.diagonal + self.penalty
+        if self.penalty is None:
+            pixel_precision = data.diagonal
+        else:
+            pixel_precision = data.diagonal + self.penalty
 
         def far() -> Map:
             if isinstance(prior, Stencil) and not is_fixed:
@@ -233,9 +237,9 @@ class SignalSystem(System):
                 return self._cycle
             return preconditioners.circulant(data, self.prior_spectrum, diagonal, self.penalty)
 
-        return (
-            preconditioners.inexact(data, diagonal, pixel_precision, far) if is_inexact else far()
-        )
+        if is_inexact:
+            return preconditioners.inexact(data, diagonal, pixel_precision, far)
+        return far()
 
     def freedom(self, others: Tensor | None = None) -> Tensor:
         """The effective degrees of freedom of each signal, `trace(Q⁻¹ Σ Fᴴ W F) / n`, roughly.
@@ -283,8 +287,10 @@ class SignalSystem(System):
             # Subtracting among the data lets the adjoint filter the rounding error, which would
             # otherwise land on what the operator barely sees.
             gradient = self.data.gradient(data, x)
-            gradient = gradient if linear is None else gradient + linear
-            gradient = gradient if penalty is None else gradient - penalty * x
+            if linear is not None:
+                gradient = gradient + linear
+            if penalty is not None:
+                gradient = gradient - penalty * x
             if rows is None:
                 return gradient - self._prior(x)
             return gradient - transform.adjoint(self.theta * transform.forward(x) - rows)

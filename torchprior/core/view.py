@@ -50,8 +50,14 @@ class LayerStep(Step):
         self._layout = layout = problem.layout
         self._transform = transform
         self._others = others
-        self._data_terms = problem.data_terms if gaussian is None else gaussian.data_terms
-        self._scale = None if options.hyperprior.scale_invariant else coordinates.scale
+        if gaussian is None:
+            self._data_terms = problem.data_terms
+        else:
+            self._data_terms = gaussian.data_terms
+        if options.hyperprior.scale_invariant:
+            self._scale = None
+        else:
+            self._scale = coordinates.scale
         self._offset = coordinates.offset
         self.index = index
         self.grid = transform.grid
@@ -74,7 +80,10 @@ class LayerStep(Step):
             self.theta = self._in_data_units(gaussian.prior.theta, -2)
             self.weights = gaussian.prior.weights
             self.memory = gaussian.prior.memory
-        self.x = x if self._scale is None else self._in_data_units(x + self._offset, 1)
+        if self._scale is None:
+            self.x = x
+        else:
+            self.x = self._in_data_units(x + self._offset, 1)
 
     def transform(self, x: Tensor) -> Tensor:
         with without_autocast(x.device):
@@ -99,7 +108,9 @@ class LayerStep(Step):
         if len(known) < len(parts):
             return None
         x = self._layout.join(known)
-        return x if self._scale is None else self._in_data_units(x + self._offset, 1)
+        if self._scale is None:
+            return x
+        return self._in_data_units(x + self._offset, 1)
 
     def data(self) -> DataSummary:
         join = self._layout.join
@@ -155,7 +166,8 @@ class LayerStep(Step):
 
     def accept(self, result: Tensor | Update) -> Update:
         """Check what a hyperprior returned, and bring it to the problem's units and shapes."""
-        result = result if isinstance(result, Update) else Update(result)
+        if not isinstance(result, Update):
+            result = Update(result)
         theta, weights, mean, memory, pull, solved, last = result
         if mean is None and (solved or pull is not None):
             raise ValueError(f"{self._name} gave `pull` or `solved`, which need a `mean`.")
@@ -184,7 +196,9 @@ class LayerStep(Step):
 
     def _signal(self, x: Tensor) -> Tensor:
         """The inverse of the map that gave `self.x`."""
-        return x if self._scale is None else self._in_data_units(x, -1) - self._offset
+        if self._scale is None:
+            return x
+        return self._in_data_units(x, -1) - self._offset
 
     def _in_data_units(self, values: Tensor, power: int) -> Tensor:
         """Multiply by a power of the scale, one factor at a time so that none overflows."""

@@ -52,9 +52,15 @@ def weighed(term: Likelihood, working: Weighed, scale: Tensor) -> Likelihood:
     m = term.measurement
     (data, std, weight) = working
     # The scale is the same along any axis that the operator mixes.
-    unit = scale[..., 0, 0] if scale.ndim - 1 > m.data_axes[0] else scale[..., 0]
+    if scale.ndim - 1 > m.data_axes[0]:
+        unit = scale[..., 0, 0]
+    else:
+        unit = scale[..., 0]
     unit = append_axes(unit, data.ndim - unit.ndim)
-    root = unit / std if weight is None else unit / std * safe_sqrt(weight)
+    if weight is None:
+        root = unit / std
+    else:
+        root = unit / std * safe_sqrt(weight)
     if term.response is None and term.inflation is not None:
         root = root * term.inflation.rsqrt()
     term = replace(term, data=data / unit, sqrt_weight=root, robust_weight=weight, fast_gram=None)

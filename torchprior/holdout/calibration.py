@@ -118,9 +118,15 @@ def _sums(examined: Study, split: Split, fit: Tensor, std: Tensor) -> Tensor:
     m = examined.m
     unit = unit_of(m.data, tuple(range(m.data.ndim)))
     claimed = (std / unit).square().expand(m.data.shape)
-    used = m.working.samples.usable if split.held is None else m.working.samples.usable & split.held
+    if split.held is None:
+        used = m.working.samples.usable
+    else:
+        used = m.working.samples.usable & split.held
     # Each counts alike, whatever its size. A local mean keeps a weight apart from its own draws.
-    local = smooth(claimed.contiguous(), m.ndim, 4) if m.working.samples.output else claimed.mean()
+    if m.working.samples.output:
+        local = smooth(claimed.contiguous(), m.ndim, 4)
+    else:
+        local = claimed.mean()
     weights = used / (local + 0.1 * claimed.mean())
     squares = abs2(left_of(m, split.target, fit) / unit) / (1 + fit.is_complex())
     error = weights * (squares - split.variance / unit / unit)

@@ -108,7 +108,8 @@ class AdaptiveHyperprior(Hyperprior):
         determined = determined * data.overstated**-constants.inflation
         total = kernels.dot(flat, theta)[..., 0]
         weights = constants.strength * parts * determined / (total + LEAST_ENERGY / data.precision)
-        weights = weights if step.strength is None else step.strength
+        if step.strength is not None:
+            weights = step.strength
 
         # The posterior variance of a row is about 1 / (its own precision + that from all else).
         # The trace of Q⁻¹ Q fixes the latter, taken as the same for all rows, without a solve.
@@ -157,4 +158,6 @@ class AdaptiveHyperprior(Hyperprior):
 
 def constants_for(ndim: int, high_order: bool) -> Constants:
     """The fitted ones."""
-    return IN_VOLUMES if ndim > 2 and not high_order else CONSTANTS[ndim == 1, high_order]
+    if ndim > 2 and not high_order:
+        return IN_VOLUMES
+    return CONSTANTS[ndim == 1, high_order]

@@ -22,6 +22,11 @@ class GammaHyperprior(Hyperprior):
             in 1D; in 2D, 1e-2 with `LocalDifference` and 1e-3 with `ResidualTransform`.
         learnable: Make both trainable. `rate` then stays positive and `beta` above 1/2, so that
             `η` is positive for every `L`.
+
+    Example:
+        >>> paper = tp.MMVGSBL(tp.ResidualTransform(ndim=1), tp.GammaHyperprior(beta=1, rate=1e-4))
+        >>> paper(torch.randn(3, 64), noise_std=1.0).shape
+        torch.Size([3, 64])
     """
 
     def __init__(self, beta: float = 1.0, rate: float = 1e-4, learnable: bool = False) -> None:
@@ -44,15 +49,21 @@ class GammaHyperprior(Hyperprior):
     @property
     def beta(self) -> float | Tensor:
         """The shape; a scalar tensor if it is learnable."""
-        return 0.5 + _positive(self.log_excess_beta) if self.learnable else self._beta
+        if not self.learnable:
+            return self._beta
+        return 0.5 + _positive(self.log_excess_beta)
 
     @property
     def rate(self) -> float | Tensor:
         """The rate; a scalar tensor if it is learnable."""
-        return _positive(self.log_rate) if self.learnable else self._rate
+        if not self.learnable:
+            return self._rate
+        return _positive(self.log_rate)
 
     def extra_repr(self) -> str:
-        return "learnable=True" if self.learnable else f"beta={self._beta}, rate={self._rate}"
+        if self.learnable:
+            return "learnable=True"
+        return f"beta={self._beta}, rate={self._rate}"
 
     def start(self, step: Step) -> Tensor:
         eta = self._beta - 1 + step.count / 2

@@ -100,7 +100,8 @@ class OrderHyperprior(AdaptiveHyperprior):
         counted = torch.cat([on_first, on_third.square() / ratio], axis)
         rough, curved = (order_energy + least for order_energy in by_order(counted * energy))
         weights = base.strength * orders.first * first / rough
-        weights = weights if step.strength is None else step.strength
+        if step.strength is not None:
+            weights = step.strength
         growth = (
             orders.third
             * step.pool(step.per_row(third))

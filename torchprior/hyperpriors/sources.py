@@ -15,7 +15,8 @@ _GAIN, _POWER = 2.0, 0.7  # of an extended source's variance
 # The extent from which a source is no point: at most, at least, and times its height in deviations.
 _EXTENDED, _LEAST, _DOUBT = 0.16, 0.04, 1.0
 _FAINT = 2.5  # the height, in deviations, under which one is taken for noise and fades
-_FLOOR, _SHARED = 0.01, 0.1  # in deviations of a point's flux; of a point's flux, with neighbours
+_FLOOR = 0.01  # in deviations of a point's flux
+_SHARED = 0.1  # of a point's flux, with neighbours
 _SKY = 12.0  # samples: the standard deviation of the background's window
 
 

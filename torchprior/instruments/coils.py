@@ -68,9 +68,15 @@ def estimate_coil_maps(
             operator = PartialFourier(kspace[0] != 0, centered=True) @ Diagonal(maps)
     """
     kspace = as_tensor(kspace)
-    trailing = check_ndim(ndim) if operator is None else len(operator.data_shape)
+    if operator is None:
+        trailing = check_ndim(ndim)
+    else:
+        trailing = len(operator.data_shape)
     check_kspace(kspace, trailing, joint)
-    shape = tuple(kspace.shape[-ndim:]) if operator is None else operator.shape
+    if operator is None:
+        shape = tuple(kspace.shape[-ndim:])
+    else:
+        shape = operator.shape
     maps = []
     with torch.autocast(kspace.device.type, enabled=False):
         for scan in as_scans(kspace, trailing, joint):
@@ -225,7 +231,9 @@ def _strong_directions(rows: Tensor, threshold: float, margin: float) -> Tensor:
     is_strong = power >= torch.maximum(threshold**2 * power[-1], noise)
     power = power[is_strong]
     vectors = vectors[:, is_strong]
-    return rows.mT @ vectors / nonzero_or_one(power).sqrt() if is_wide else vectors
+    if not is_wide:
+        return vectors
+    return rows.mT @ vectors / nonzero_or_one(power).sqrt()
 
 
 def _projector_lags(centre: Tensor) -> Tensor:

@@ -56,7 +56,9 @@ class Intensity(Nonlinear):
         return super().placed(ndim, has_axis)
 
     def _amplitudes(self, images: Tensor) -> Tensor:
-        return images.relu() if self.amplitude else images.relu().sqrt()
+        if self.amplitude:
+            return images.relu()
+        return images.relu().sqrt()
 
 
 class Hologram(Intensity):
@@ -71,6 +73,11 @@ class Hologram(Intensity):
         wavelength: `λ`, in the medium.
         pixel_size: That of the data.
         amplitude: Whether the data are the square roots of intensities.
+
+    Example:
+        >>> model = tp.Hologram([10.0, 25], wavelength=0.5, pixel_size=0.4)  # in µm
+        >>> model(torch.ones(16, 16, dtype=torch.complex64)).shape
+        torch.Size([2, 16, 16])
     """
 
     distance: Tensor
@@ -110,7 +117,8 @@ class Hologram(Intensity):
     def guess(self, images: Tensor) -> Tensor:
         """Clear glass, as bright as the data."""
         amplitudes = self._amplitudes(images)
-        amplitudes = amplitudes.mean(-3) if self.distance.ndim else amplitudes
+        if self.distance.ndim:
+            amplitudes = amplitudes.mean(-3)
         return amplitudes.mean((-2, -1), keepdim=True).expand_as(amplitudes) + 0j
 
 
@@ -130,6 +138,12 @@ class FourierPtychography(Intensity):
         defocus: How far the object lies from the focus.
         brightness: `(K,)`, a factor on each lamp's intensity.
         amplitude: Whether the data are the square roots of intensities.
+
+    Example:
+        >>> lamps = torch.tensor([[0, 0], [0.08, 0], [0, 0.08]])
+        >>> model = tp.FourierPtychography(lamps, wavelength=0.5, aperture=0.1, pixel_size=2)
+        >>> model(torch.ones(32, 32, dtype=torch.complex64)).shape
+        torch.Size([3, 16, 16])
     """
 
     illumination: Tensor
@@ -148,7 +162,8 @@ class FourierPtychography(Intensity):
         amplitude: bool = False,
     ) -> None:
         super().__init__(amplitude, wavelength=wavelength, aperture=aperture, pixel_size=pixel_size)
-        store(self, "illumination", sines := inexact(as_tensor(illumination)))
+        sines = inexact(as_tensor(illumination))
+        store(self, "illumination", sines)
         if sines.ndim != 2 or sines.shape[1] != 2 or not (sines.abs() <= 1).all():
             raise ValueError("illumination must be (K, 2) sines, from -1 to 1.")
         store(self, "brightness", torch.ones(len(sines)) if brightness is None else brightness)

@@ -69,11 +69,10 @@ class FluorescenceLifetime(Curve):
             tail = decay
             # The trapezoid rule: of the first bin, only half comes after the pulse.
             decay = decay * (1 - 0.5 * (times == 0))
-            decay = (
-                (convolution @ decay.unsqueeze(-1))[..., 0]
-                if ndim == 0
-                else mix(convolution, decay, ndim)
-            )
+            if ndim == 0:
+                decay = (convolution @ decay.unsqueeze(-1))[..., 0]
+            else:
+                decay = mix(convolution, decay, ndim)
             if self.period is not None:
                 delay = (convolution[:, 0] * times.flatten()).sum()
                 earlier = torch.exp((delay - self.period) / constant)

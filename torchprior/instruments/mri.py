@@ -22,7 +22,8 @@ from torchprior.operators.records import ModelWarning
 from torchprior.operators.structure import Structure
 
 _MOST_COILS = 64
-_WIDEST, _BRIGHT = 1.5, 0.12  # times the field of view; a share of the image's peak
+_WIDEST = 1.5  # times the field of view
+_BRIGHT = 0.12  # a share of the image's peak
 
 
 def coil_operator(
@@ -65,14 +66,22 @@ def coil_operator(
     whole = asked.shape
     if maps is None:
         check_kspace(kspace, len(asked.data_shape), joint)
-        asked = asked.without_delays(kspace) if delays else asked
+        if delays:
+            asked = asked.without_delays(kspace)
         whole = _holding(kspace, asked, joint)
-    fourier = asked if whole == asked.shape else build(asked.points, whole)
-    fourier.delays = asked.delays if delays else torch.zeros(len(whole), len(whole))
+    fourier = asked
+    if whole != asked.shape:
+        fourier = build(asked.points, whole)
+    if delays:
+        fourier.delays = asked.delays
+    else:
+        fourier.delays = torch.zeros(len(whole), len(whole))
     # This keeps the image in the units that it has on the grid that was asked for.
     gain = math.sqrt(math.prod(whole) / math.prod(asked.shape))
     coils = _coils(kspace, len(whole), joint, maps, fourier, gain)
-    return fourier @ coils if fourier is asked else _Framed(fourier, coils, asked.shape)
+    if fourier is asked:
+        return fourier @ coils
+    return _Framed(fourier, coils, asked.shape)
 
 
 def bin_spokes(kspace: Tensor, points: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -81,6 +90,11 @@ def bin_spokes(kspace: Tensor, points: Tensor, count: int) -> tuple[Tensor, Tens
     `kspace` is `(*batch, coils, shots, samples)` and `points` `(shots, samples, ndim)`. They become
     `(*batch, L, coils, count, samples)` and `(L, count, samples, ndim)`, for `coil_operator` with
     `joint=True`. Shots that fill no frame are left out, with a warning.
+
+    Args:
+        kspace: Complex, with the shots in the order in which they were taken.
+        points: Their trajectory, in radians a pixel.
+        count: The shots in a frame.
     """
     kspace = as_tensor(kspace)
     points = as_tensor(points)
@@ -121,7 +135,9 @@ def _coils(
         raise ValueError(
             f"maps must have the shape {wanted}, coils first; got {tuple(maps.shape)}."
         )
-    return CoilMaps(maps) @ Copies(count, ndim) if joint else CoilMaps(maps)
+    if joint:
+        return CoilMaps(maps) @ Copies(count, ndim)
+    return CoilMaps(maps)
 
 
 def has_coils_last(shape: Sequence[int], ndim: int) -> bool:
@@ -145,7 +161,8 @@ def corner_share(data: Tensor, ndim: int) -> float:
 def _cartesian(kspace: Tensor, ndim: int, joint: bool, maps: Tensor | None) -> LinearOperator:
     axes = last_axes(ndim)
     coils_last = ndim > 1 and has_coils_last(kspace.shape, ndim)
-    kspace = kspace.movedim(-1, -ndim - 1) if coils_last else kspace
+    if coils_last:
+        kspace = kspace.movedim(-1, -ndim - 1)
     in_corner = kspace.ndim > ndim and corner_share(kspace, ndim) > 1.5
     # A plain FFT also has the image's origin in the corner, which shows if there is air round it.
     is_plain = in_corner and corner_share(torch.fft.ifftn(kspace, dim=axes), ndim) < 1 / 1.5
@@ -155,10 +172,12 @@ def _cartesian(kspace: Tensor, ndim: int, joint: bool, maps: Tensor | None) -> L
     in_corner = in_corner and not is_plain
     coils = _coils(centred, ndim, joint, maps)
     mask = (kspace != 0).any(-ndim - 1, keepdim=True)
-    mask = torch.fft.fftshift(mask, axes) if in_corner else mask
+    if in_corner:
+        mask = torch.fft.fftshift(mask, axes)
     for axis in axes:  # whole lines are quicker
         first = mask.narrow(axis, 0, 1)
-        mask = first if (mask == first).all() else mask
+        if (mask == first).all():
+            mask = first
     operator = PartialFourier(mask, ndim, centered=not is_plain) @ coils
     if coils_last or in_corner:
         return Rearranged(ndim, coils_last, in_corner) @ operator

@@ -50,7 +50,12 @@ def microscope_psf(
         raise ImportError(
             'This needs the package psf: pip install "torchprior[optics]".'
         ) from error
-    depth, step = (shape[0], spacing[0]) if len(shape) == 3 else (1, 1.0)
+    if len(shape) == 3:
+        depth = shape[0]
+        step = spacing[0]
+    else:
+        depth = 1
+        step = 1.0
     planes = max(2, depth // 2 + 1)
     radii = _FINER * math.ceil(math.hypot(*shape[-2:]) / 2 + 2)
     profile = psf.PSF(

@@ -127,6 +127,11 @@ class InversionRecovery(Curve):
         repetition_times: `TR`, one for all or one for each; by default so long that its term is 0.
         magnitude: Whether the data have lost their sign. Complex data count as such.
         ndim: How many axes a map has, when the model is called outside a layer.
+
+    Example:
+        >>> maps = torch.ones(2, 1, 1)  # the amplitude, and T1 in s
+        >>> tp.InversionRecovery([0, 0.693, 9])(maps).flatten().round(decimals=2)
+        tensor([1., 0., 1.])
     """
 
     names = ("amplitude", "t1")
@@ -164,7 +169,9 @@ class InversionRecovery(Curve):
         return signed.abs() if self.is_magnitude else signed
 
     def noise_for(self, y: Tensor) -> NoiseModel | None:
-        return noise_of_magnitudes(y) if self.is_magnitude else None
+        if not self.is_magnitude:
+            return None
+        return noise_of_magnitudes(y)
 
 
 class DiffusionTensor(PixelModel):
@@ -177,6 +184,12 @@ class DiffusionTensor(PixelModel):
         b_values: `(T,)`, such as in s/mm².
         directions: `g`, `(T, 3)`, along the axes that `D` is to have. They are scaled to length 1.
         ndim: How many axes a map has, when the model is called outside a layer.
+
+    Example:
+        >>> model = tp.DiffusionTensor([0] + [1000] * 6, torch.randn(7, 3))  # b in s/mm²
+        >>> maps = torch.tensor([1, 1e-3, 1e-3, 1e-3, 0, 0, 0]).reshape(7, 1, 1)
+        >>> round(float(model(maps)[1]), 3)  # exp(-1), in any direction
+        0.368
     """
 
     names = ("amplitude", "d00", "d11", "d22", "d01", "d02", "d12")
@@ -227,7 +240,8 @@ class DiffusionTensor(PixelModel):
 
     def anisotropy(self, maps: Tensor) -> Tensor:
         """The fractional anisotropy, from 0 to 1 (Basser and Pierpaoli, 1996): `(..., *shape)`."""
-        _, diagonal, others = maps.split([1, 3, 3], axis := -self.ndim - 1)
+        axis = -self.ndim - 1
+        _, diagonal, others = maps.split([1, 3, 3], axis)
         shared = 2 * others.square().sum(axis)
         uneven = (diagonal - diagonal.mean(axis, keepdim=True)).square().sum(axis) + shared
         whole = diagonal.square().sum(axis) + shared
@@ -248,4 +262,6 @@ def as_settings(given: Numbers, name: str, least: int) -> Tensor:
 
 def noise_of_magnitudes(y: Tensor) -> NoiseModel | None:
     """Rician, if `y` can be magnitudes."""
-    return RicianNoise() if not y.is_complex() and all_true(y >= 0) else None
+    if y.is_complex() or not all_true(y >= 0):
+        return None
+    return RicianNoise()

@@ -15,7 +15,8 @@ from torchprior.operators.records import Log, ModelWarning
 _FAINTEST = 1e-4  # of the open beam; below it a ray is taken as blocked
 _BLOCKED = 0.05  # of the rays
 _STARVED = 5.0  # times its noise: a ray that has less is starved
-_PASSES, _POOLED = 4, 0.1  # of [1, 2, 1] / 4 over such rays; the least mean that this can tell
+_PASSES = 4  # of [1, 2, 1] / 4 over such rays
+_POOLED = 0.1  # the least mean that this can tell
 _MEDIAN = 0.455  # of the square of a standard normal value
 _DRIFT = 0.03  # a line integral through air, which no flat that is right leaves
 
@@ -38,11 +39,20 @@ def sinogram_from_counts(
 
     Returns:
         The sinogram, like `counts`, and a model for a layer's `noise=`.
+
+    Example:
+        >>> lines = torch.zeros(30, 64)
+        >>> lines[:, 16:48] = 1
+        >>> counts = torch.poisson(1e4 * torch.exp(-lines))
+        >>> sinogram, noise = tp.sinogram_from_counts(counts, flat=torch.full((64,), 1e4))
+        >>> round(float(sinogram[:, 16:48].mean()), 2)
+        1.0
     """
     counts = inexact(as_tensor(counts))
     if counts.ndim < 2 or counts.shape[-1] < 3 or counts.is_complex():
         raise ValueError(f"counts must be real and (*batch, A, bins), got {tuple(counts.shape)}.")
-    flat = counts.new_ones(counts.shape[-1]) if flat is None else flat
+    if flat is None:
+        flat = counts.new_ones(counts.shape[-1])
     floor = 0.0 if dark is None else _mean_frame(dark, "dark", counts)
     beam = _mean_frame(flat, "flat", counts) - floor
     passed = counts - floor
@@ -92,10 +102,22 @@ def estimate_center(sinograms: Tensor, scanner: Projector) -> float:
     A layer finds a centre for each item. The slices of one scan share theirs, so pass this as
     `center=`. NaN marks a missing ray. Unless the data clearly say otherwise, it is the default.
     If `scanner` has a centre already, it is only checked. A `ConeBeam` takes its projections.
+
+    Args:
+        sinograms: Line integrals.
+        scanner: A `Radon`, a `FanBeam` or a `ConeBeam` with their geometry.
+
+    Example:
+        >>> angles = torch.arange(30) * torch.pi / 30
+        >>> square = torch.nn.functional.pad(torch.ones(16, 16), (20, 28, 20, 28))
+        >>> sinogram = tp.Radon(angles, 64, center=30.5)(square)
+        >>> round(tp.estimate_center(sinogram, tp.Radon(angles, 64)), 1)
+        30.5
     """
     y = inexact(as_tensor(sinograms))
     y = y.reshape(-1, *y.shape[-len(scanner.data_shape) :])
-    found = with_center(scanner, y, log := Log("the scan"))
+    log = Log("the scan")
+    found = with_center(scanner, y, log)
     log.raise_warnings()
     return float(found.axis(y.new_zeros((), dtype=torch.float64, device="cpu")))
 
@@ -147,7 +169,10 @@ def _air_level(sinogram: Tensor) -> Tensor:
 
 def _mean_frame(frames: Tensor, name: str, counts: Tensor) -> Tensor:
     frames = as_tensor(frames).to(counts)
-    mean = frames.nanmean(-2, keepdim=True) if frames.ndim > 1 else frames.reshape(-1)
+    if frames.ndim > 1:
+        mean = frames.nanmean(-2, keepdim=True)
+    else:
+        mean = frames.reshape(-1)
     pairs = zip(mean.shape[::-1], counts.shape[::-1], strict=False)
     if mean.ndim > counts.ndim or any(length not in (1, other) for length, other in pairs):
         raise ValueError(

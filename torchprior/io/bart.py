@@ -13,7 +13,12 @@ _COILS, _ECHOES, _TIME = 3, 5, 10  # the first is the axis after x, y and z
 
 def pair(path: Path) -> tuple[Path, Path]:
     """The data and the header, from either."""
-    data, header = (".CFL", ".HDR") if path.suffix.isupper() else (".cfl", ".hdr")
+    if path.suffix.isupper():
+        data = ".CFL"
+        header = ".HDR"
+    else:
+        data = ".cfl"
+        header = ".hdr"
     return path.with_suffix(data), path.with_suffix(header)
 
 
@@ -23,7 +28,8 @@ def read(path: Path, request: Request) -> Content:
     if not data.is_file() or not header.is_file():
         raise ValueError(f"BART's format is a pair of files, {data.name} and {header.name}.")
     lines = [line.strip() for line in header.read_text("utf-8-sig", "replace").splitlines()]
-    lines = lines[lines.index("# Dimensions") :] if "# Dimensions" in lines else lines
+    if "# Dimensions" in lines:
+        lines = lines[lines.index("# Dimensions") :]
     words = next((line for line in lines if line and line[0] != "#"), "").split()
     if not words or not all(word.isascii() and word.isdecimal() for word in words):
         raise ValueError(f"{header.name} does not list the dimensions as whole numbers.")
@@ -57,7 +63,10 @@ def read(path: Path, request: Request) -> Content:
         file.write(f"# Dimensions\n{listed}\n".encode())
 
     content = Content(values, "array", write, ndim=len(space) or 1)
-    content.channel_axis = order.index(_COILS) if _COILS in order and space else None
+    if _COILS in order and space:
+        content.channel_axis = order.index(_COILS)
+    else:
+        content.channel_axis = None
     for axis in [dimension for dimension in (_ECHOES, _TIME) if dimension in order and space]:
         content.series = Series(order.index(axis), axis == _TIME)
     content.geometry["dimensions"] = order

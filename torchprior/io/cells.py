@@ -118,7 +118,9 @@ def looks_numeric(cell: str) -> bool:
 def as_text(cell: str) -> str:
     """The cell, behind an apostrophe if a spreadsheet would evaluate it."""
     is_live = cell.lstrip()[:1] in tuple("=+-@＝＠") and len(cell) > 1
-    return f"'{cell}" if is_live and not looks_numeric(cell) and not is_missing(cell) else cell
+    if not is_live or looks_numeric(cell) or is_missing(cell):
+        return cell
+    return f"'{cell}"
 
 
 def is_missing(cell: str) -> bool:
@@ -134,7 +136,8 @@ def find_decimal(cells: Iterable[str], delimiter: str) -> str:
             marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)]
             if len(marks) == 1:
                 return marks[0]
-            doubtful = cell if marks else doubtful
+            if marks:
+                doubtful = cell
     if doubtful is None or ("." in doubtful and delimiter != ";"):
         return "."
     raise ValueError(
@@ -148,6 +151,8 @@ def parse(cell: str, decimal: str, line: int) -> float:
     if is_missing(cell):
         return math.nan
     if not _NUMBER[decimal].fullmatch(cell):
-        mark = f" with the decimal mark {decimal!r}" if looks_numeric(cell) else ""
+        mark = ""
+        if looks_numeric(cell):
+            mark = f" with the decimal mark {decimal!r}"
         raise ValueError(f"line {line}: {cell!r} is not a number{mark}. Correct or empty the cell.")
     return float(cell.translate(_CLEAN[decimal]))

@@ -64,7 +64,8 @@ class Request:
         index = [slice(None)] * len(array.shape)
         shape = list(array.shape)
         if self.rows is not None and shape:
-            axis = self.axis if axis is None else axis
+            if axis is None:
+                axis = self.axis
             index[axis] = slice(self.rows.start, self.rows.stop, self.rows.step)
             shape[axis] = len(range(shape[axis])[index[axis]])
         self.check_size(shape)
@@ -73,7 +74,9 @@ class Request:
     def result_name(self, name: str) -> str:
         """What to call the result of the array `name`. An image is no k-space and no sinogram."""
         is_raw = self.scan is not None and any(word in _parts(name)[-1] for word in _RAW)
-        return name[: len(name) - len(_parts(name)[-1])] + "image" if is_raw else name
+        if not is_raw:
+            return name
+        return name[: len(name) - len(_parts(name)[-1])] + "image"
 
     def check_size(self, shape: Sequence[int]) -> None:
         """Refuse a shape, taken from a header, that is past the limit."""
@@ -101,7 +104,10 @@ class Request:
         left = [name for name in names if _parts(name)[-1] not in self.avoid] or names
         if self.key is None and len(left) == 1:
             return left[0]
-        cause = "several arrays" if self.key is None else f"no array {self.key!r}"
+        if self.key is None:
+            cause = "several arrays"
+        else:
+            cause = f"no array {self.key!r}"
         listed = shorten(", ".join(names), _LISTED, placeholder=" and more")
         raise ValueError(f"it holds {cause}. Set key (--key) to one of: {listed}.")
 
@@ -176,7 +182,10 @@ class Content:
     def mark(self, missing: np.ndarray, what: str) -> None:
         """Count these samples as missing, and say so if there are any."""
         if missing.any():
-            self.missing = missing if self.missing is None else self.missing | missing
+            if self.missing is None:
+                self.missing = missing
+            else:
+                self.missing = self.missing | missing
             self.notes.append(f"{int(missing.sum())} {what} count as missing.")
 
 
@@ -193,15 +202,18 @@ def library(name: str, package: str, extra: str, what: str = "this format") -> M
 
 def floating(values: np.ndarray) -> np.ndarray:
     """In the smallest of torch's usual floating types that holds the values."""
-    is_complex = values.dtype.kind == "c"
-    single, double = (np.complex64, np.complex128) if is_complex else (np.float32, np.float64)
+    single, double = ("complex64", "complex128")
+    if values.dtype.kind != "c":
+        single, double = ("float32", "float64")
     return values.astype(single if np.can_cast(values.dtype, single) else double, copy=False)
 
 
 def rescaled(stored: np.ndarray, slope: float, intercept: float) -> np.ndarray:
     """Stored numbers in their true units."""
     values = floating(stored)
-    return values if (slope, intercept) == (1, 0) else values * float(slope) + float(intercept)
+    if (slope, intercept) == (1, 0):
+        return values
+    return values * float(slope) + float(intercept)
 
 
 def refinement(old: Sequence[int], new: Sequence[int]) -> list[float]:
@@ -227,7 +239,9 @@ def enlarged(planes: np.ndarray, shape: Sequence[int]) -> np.ndarray:
 
 def collapse_grey(values: np.ndarray) -> np.ndarray:
     """Keep one channel, if all are equal."""
-    return values[:1] if (values == values[:1]).all() else values
+    if not (values == values[:1]).all():
+        return values
+    return values[:1]
 
 
 def _parts(name: str) -> list[str]:

@@ -188,7 +188,8 @@ class _Image:
             raise ValueError("its units come from a Modality LUT, which cannot be inverted.")
         self.is_colour = not self._model.startswith("MONO")
         self._dtype = stored.dtype
-        stored = np.moveaxis(stored, -1, 0) if self.is_colour else stored
+        if self.is_colour:
+            stored = np.moveaxis(stored, -1, 0)
         del header.PixelData
 
         frames = header.get("PerFrameFunctionalGroupsSequence") or [None]
@@ -262,7 +263,8 @@ class _Image:
             setattr(header, name, uids.generate_uid(entropy_srcs=sources))
         header.file_meta.MediaStorageSOPInstanceUID = header.SOPInstanceUID
         header.file_meta.TransferSyntaxUID = uids.ExplicitVRLittleEndian
-        stored = np.moveaxis(stored, 0, -1) if self.is_colour else stored
+        if self.is_colour:
+            stored = np.moveaxis(stored, 0, -1)
         model = "RGB" if self.is_colour else self._model
         native = np.ascontiguousarray(stored, stored.dtype.newbyteorder("<"))
         if native.itemsize > 2:  # as in a dose grid, which pydicom does not set

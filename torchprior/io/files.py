@@ -98,7 +98,8 @@ def load(
     notes = content.notes
     if by_site and content.mosaic is None:
         raise ValueError(f"{path}: it names no Bayer mosaic, so it has no sites.")
-    content = cameras.by_site(content) if by_site else content
+    if by_site:
+        content = cameras.by_site(content)
     for note in notes:
         warnings.warn(f"{path}: {note}", stacklevel=2)
     return with_gaps(content)
@@ -111,7 +112,9 @@ def suffix(path: Path) -> str:
         return ".ome" * double.lower().startswith(".ome.") + path.suffix
     if path.is_dir() or (path.suffix.lower() not in READERS and dicom.is_dicom(path)):
         return ""  # the dots in such names are those of a UID
-    return double if double.lower() in READERS else path.suffix
+    if double.lower() in READERS:
+        return double
+    return path.suffix
 
 
 def read(path: Path, request: Request) -> Content:
@@ -121,7 +124,12 @@ def read(path: Path, request: Request) -> Content:
     reader = reader_of(path)
     if reader is None and path.is_dir():
         is_scan = request.scan == "ct" or laboratory.log_in(path)
-        reader = _read_projections if is_scan else _read_frames if request.frames else None
+        if is_scan:
+            reader = _read_projections
+        elif request.frames:
+            reader = _read_frames
+        else:
+            reader = None
     if reader is None and not path.is_dir() and not dicom.is_dicom(path):
         raise ValueError(f"{path}: unknown file type. These can be read: {' '.join(READERS)}.")
     try:
@@ -137,9 +145,10 @@ def read(path: Path, request: Request) -> Content:
     if request.rows is not None and content.whole is None:  # the format cannot be read in parts
         content.whole = content.values.shape
         missing = content.missing
-        content.missing = (
-            None if missing is None else request.take(np.broadcast_to(missing, content.whole))
-        )
+        if missing is None:
+            content.missing = None
+        else:
+            content.missing = request.take(np.broadcast_to(missing, content.whole))
         content.values = request.take(content.values).copy()
     return content
 
@@ -148,7 +157,9 @@ def reader_of(path: Path) -> Callable[[Path, Request], Content] | None:
     """By the file's ending, or by what it holds where formats share one."""
     ending = suffix(path).lower()
     if path.is_dir():
-        return microscopes.read_zarr if microscopes.is_zarr(path) else None
+        if microscopes.is_zarr(path):
+            return microscopes.read_zarr
+        return None
     if ending == ".dat" and twix.is_twix(path):
         return twix.read
     has_twin = path.suffix.lower() in (".hdr", ".img") and not bart.pair(path)[0].exists()
@@ -190,7 +201,9 @@ def parts_of(path: Path) -> list[Path]:
             child for child in (bart if reader is bart.read else nifti).pair(path) if child.exists()
         ]
     is_hdf5 = reader is hdf5.read and h5py.is_hdf5(path)
-    return [path, *hdf5.linked_files(path)] if is_hdf5 else [path]
+    if is_hdf5:
+        return [path, *hdf5.linked_files(path)]
+    return [path]
 
 
 def frames_in(folder: Path) -> list[Path]:

@@ -27,11 +27,9 @@ def read(path: Path, request: Request) -> Content:
         if request.key is not None and request.key.isdecimal() and int(request.key) in images:
             index = int(request.key)
         else:
-            index = labels[
-                replace(request, prefer=(*request.prefer, *["sci"] * (not request.insist))).choose(
-                    list(labels)
-                )
-            ]
+            if not request.insist:
+                request = replace(request, prefer=(*request.prefer, "sci"))
+            index = labels[request.choose(list(labels))]
         request.check_size(images[index].shape)
         header = images[index].header.copy()
         stored = np.asarray(images[index].data)
@@ -41,7 +39,9 @@ def read(path: Path, request: Request) -> Content:
             if images[index].name == "SCI"
             and (unit.ver, unit.shape) == (images[index].ver, stored.shape)
         }
-        flags = None if "DQ" not in beside else np.asarray(beside["DQ"].data).astype(np.int64)
+        flags = None
+        if "DQ" in beside:
+            flags = np.asarray(beside["DQ"].data).astype(np.int64)
         # Webb's pipeline sets the lowest bit for what must not be used, and others to inform.
         bad = 1 if units[0].header.get("TELESCOP") == "JWST" else -1
     values = rescaled(stored, header.get("BSCALE", 1), header.get("BZERO", 0))
@@ -54,7 +54,8 @@ def read(path: Path, request: Request) -> Content:
         cards.add_history("Reconstructed by torchprior.")
         with fits.open(path, do_not_scale_image_data=True, memmap=False) as units:
             units[index] = (fits.ImageHDU if index else fits.PrimaryHDU)(new, cards)
-            units.writeto(buffer := io.BytesIO(), output_verify="silentfix+ignore")
+            buffer = io.BytesIO()
+            units.writeto(buffer, output_verify="silentfix+ignore")
         is_zipped = path.suffix.lower() == ".gz"
         file.write(gzip.compress(buffer.getvalue(), 3, mtime=0) if is_zipped else buffer.getvalue())
 
@@ -90,6 +91,9 @@ def _refine(cards: Any, finer: list[float]) -> None:
         if match := re.fullmatch(r"(CRPIX|CDELT|CD\d_)(\d)[A-Z]?", name):
             factor = [*finer, *[1] * 9][int(match[2]) - 1]
             is_origin = match[1] == "CRPIX"
-            cards[name] = (cards[name] - 0.5) * factor + 0.5 if is_origin else cards[name] / factor
+            if is_origin:
+                cards[name] = (cards[name] - 0.5) * factor + 0.5
+            else:
+                cards[name] = cards[name] / factor
         elif match := re.fullmatch(r"(?:A|B|AP|BP)_(\d)_(\d)", name):  # a polynomial's terms
             cards[name] *= finer[0] ** (1 - int(match[1]) - int(match[2]))

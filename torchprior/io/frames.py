@@ -27,10 +27,12 @@ def read(
     """Read `(L, ...)`. Each frame is written back under its own name, with its own metadata."""
     if len(paths) < 2:
         raise ValueError(f"a series needs two frames or more, and it holds {len(paths)}.")
-    frames = [first := reader(paths[0], request)]
+    first = reader(paths[0], request)
+    frames = [first]
     request.check_size((len(paths), *first.values.shape))
     for path in paths[1:]:
-        frames.append(picture := reader(path, request))
+        picture = reader(path, request)
+        frames.append(picture)
         if (picture.values.shape, picture.values.dtype) != (first.values.shape, first.values.dtype):
             raise ValueError(
                 f"its frames differ: {paths[0].name} is {first.values.dtype} {first.values.shape}, "

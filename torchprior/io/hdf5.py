@@ -27,7 +27,8 @@ def read(path: Path, request: Request) -> Content:
     with suppress(ImportError):  # it registers detectors' compressions
         import_module("hdf5plugin")
     with h5py.File(path, "r") as file:
-        links = Links(file, path, found := datasets(file))
+        found = datasets(file)
+        links = Links(file, path, found)
         found = found | links.followed
         scans = [name for name, dataset in found.items() if ismrmrd.is_raw(dataset)]
         turns = [] if request.insist else tomography.nxtomo_frames(found)
@@ -138,7 +139,9 @@ def _plain(path: Path, name: str, dataset: h5py.Dataset, request: Request) -> Co
         np.ravel(attributes.get(*with_default))[0]
         for with_default in (("scale_factor", 1), ("add_offset", 0))
     )
-    values = stored if (slope, intercept) == (1, 0) else rescaled(stored, slope, intercept)
+    values = stored
+    if ((slope, intercept)) != ((1, 0)):
+        values = rescaled(stored, slope, intercept)
     content = Content(
         values,
         "array",
@@ -154,7 +157,10 @@ def _plain(path: Path, name: str, dataset: h5py.Dataset, request: Request) -> Co
     if {"x", "y"} <= set(labels) <= set("tczyx") and set(labels.strip("tc")) <= set("zyx"):
         content.ndim = len(labels.strip("tc"))
         content.channel_axis = labels.index("c") if "c" in labels else None
-        content.series = Series(labels.index("t")) if "t" in labels else None
+        if "t" in labels:
+            content.series = Series(labels.index("t"))
+        else:
+            content.series = None
     sizes = np.ravel(attributes.get("element_size_um", []))
     if len(sizes) == 3:
         content.spacing = tuple(map(float, sizes))

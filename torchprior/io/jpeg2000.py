@@ -36,7 +36,10 @@ def read(path: Path, request: Request) -> Content:
         )
     else:
         content = from_pixels(pixels, save)
-    content.limits = (-(2 ** (bits - 1)), 2 ** (bits - 1) - 1) if depth > 127 else (0, 2**bits - 1)
+    if depth > 127:
+        content.limits = (-(2 ** (bits - 1)), 2 ** (bits - 1) - 1)
+    else:
+        content.limits = (0, 2**bits - 1)
     if any(box in raw[:start] for box in (b"uuid", b"xml ", b"colr\x02")):
         content.losses.append("its profile, geo-referencing or other boxes of metadata")
     return content

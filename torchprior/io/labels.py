@@ -20,11 +20,14 @@ def read_labels(path: Path, max_pixels: int) -> tuple[np.ndarray, list[str]]:
     content = read(path, Request(max_pixels=max_pixels, prefer=("labels", "regions"), matrix=True))
     if suffix(path).lower() in (".jpg", ".jpeg"):
         raise ValueError(f"{path}: JPEG smears labels. Save them as TIFF or PNG.")
-    stored = _indices(path) if suffix(path).lower() in _INDEXED else None
+    stored = None
+    if suffix(path).lower() in _INDEXED:
+        stored = _indices(path)
     values = content.values if stored is None else stored
     if stored is None and content.missing is not None:
         values = np.where(content.missing, 0, values)
-    values = values.T if content.layout == "table" else values
+    if content.layout == "table":
+        values = values.T
     if values.dtype.kind == "f":  # Fiji leaves the background of a 32-bit image as NaN
         values = np.where(np.isnan(values), 0, values)
     if values.dtype.kind == "c" or not (np.isfinite(values) & (values == np.rint(values))).all():
@@ -65,4 +68,6 @@ def _indices(path: Path) -> np.ndarray | None:
             return upright(values, int(page.tags.valueof("Orientation", 1)))
     with Image.open(path) as image:
         turn = int(image.getexif().get(0x0112, 1))
-        return upright(np.asarray(image)[None], turn) if image.mode == "P" else None
+        if image.mode != "P":
+            return None
+        return upright(np.asarray(image)[None], turn)

@@ -98,7 +98,9 @@ class Links:
         item = group.file if path.startswith("/") else group
         is_far = False
         for key in [component for component in path.split("/") if component not in ("", ".")]:
-            link = item.get(key, getlink=True) if isinstance(item, h5py.Group) else None
+            link = None
+            if isinstance(item, h5py.Group):
+                link = item.get(key, getlink=True)
             if link is None or budget == 0:
                 raise LookupError("is a link that leads nowhere")
             if isinstance(link, h5py.HardLink):
@@ -117,7 +119,10 @@ class Links:
         is_far = False
         for source in dataset.virtual_sources() if dataset.is_virtual else ():
             is_own = source.file_name == "."
-            file = dataset.file if is_own else self._file(dataset, source.file_name)
+            if is_own:
+                file = dataset.file
+            else:
+                file = self._file(dataset, source.file_name)
             item, leaves = self._opened(file, source.dset_name, budget)
             is_far |= self._has_sources(item, budget - 1) or leaves or not is_own
         return is_far

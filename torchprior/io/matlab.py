@@ -39,7 +39,10 @@ def _read_old(path: Path, request: Request) -> Content:
         structs = []
     elif structs:  # their fields show only once they are loaded
         request.check_size([_largest_variable(path) // 16])
-    loaded = scipy.io.loadmat(str(path), variable_names=structs) if structs else {}
+    if structs:
+        loaded = scipy.io.loadmat(str(path), variable_names=structs)
+    else:
+        loaded = {}
     fields = {key: value for name in structs for key, value in _fields(name, loaded[name])}
     name, notes = _choose([*found, *fields], request)
     if name in fields:
@@ -88,7 +91,10 @@ def _fields(name: str, value: np.ndarray) -> Iterator[tuple[str, tuple[Any, str]
     """Each numeric field of a struct or an array of them, with the record that holds it."""
     for number, record in enumerate(value.ravel("F"), 1):
         for key in value.dtype.names or ():
-            label = f"{name}({number}).{key}" if value.size > 1 else f"{name}.{key}"
+            if value.size > 1:
+                label = f"{name}({number}).{key}"
+            else:
+                label = f"{name}.{key}"
             inner = record[key]
             if isinstance(inner, np.ndarray) and inner.dtype.names:
                 yield from _fields(label, inner)
@@ -143,7 +149,9 @@ def _read_hdf5(path: Path, request: Request) -> Content:
 
 def _class(dataset: Any) -> str:
     kind = dataset.attrs.get("MATLAB_class", "double")
-    return kind.decode() if isinstance(kind, bytes) else str(kind)
+    if isinstance(kind, bytes):
+        return kind.decode()
+    return str(kind)
 
 
 def _is_numeric(dataset: h5py.Dataset) -> bool:

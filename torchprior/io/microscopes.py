@@ -67,7 +67,10 @@ def read_nd2(path: Path, request: Request) -> Content:
     with library("nd2", "nd2", "nd2").ND2File(path) as file:
         request.check_size(file.shape)
         channels = getattr(file.metadata, "channels", None) or ()
-        is_known = channels[0].volume.axesCalibrated if channels else (True,) * 3
+        if channels:
+            is_known = channels[0].volume.axesCalibrated
+        else:
+            is_known = (True,) * 3
         sizes = dict(zip("XYZ", np.multiply(file.voxel_size(), is_known), strict=True))
         places = file.loop_indices[: file.attributes.sequenceCount]
         # The library makes up zeros for the frames of a run that was stopped.
@@ -115,7 +118,8 @@ def read_czi(path: Path, request: Request) -> Content:
         scenes = {str(k + 1): k for k in file.scenes_bounding_rectangle_no_pyramid}
         scene = scenes[request.choose(list(scenes))] if scenes else None
         box = file.total_bounding_rectangle_no_pyramid
-        box = box if scene is None else file.scenes_bounding_rectangle_no_pyramid[scene]
+        if scene is not None:
+            box = file.scenes_bounding_rectangle_no_pyramid[scene]
         spans = {k: range(*v) for k, v in file.total_bounding_box.items() if k not in "SYX"}
         request.check_size([*map(len, spans.values()), box.h, box.w])
         planes = [dict(zip(spans, at, strict=True)) for at in product(*spans.values())]
@@ -191,7 +195,10 @@ def _content(
     sizes = {key: float(size) for key, size in sizes.items() if size > 0}
     if "Z" in letters and "Z" in sizes:
         sizes[roles[letters.index("Z")]] = sizes.pop("Z")
-    names = [str(name) for name in names] if all(names) and len(names) == whole[2] else []
+    if all(names) and len(names) == whole[2]:
+        names = [str(name) for name in names]
+    else:
+        names = []
 
     def write(output: BinaryIO, new: np.ndarray) -> None:
         shape = dict.fromkeys(_ORDER, 1) | dict(zip(kept, new.shape, strict=True))
@@ -200,7 +207,8 @@ def _content(
         )
         for axis in set("ZYX") & set(sizes):
             about[f"PhysicalSize{axis}"] = sizes[axis] * whole[_ORDER.index(axis)] / shape[axis]
-        about |= {"TimeIncrement": sizes["T"]} if "T" in sizes else {}
+        if "T" in sizes:
+            about["TimeIncrement"] = sizes["T"]
         with tifffile.TiffWriter(output, ome=True, bigtiff=new.nbytes > 2**32 - 2**25) as file:
             for image in new.reshape(list(shape.values())):
                 file.write(image, photometric="minisblack", metadata=dict(about))

@@ -51,7 +51,8 @@ def read(path: Path, request: Request) -> Content:
         is_volume = values.ndim > 2 and not file.is_image_stack() and values.shape[-3] > 1
     is_volume = is_volume and ".mrcs" not in [ending.lower() for ending in path.suffixes]
     order = [int(header[name]) - 1 for name in ("mapc", "mapr", "maps")]
-    order = order if sorted(order) == [0, 1, 2] else [0, 1, 2]
+    if sorted(order) != ([0, 1, 2]):
+        order = [0, 1, 2]
     sizes = [
         float(header.cella["xyz"[axis]]) / max(1, int(header["m" + "xyz"[axis]])) for axis in order
     ]
@@ -74,6 +75,8 @@ def read(path: Path, request: Request) -> Content:
             with Path(folder, "new.mrc").open("rb") as written:
                 shutil.copyfileobj(written, output)
 
-    spacing = tuple(sizes[::-1]) if is_volume and min(sizes) > 0 else None
+    spacing = None
+    if is_volume and min(sizes) > 0:
+        spacing = tuple(sizes[::-1])
     ndim = 3 if is_volume else 2
     return Content(values, "array", write, notes, ndim=ndim, spacing=spacing, unit="Å")

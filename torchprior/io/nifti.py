@@ -14,7 +14,12 @@ from torchprior.io.content import TIMES, Content, Request, Series, floating, lib
 
 def pair(path: Path) -> tuple[Path, Path]:
     """The data and the header of the older form, from either."""
-    data, header = (".IMG", ".HDR") if path.suffix.isupper() else (".img", ".hdr")
+    if path.suffix.isupper():
+        data = ".IMG"
+        header = ".HDR"
+    else:
+        data = ".img"
+        header = ".hdr"
     return path.with_suffix(data), path.with_suffix(header)
 
 
@@ -33,9 +38,10 @@ def read(path: Path, request: Request) -> Content:
     def write(file: BinaryIO, new: np.ndarray) -> None:
         header = image.header.copy()
         header.set_data_dtype(new.dtype)  # floats, so that nothing is clipped or rounded
-        kind = (
-            nibabel.Nifti2Image if isinstance(header, nibabel.Nifti2Header) else nibabel.Nifti1Image
-        )
+        if isinstance(header, nibabel.Nifti2Header):
+            kind = nibabel.Nifti2Image
+        else:
+            kind = nibabel.Nifti1Image
         # Of a pair of files, the result is one. Analyze's header has no place for the affine.
         result = kind(new.T, None if isinstance(image, kind) else image.affine, header)
         header = result.header
@@ -48,10 +54,19 @@ def read(path: Path, request: Request) -> Content:
         content = result.to_bytes()
         file.write(gzip.compress(content, 3, mtime=0) if path.suffix.lower() == ".gz" else content)
 
-    ndim = 2 if is_flat or (values.ndim > 3 and values.shape[-3] == 1) else min(values.ndim, 3)
-    spacing = tuple(float(zoom) for zoom in image.header.get_zooms()[2::-1]) if ndim == 3 else None
+    if is_flat or (values.ndim > 3 and values.shape[-3] == 1):
+        ndim = 2
+    else:
+        ndim = min(values.ndim, 3)
+    spacing = None
+    if ndim == 3:
+        spacing = tuple(float(zoom) for zoom in image.header.get_zooms()[2::-1])
     has_units = isinstance(image.header, nibabel.Nifti1Header)
-    length, time = image.header.get_xyzt_units() if has_units else ("mm", None)
+    if has_units:
+        length, time = image.header.get_xyzt_units()
+    else:
+        length = "mm"
+        time = None
     content = Content(values, "array", write, ndim=ndim, spacing=spacing)
     content.unit = length if units.microns(length) else None
     if values.ndim > 3 and values.shape[-4] > 1:

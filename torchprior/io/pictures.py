@@ -32,7 +32,12 @@ def read(path: Path, request: Request) -> Content:
         check_header(image, request)
         kind = str(image.format)
         has_palette = image.mode in ("P", "PA")
-        mode = "RGBA" if has_palette else "RGB" if image.mode == "CMYK" else image.mode
+        if has_palette:
+            mode = "RGBA"
+        elif image.mode == "CMYK":
+            mode = "RGB"
+        else:
+            mode = image.mode
         pixels = np.asarray(image if mode == image.mode else image.convert(mode))
         orientation, exif = without_orientation(image.getexif())
         kept: dict[str, Any] = {

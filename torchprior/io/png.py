@@ -37,14 +37,16 @@ def read(path: Path, request: Request) -> Content:
             pixels = np.asarray(image.convert("RGBA") if has_palette else image)
         orientation, exif = pictures.without_orientation(image.getexif())
     is_shallow = bits in (2, 4) and not has_palette
-    pixels = pixels // (255 // (2**bits - 1)) if is_shallow else pixels
+    if is_shallow:
+        pixels = pixels // (255 // (2**bits - 1))
     chunks = list(_chunks(raw))
     kept = [
         (kind, pictures.upright_xmp(body) if kind == b"iTXt" else body)
         for kind, body in chunks
         if kind in _KEPT
     ]
-    kept += [(b"eXIf", exif.removeprefix(b"Exif\0\0"))] if exif else []
+    if exif:
+        kept.append((b"eXIf", exif.removeprefix(b"Exif\0\0")))
 
     def save(file: BinaryIO, new: np.ndarray) -> None:
         encoded = _packed(new, bits) if is_shallow else _encoded(new)
@@ -64,7 +66,8 @@ def _encoded(pixels: np.ndarray) -> bytes:
         from imagecodecs import png_encode
 
         return bytes(png_encode(pixels))
-    Image.fromarray(pixels).save(buffer := io.BytesIO(), "PNG", compress_type=zlib.Z_RLE)  # quick
+    buffer = io.BytesIO()
+    Image.fromarray(pixels).save(buffer, "PNG", compress_type=zlib.Z_RLE)  # quick
     return buffer.getvalue()
 
 

@@ -155,7 +155,9 @@ def _without_ghosts(readouts: list[Readout], notes: list[str]) -> list[Readout]:
     """With all lines running forwards. In EPI they differ by a phase that is linear along x."""
 
     def forwards(readout: Readout) -> np.ndarray:
-        return readout.values[:, ::-1] if readout.is_reversed else readout.values
+        if not readout.is_reversed:
+            return readout.values
+        return readout.values[:, ::-1]
 
     def along_x(values: np.ndarray) -> np.ndarray:
         return np.fft.fftshift(np.fft.ifft(values), -1)
@@ -223,7 +225,8 @@ def _gridded(
             length = readout.values.shape[1]
             centre = length // 2 if readout.centre is None else readout.centre
             start = min(max(width // 2 - centre, 0), width - length)
-            start = width - length - start if readout.is_reversed else start
+            if readout.is_reversed:
+                start = width - length - start
             sums[line][:, start : start + length] += readout.values
             counts[line][:, start : start + length] += 1
         if counts.max() > 1 and chosen is used:
@@ -237,7 +240,10 @@ def _gridded(
     if encoding.is_separate and extra:
         # It may number its lines on a grid of its own. Its strongest is the zero frequency.
         middle = np.array(max(extra, key=lambda readout: np.abs(readout.values).max()).line)
-        moved = shift if np.abs(middle + shift - shape // 2).max() <= 2 else shape // 2 - middle
+        if np.abs(middle + shift - shape // 2).max() <= 2:
+            moved = shift
+        else:
+            moved = shape // 2 - middle
         arrays.append(filled(extra, moved))
         notes.append("its separate reference scan serves the coil maps alone.")
     arrays = [narrower(array, encoding.oversampling, request, notes) for array in arrays]
@@ -312,5 +318,8 @@ def _scattered(
     ]
     if points.shape[-1] != len(shape):
         raise ValueError("its trajectory lacks a column for some axis.")
-    content.geometry["trajectory"] = points if np.ptp(points, axis=0).any() else points[0]
+    if np.ptp(points, axis=0).any():
+        content.geometry["trajectory"] = points
+    else:
+        content.geometry["trajectory"] = points[0]
     return content

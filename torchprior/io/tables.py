@@ -90,12 +90,17 @@ def _read(text: str, encoding: str, request: Request, middle: Sequence[str] = ()
             for heading in comments[-1][1:].split(None if delimiter == " " else delimiter)
         ]
         headers = [last] if len(last) == width and all(last) else []
-    names = headers[0 if width > 1 else -1] if headers else None
+    names = None
+    if headers:
+        names = headers[0] if width > 1 else headers[-1]
 
     def label(column: int) -> str:
         return f"column {column + 1}" + (f" ({names[column]!r})" if names else "")
 
-    chosen = numeric if request.key is None else _select(request.key, names, width)
+    if request.key is None:
+        chosen = numeric
+    else:
+        chosen = _select(request.key, names, width)
     request.check_size((len(chosen), len(body) + len(middle)))
     # One column gives no hint of the locale, so there "1.234" is taken as written.
     hint = delimiter if width > 1 else ","
@@ -105,7 +110,10 @@ def _read(text: str, encoding: str, request: Request, middle: Sequence[str] = ()
     values = np.array([[cells.parse(r.cells[c], decimal, r.line) for r in body] for c in chosen])
     if middle:
         mark = None if delimiter == " " else delimiter
-        more = np.loadtxt(middle, delimiter=mark, ndmin=2) if middle[0].strip() else np.empty(0)
+        if middle[0].strip():
+            more = np.loadtxt(middle, delimiter=mark, ndmin=2)
+        else:
+            more = np.empty(0)
         before = sum(row.line <= _ENDS for row in body)
         if (
             decimal != "."
@@ -255,7 +263,10 @@ def _include_broken_rows(rows: list[Row], start: int, width: int) -> int:
 
 def _is_default_header(rows: list[Row]) -> bool:
     """pandas names columns 0, 1, 2, which would pass for a first sample above decimal numbers."""
-    names = rows[0].cells[1:] if rows[0].cells[0] == "" else rows[0].cells
+    if rows[0].cells[0] == "":
+        names = rows[0].cells[1:]
+    else:
+        names = rows[0].cells
     if len(rows) < 2 or names != [str(number) for number in range(len(names))]:
         return False
     decimals = all("." in cell for row in rows[1:] for cell in row.cells[-len(names) :] if cell)

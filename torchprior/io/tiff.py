@@ -86,7 +86,11 @@ def read(path: Path, request: Request) -> Content:
         others += [extra for extra in extras if extra != EXTRASAMPLE(0)]
         metadata.write(output, new, axes, is_colour, others)
 
-    layout: Any = "stack" if is_stack else "hyperstack" if stack else "image"
+    layout: Any = "image"
+    if is_stack:
+        layout = "stack"
+    elif stack:
+        layout = "hyperstack"
     content = Content(shown(values), layout, write, notes, is_colour=is_colour and len(values) == 1)
     content.spacing = metadata.spacing
     content.unit = metadata.unit
@@ -142,7 +146,9 @@ def _rows(file: tifffile.TiffFile, group: list[Any], request: Request) -> Conten
 
     def pixels(page: Any) -> np.ndarray:
         is_raw = first.is_memmappable and page.parent is file
-        return mapped(page.dataoffsets[0], first.shape) if is_raw else page.asarray()
+        if is_raw:
+            return mapped(page.dataoffsets[0], first.shape)
+        return page.asarray()
 
     if len(group) == 1 and group[0].dataoffset is not None:
         count = group[0].size // first.size  # ImageJ lists only the first page of a large stack

@@ -59,7 +59,10 @@ class Metadata:
         self._stamps: dict[int, float] = {}
         axes = file.series[0].axes
         is_known = set(axes) <= set("RTZCYXS")  # R holds Micro-Manager's positions
-        ome = tifffile.xml2dict(str(file.ome_metadata))["OME"] if file.is_ome else {}
+        if file.is_ome:
+            ome = tifffile.xml2dict(str(file.ome_metadata))["OME"]
+        else:
+            ome = {}
         if "Image" in ome and is_known:
             for image in listed(ome, "Image")[::-1]:
                 self._read_ome(image, axes)
@@ -77,13 +80,17 @@ class Metadata:
             return np.array([self._stamps[frame] for frame in sorted(self._stamps)])
         step = self._about.get("finterval" if self._kind == "imagej" else "TimeIncrement", 0)
         unit = self._about.get("tunit" if self._kind == "imagej" else "TimeIncrementUnit")
-        return np.arange(count) * float(step) * (units.seconds(unit) or 1) if step else None
+        if not step:
+            return None
+        return np.arange(count) * float(step) * (units.seconds(unit) or 1)
 
     def losses(self, dtype: np.dtype, layout: str) -> list[str]:
         """What `write` cannot keep."""
         is_picture = dtype == np.uint8 and layout == "image" and not self._kind
         self._by_pillow = self._has_exif and is_picture
-        return ["its EXIF and GPS directories"] if self._has_exif and not self._by_pillow else []
+        if self._has_exif and not self._by_pillow:
+            return ["its EXIF and GPS directories"]
+        return []
 
     def write(
         self, output: BinaryIO, values: np.ndarray, axes: str, is_colour: bool, extras: list[Any]
@@ -108,7 +115,10 @@ class Metadata:
             return
         options: dict[str, Any] = {"photometric": "rgb" if is_colour else "minisblack"}
         if "S" in axes:
-            options["planarconfig"] = "contig" if axes[-1] == "S" else "separate"
+            if axes[-1] == "S":
+                options["planarconfig"] = "contig"
+            else:
+                options["planarconfig"] = "separate"
             options["extrasamples"] = extras or None
         if self._resolution:
             options |= {
@@ -159,7 +169,10 @@ class Metadata:
         scale = units.microns(given.get("unit"))
         if not self._resolution or (scale is None and "spacing" not in given):
             return
-        steps = {"z": abs(float(given.get("spacing", 1)))} if "Z" in axes else {}
+        if "Z" in axes:
+            steps = {"z": abs(float(given.get("spacing", 1)))}
+        else:
+            steps = {}
         steps |= {"y": 1 / self._resolution[1], "x": 1 / self._resolution[0]}
         self.unit = "µm" if scale else None
         self.spacing = tuple(
@@ -220,7 +233,9 @@ def listed(tree: Any, *path: str) -> list[Any]:
     """The elements at the end of `path`, in XML that was read into dictionaries."""
     for key in path:
         tree = (tree or {}).get(key)
-    return tree if isinstance(tree, list) else [tree] * bool(tree)
+    if isinstance(tree, list):
+        return tree
+    return [tree] * bool(tree)
 
 
 def _counted(value: Any) -> tuple[int, Any]:

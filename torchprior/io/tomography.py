@@ -187,7 +187,9 @@ def stacked(
 def text(value: Any) -> str:
     """An attribute, however it was stored."""
     value = np.ravel(value)[0]
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    return str(value)
 
 
 def _scan(values: np.ndarray, rows: int, write: Writer) -> Content:
@@ -213,7 +215,9 @@ def _scale(given: h5py.Dataset) -> float:
 
 
 def _millimetres(given: h5py.Dataset | None) -> float:
-    return 0.0 if given is None else _scale(given) * abs(float(np.ravel(given[()])[0]))
+    if given is None:
+        return 0.0
+    return _scale(given) * abs(float(np.ravel(given[()])[0]))
 
 
 def _as_slices(name: str, millimetres: float = 0) -> Writer:

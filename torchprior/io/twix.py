@@ -62,7 +62,9 @@ def read(path: Path, request: Request) -> Content:
         raise ValueError(f"its alRegridMode is {mode}, and only trapezoids are resampled.")
     oversampling = float(others.get("flReadoutOSFactor") or 2)
     side = int(space["lBaseResolution"])
-    depth = int(space["lPartitions"]) if space.get("ucDimension") == _THREE_D else 1
+    depth = 1
+    if space.get("ucDimension") == _THREE_D:
+        depth = int(space["lPartitions"])
     kind = _TRAJECTORIES.get(space.get("ucTrajectory", 1), "unknown")
     lines = space["lPhaseEncodingLines"]
     wider = [
@@ -111,7 +113,9 @@ def _role(block: Any) -> str | None:
         block.is_flag_set(field_name)
         for field_name in ("NOISEADJSCAN", "REFPHASESTABSCAN", "PHASESTABSCAN")
     )
-    return "calibration" if block.is_flag_set("PATREFSCAN") and not is_other else None
+    if block.is_flag_set("PATREFSCAN") and not is_other:
+        return "calibration"
+    return None
 
 
 def _readout(block: Any, role: str, normal: list[float]) -> Readout:

@@ -34,5 +34,6 @@ def seconds(unit: object) -> float | None:
 
 def _size(unit: object, table: dict[tuple[str, ...], float]) -> float | None:
     word = unicodedata.normalize("NFKC", str(unit)).strip().casefold().replace("metre", "meter")
-    word = word.removesuffix("s") if len(word) > 3 else word
+    if len(word) > 3:
+        word = word.removesuffix("s")
     return next((size for names, size in table.items() if word in names), None)

@@ -65,7 +65,8 @@ def prepare_folder(folder: Path) -> None:
     """Make sure that files can be written there, and clear what killed runs left long ago."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        (probe := folder / f".torchprior-{secrets.token_hex(8)}{_ENDING}").touch()
+        probe = folder / f".torchprior-{secrets.token_hex(8)}{_ENDING}"
+        probe.touch()
         probe.unlink()
     except OSError as error:
         raise ValueError(f"Cannot write to the folder {folder}: {error.strerror}.") from error

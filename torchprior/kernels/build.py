@@ -50,7 +50,10 @@ def call(name: str, *arguments: Any) -> None:
         if kind is Tensor or kind is torch.nn.Parameter:
             argument = argument.data_ptr()
         elif kind is not int and kind is not float and argument is not None:
-            argument = int(argument) if kind is bool else ctypes.addressof(argument)
+            if kind is bool:
+                argument = int(argument)
+            else:
+                argument = ctypes.addressof(argument)
         values.append(argument)
     if name not in _functions:  # a whole number travels as an address does
         function = getattr(library(), name)

@@ -44,7 +44,8 @@ def dot(a: Tensor, b: Tensor) -> Any:
 def peak(v: Tensor) -> Any:
     if not are_real(v):
         return NotImplemented
-    call("peak", *_sizes(v), plain(v), _parts(v), out := _per_item(v))
+    out = _per_item(v)
+    call("peak", *_sizes(v), plain(v), _parts(v), out)
     return out
 
 
@@ -72,7 +73,10 @@ def descend(
         return NotImplemented
     x, r, p, q = map(plain, (x, r, p, q))
     rz, least, active, steps = (plain(v, (*x.shape[:-1], 1)) for v in (rz, least, active, steps))
-    vectors = (x, r) if reuse else (torch.empty_like(x), torch.empty_like(r))
+    if reuse:
+        vectors = (x, r)
+    else:
+        vectors = (torch.empty_like(x), torch.empty_like(r))
     out = (*vectors, torch.empty_like(active), torch.empty_like(steps))
     call("descend", *_sizes(x), x, r, p, q, rz, least, active, steps, _parts(x), *out)
     return out
@@ -146,7 +150,8 @@ def multigrid(weights: Tensor, diagonal: Tensor, ndim: int, damping: float, fact
     if ndim > 3:
         return NotImplemented
     levels = [first_level(weights, diagonal, ndim)]
-    items = math.prod(batch := levels[0].shape[: -ndim - 1])
+    batch = levels[0].shape[: -ndim - 1]
+    items = math.prod(batch)
     while max(shape := levels[-1].shape[-ndim:]) > 1:
         call("finish_level", items, _grid(shape), float(damping), levels[-1])
         levels.append(weights.new_empty((*batch, ndim + 2, *[(n + 1) // 2 for n in shape])))
@@ -181,7 +186,8 @@ def expected(energy: Tensor, theta: Tensor, weights: Tensor, others: Tensor, sha
 def smooth(x: Tensor, ndim: int) -> Any:
     if ndim > 3 or not are_real(x):
         return NotImplemented
-    out = torch.empty_like(x := plain(x))
+    x = plain(x)
+    out = torch.empty_like(x)
     call("smooth", math.prod(x.shape[:-ndim]), _grid(x.shape[-ndim:]), x, out)
     return out
 
@@ -189,7 +195,8 @@ def smooth(x: Tensor, ndim: int) -> Any:
 def window(x: Tensor, axis: int, side: int, sign: int, extreme: int) -> Any:
     if not are_real(x):
         return NotImplemented
-    out = torch.empty_like(x := plain(x))
+    x = plain(x)
+    out = torch.empty_like(x)
     size = math.prod(x.shape[axis:])
     step = -sign * (size // x.shape[axis]) % size
     call("window", x.numel() // size, size, step, side, float(extreme), x, out)
@@ -199,7 +206,8 @@ def window(x: Tensor, axis: int, side: int, sign: int, extreme: int) -> Any:
 def power(x: Tensor, *constants: float) -> Any:
     if not are_real(x) or any(isinstance(constant, Tensor) for constant in constants):
         return NotImplemented
-    out = torch.empty_like(x := plain(x))
+    x = plain(x)
+    out = torch.empty_like(x)
     call("power", x.numel(), x, *map(float, constants), out)
     return out
 
@@ -207,7 +215,8 @@ def power(x: Tensor, *constants: float) -> Any:
 def mean_log(x: Tensor) -> Any:
     if not are_real(x):
         return NotImplemented
-    call("mean_log", *_sizes(x), plain(x), _parts(x), out := _per_item(x))
+    out = _per_item(x)
+    call("mean_log", *_sizes(x), plain(x), _parts(x), out)
     return out
 
 
@@ -250,7 +259,8 @@ def symmetrize(x: Tensor, shape: tuple[int, ...]) -> Any:
 
 
 def uniform(like: Tensor, count: int, keys: tuple[int, ...]) -> Tensor:
-    call("uniform", count, (ctypes.c_uint32 * 6)(*keys), out := like.new_empty(count))
+    out = like.new_empty(count)
+    call("uniform", count, (ctypes.c_uint32 * 6)(*keys), out)
     return out
 
 

@@ -116,7 +116,9 @@ def filter_lines(x: Tensor, response: Tensor, axis: int, ndim: int) -> Any:
         if x.shape[-1] % 2 or (x := plain(x)).storage_offset() % 2:
             return NotImplemented
         pairs = filter_lines(x.view(torch.complex64), response, axis, ndim)
-        return pairs if pairs is NotImplemented else pairs.view(torch.float32)
+        if pairs is NotImplemented:
+            return pairs
+        return pairs.view(torch.float32)
     step = _Step(axis, Axis(size, size), is_filter=True, kinds=kinds)
     batch = x.shape[:-ndim]
     factor = Shared(response, batch, response.shape), 1 + response.is_complex(), 1, size

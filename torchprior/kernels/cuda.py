@@ -33,7 +33,9 @@ _LARGEST = 2**28  # samples of a signal. Past that, products of sizes would leav
 
 def missing() -> str | None:
     """Why they cannot run, or `None`."""
-    return None if torch.cuda.is_available() else "there is no CUDA device"
+    if torch.cuda.is_available():
+        return None
+    return "there is no CUDA device"
 
 
 def launch(program: Any, count: int, *arguments: Any, **constants: int) -> None:
@@ -76,7 +78,10 @@ def descend(
         return NotImplemented
     x, r, p, q = map(plain, (x, r, p, q))
     rz, least, active, steps = (plain(v, (*x.shape[:-1], 1)) for v in (rz, least, active, steps))
-    vectors = (x, r) if reuse else (torch.empty_like(x), torch.empty_like(r))
+    if reuse:
+        vectors = (x, r)
+    else:
+        vectors = (torch.empty_like(x), torch.empty_like(r))
     out = (*vectors, torch.empty_like(active), torch.empty_like(steps))
     parts = _sums(_PRODUCT, p, q, p.shape[:-1], p.shape[-1:])
     n = x.shape[-1]
@@ -117,8 +122,10 @@ def multiply(x: Tensor, factor: Tensor, ndim: int, base: Tensor | None) -> Any:
     batch = whole[:-ndim]
     shape = whole[-ndim:]
     x = plain(x, whole)
-    ends = x if base is None else plain(base, whole), (out := torch.empty_like(x))
-    arguments = x, *shared(factor, batch, shape), *ends, (n := math.prod(shape))
+    out = torch.empty_like(x)
+    ends = x if base is None else plain(base, whole), out
+    n = math.prod(shape)
+    arguments = x, *shared(factor, batch, shape), *ends, n
     flags = {"IS_REAL": not factor.is_complex(), "HAS_BASE": base is not None}
     _each(programs.multiply, math.prod(batch), n, *arguments, **flags)
     return out
@@ -148,7 +155,8 @@ def irfft(x: Tensor, shape: tuple[int, ...], paired: float) -> Any:
 
 def _weighted(x: Tensor, shape: tuple[int, ...], paired: float) -> Tensor:
     """A half spectrum with the unitary scale and the factor on `paired` columns, in one pass."""
-    out = torch.empty_like(x := plain(x))
+    x = plain(x)
+    out = torch.empty_like(x)
     numbers = 2 * x.numel(), shape[-1], math.prod(shape) ** -0.5, float(paired)
     _each(programs.weigh_columns, 1, 2 * x.numel(), x, out, *numbers)
     return out
@@ -170,7 +178,8 @@ def stencil(
         *shared_weights,
         *(shared_weights if diagonal is None else shared(diagonal, batch, shape)),
     )
-    ends = x if base is None else plain(base, whole), (out := torch.empty_like(x))
+    out = torch.empty_like(x)
+    ends = x if base is None else plain(base, whole), out
     flags = {"HAS_DIAGONAL": diagonal is not None, "HAS_BASE": base is not None}
     _on_grid(programs.stencil, batch, shape, x, *arrays, *ends, PARTS=1 + x.is_complex(), **flags)
     return out
@@ -191,7 +200,8 @@ def multigrid(weights: Tensor, diagonal: Tensor, ndim: int, damping: float, fact
         return NotImplemented
     levels = [first_level(weights, diagonal, ndim)]
     while True:
-        batch = (level := levels[-1]).shape[: -ndim - 1]
+        level = levels[-1]
+        batch = level.shape[: -ndim - 1]
         shape = level.shape[-ndim:]
         level_damping = float(damping if max(shape) > 1 else 1)
         _on_grid(programs.stencil_diagonal, batch, shape, level, level, level_damping, IN_LEVEL=1)
@@ -235,7 +245,8 @@ def energy(x: Tensor, gains: Tensor) -> Any:
 def smooth(x: Tensor, ndim: int) -> Any:
     if not _fits(x, ndim) or not are_real(x):
         return NotImplemented
-    out = torch.empty_like(x := plain(x))
+    x = plain(x)
+    out = torch.empty_like(x)
     _on_grid(programs.smooth, x.shape[:-ndim], x.shape[-ndim:], x, out)
     return out
 
@@ -256,7 +267,8 @@ def expected(energy: Tensor, theta: Tensor, weights: Tensor, others: Tensor, sha
 def power(x: Tensor, *constants: float) -> Any:
     if not are_real(x) or any(isinstance(constant, Tensor) for constant in constants):
         return NotImplemented
-    out = torch.empty_like(x := plain(x))
+    x = plain(x)
+    out = torch.empty_like(x)
     _each(programs.power, 1, x.numel(), x, *map(float, constants), out, x.numel())
     return out
 
@@ -388,4 +400,6 @@ def _sums(
 
 
 def _total(parts: Tensor) -> Tensor:
-    return parts if parts.shape[-1] == 1 else parts.sum(-1, keepdim=True)
+    if parts.shape[-1] == 1:
+        return parts
+    return parts.sum(-1, keepdim=True)

@@ -49,8 +49,13 @@ def kernel(twin: Function) -> Function:
         if (compiled := form(name, device)) is None:
             return twin(*arguments)
         launch = _local.launch
-        result = compiled(*arguments) if launch is None else launch(compiled, arguments)
-        return twin(*arguments) if result is NotImplemented else result
+        if launch is None:
+            result = compiled(*arguments)
+        else:
+            result = launch(compiled, arguments)
+        if result is not NotImplemented:
+            return result
+        return twin(*arguments)
 
     return cast(Function, run)
 

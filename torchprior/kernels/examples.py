@@ -27,7 +27,9 @@ def fault(
         worst = error(name, compiled, device, shapes)
     except Exception as failure:  # a driver or a compiler may raise anything
         return f"fails with {failure!r}"[:300]
-    return None if worst <= TOLERANCE else f"is off by {worst:.1e}"
+    if worst <= TOLERANCE:
+        return None
+    return f"is off by {worst:.1e}"
 
 
 def error(
@@ -40,7 +42,10 @@ def error(
     worst = 0.0
     with torch.no_grad(), torch.autocast(device.type, enabled=False), twins_only():
         for kernel_name, arguments in (example for shape in shapes for example in examples(shape)):
-            found = compiled(*_copies(arguments, device)) if kernel_name == name else NotImplemented
+            if kernel_name == name:
+                found = compiled(*_copies(arguments, device))
+            else:
+                found = NotImplemented
             if found is NotImplemented:
                 continue
             right = TWINS[name](*_copies(arguments, device))
@@ -138,7 +143,8 @@ def examples(shape: tuple[int, ...]) -> Iterator[Example]:
     yield "multiply", (v, diagonal, ndim, None)
     yield "multiply", (v, gains[:, 0], ndim, base)
     yield "symmetrize", (v[..., : shape[-1] // 2 + 1].contiguous(), shape)
-    yield "multigrid", (arguments := (weights, diagonal, ndim, 0.8, 0.5))
+    arguments = (weights, diagonal, ndim, 0.8, 0.5)
+    yield "multigrid", arguments
     yield "cycle", (v.real, ndim, TWINS["multigrid"](*arguments))
 
 
@@ -146,7 +152,9 @@ def _copies(arguments: Any, device: torch.device) -> list[Any]:
     def copy(argument: Any) -> Any:
         if isinstance(argument, list):
             return _copies(argument, device)
-        return argument.to(device, copy=True) if isinstance(argument, Tensor) else argument
+        if not isinstance(argument, Tensor):
+            return argument
+        return argument.to(device, copy=True)
 
     return [copy(argument) for argument in arguments]
 

@@ -83,7 +83,8 @@ def _scalar(step: Step, values: Tensor) -> Tensor:
 def _bands(step: Step, spectrum: Tensor) -> Tensor:
     """Its means under bell-shaped windows on the last two axes, `(*batch, L, bands)`."""
     shape = step.grid.shape
-    spectrum = spectrum.mean(-3) if len(shape) == 3 else spectrum
+    if len(shape) == 3:
+        spectrum = spectrum.mean(-3)
     middles = torch.stack([spectrum.new_full((), cycles) for cycles in _CYCLES]).unsqueeze(-1)
     windows = []
     for size, kept in zip(shape[-2:], spectrum.shape[-2:], strict=True):

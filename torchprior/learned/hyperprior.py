@@ -70,7 +70,8 @@ class LearnedHyperprior(Hyperprior):
         # use the calibration, nor a short run the later stage.
         if torch.is_grad_enabled():
             tied = [match(p, theta).sum() for p in self.parameters() if p.requires_grad]
-            theta = theta + 0 * torch.stack(tied).sum() if tied else theta
+            if tied:
+                theta = theta + 0 * torch.stack(tied).sum()
         return Update(theta, 2.5 / step.signal_variance())
 
     def update(self, step: Step) -> Update:

@@ -33,8 +33,10 @@ def missing(step: Step, unit: Tensor) -> Tensor | None:
     if spectrum.shape[-2:] == (1, 1):
         return None
     spectrum = (spectrum * step.per_sample(unit)).expand(*unit.shape, *grid.laplacian().shape)
-    spectrum = spectrum.mean(-3) if len(grid.shape) == 3 else spectrum
-    spectrum = spectrum + mirror(spectrum, (-2, -1)) if grid.is_complex else spectrum
+    if len(grid.shape) == 3:
+        spectrum = spectrum.mean(-3)
+    if grid.is_complex:
+        spectrum = spectrum + mirror(spectrum, (-2, -1))
     down, across = (
         torch.fft.fftfreq(size, dtype=unit.dtype, device=unit.device) for size in grid.shape[-2:]
     )

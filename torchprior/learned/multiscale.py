@@ -175,7 +175,10 @@ class MultiscaleHyperprior(Hyperprior):
         planes = Planes(step, view, self.network_dtype)
         image = planes.split(view / scale)
         back = planes.split(shrinkage / scale)
-        moved = torch.zeros_like(back) if motion is None else planes.split(motion / scale)
+        if motion is None:
+            moved = torch.zeros_like(back)
+        else:
+            moved = planes.split(motion / scale)
         hints = torch.stack([back, moved, planes.repeat((measured - 1) / (measured + 1))], -1)
         turn = torch.arange(_PASSES + 2, device=image.device) == stage
         features = planes.per_plane(about.features)

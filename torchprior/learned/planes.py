@@ -37,7 +37,10 @@ class Planes:
         has_frames = step.is_series and len(step.grid.shape) == 2
         self.depth = x.shape[self._axis] if has_frames else self._depth
         if x.is_complex():
-            axes = (self._axis, *step.grid.axes) if has_frames else step.grid.axes
+            if has_frames:
+                axes = (self._axis, *step.grid.axes)
+            else:
+                axes = step.grid.axes
             centred = x - x.mean(axes, keepdim=True)
             square = centred.square().mean(axes, keepdim=True)
             phase = torch.polar(torch.ones_like(square.real), square.angle() / 2)
@@ -55,7 +58,9 @@ class Planes:
     def join(self, planes: Tensor) -> Tensor:
         """The inverse of `split`."""
         parts = self._unflat(planes).unbind(self._axis + 1)
-        return parts[0] if self._phase is None else torch.complex(*parts) * self._phase
+        if self._phase is None:
+            return parts[0]
+        return torch.complex(*parts) * self._phase
 
     def repeat(self, values: Tensor) -> Tensor:
         """A real map like the signals, for each of their planes."""
@@ -64,7 +69,9 @@ class Planes:
     def average(self, planes: Tensor) -> Tensor:
         """The inverse of `repeat`."""
         parts = self._unflat(planes)
-        return parts.squeeze(self._axis + 1) if self._parts == 1 else parts.mean(self._axis + 1)
+        if self._parts == 1:
+            return parts.squeeze(self._axis + 1)
+        return parts.mean(self._axis + 1)
 
     def per_plane(self, values: Tensor) -> Tensor:
         """`(*batch, L, k)` to `(N, k)`."""
@@ -86,11 +93,17 @@ class Planes:
         That state, given and returned, starts with `(*batch, 1 or L)`.
         """
         groups = max(1, _PIXELS_AT_ONCE // (together * image[0].numel()))
-        size = groups * together if image.device.type == "cpu" else len(image)
+        if image.device.type == "cpu":
+            size = groups * together
+        else:
+            size = len(image)
         inputs = [
             part.split(size) for part in (image, hints.to(self._dtype), context.to(self._dtype))
         ]
-        states = [None] * len(inputs[0]) if hidden is None else hidden.flatten(0, -4).split(size)
+        if hidden is None:
+            states = [None] * len(inputs[0])
+        else:
+            states = hidden.flatten(0, -4).split(size)
         # The network reuses its memory if autograd is off, which few callers think to arrange.
         given = (image, hints, context, hidden, *network.func.parameters())  # type: ignore[attr-defined]
         is_tracked = is_transformed() or any(
@@ -122,4 +135,6 @@ def _fastest(x: Tensor) -> torch.dtype:
     """bfloat16 costs under 0.005 dB, so inference takes it on a GPU that has it."""
     is_inference = real_dtype(x) == torch.float32 and not torch.is_grad_enabled()
     is_native = x.is_cuda and torch.cuda.is_available() and torch.cuda.is_bf16_supported(False)
-    return torch.bfloat16 if is_inference and is_native else real_dtype(x)
+    if is_inference and is_native:
+        return torch.bfloat16
+    return real_dtype(x)

@@ -40,7 +40,8 @@ class Dense(nn.Module):
         prefers_convolution = _AVX512 and x.is_cpu and x.dtype == torch.float32 and may_overwrite()
         if self.size == 1 and not prefers_convolution:
             return functional.linear(x, weight)
-        weight = weight - weight.mean(1, keepdim=True) if zero_sum else weight
+        if zero_sum:
+            weight = weight - weight.mean(1, keepdim=True)
         weight = weight.unflatten(1, (self.size, self.size, -1)).movedim(-1, 1)
         padding = 0 if zero_sum else self.size // 2
         # A dilation leaves one tap as it is, but makes torch choose oneDNN. That uses AVX-512 on
@@ -149,7 +150,8 @@ class UNet(nn.Module):
             context = functional.linear(
                 context, match(layer.weight, image), match(layer.bias, image)
             )
-            context = functional.silu(context) if layer is self.context else context
+            if layer is self.context:
+                context = functional.silu(context)
         *parts, bias = context[:, None, None].split(self._sizes, -1)
         shifts = iter(parts)
         (height, width) = image.shape[1:]
@@ -169,7 +171,8 @@ class UNet(nn.Module):
             return h
 
         h = add_to(entered(0), self.hints(to_blocks(_saturate(hints), 2)))
-        h = h if hidden is None else h + self.recall(_saturate(hidden))
+        if hidden is not None:
+            h = h + self.recall(_saturate(hidden))
         skips = []
         for level, blocks in enumerate(self.down):
             if level > 0:
@@ -206,5 +209,6 @@ def to_blocks(x: Tensor, side: int) -> Tensor:
 def from_blocks(x: Tensor, onto: Tensor | None = None) -> Tensor:
     """The inverse of `to_blocks`, for a side of 2. It is added to `onto`, which may be used up."""
     x = x.unflatten(-1, (2, 2, -1)).transpose(2, 3)
-    x = x if onto is None else add_to(onto.reshape(x.shape), x)
+    if onto is not None:
+        x = add_to(onto.reshape(x.shape), x)
     return x.flatten(3, 4).flatten(1, 2)

@@ -110,7 +110,9 @@ def locate(path: str | os.PathLike[str] | None) -> Path:
         return shipped(path)
     if isinstance(path, str) and path.startswith(_HUB):
         return _downloaded(path.removeprefix(_HUB).lstrip("/"))
-    return Path(path, IN_A_FOLDER) if Path(path).is_dir() else Path(path)
+    if Path(path).is_dir():
+        return Path(path, IN_A_FOLDER)
+    return Path(path)
 
 
 def load(path: str | os.PathLike[str] | None, ndim: int | None = None) -> Loaded:
@@ -218,7 +220,10 @@ def _described(module: nn.Module) -> dict[str, Any]:
     description: dict[str, Any] = {"class": kind.__name__}
     for name in _ARGUMENTS[kind]:
         value = getattr(module, name)
-        description[name] = float(value.detach()) if isinstance(value, Tensor) else value
+        if isinstance(value, Tensor):
+            description[name] = float(value.detach())
+        else:
+            description[name] = value
     return description
 
 

@@ -228,7 +228,10 @@ class _Iteration:
         self._x = torch.zeros_like(self._b)
         r = self._b
         if x0 is not None:
-            self._x = x0 if self.steers else self._scaled_down(x0) * (_peak(self._b) != 0)
+            if self.steers:
+                self._x = x0
+            else:
+                self._x = self._scaled_down(x0) * (_peak(self._b) != 0)
             r = self._true_residual()
             z = self._precondition(r)
 
@@ -340,7 +343,9 @@ class _Iteration:
 
     def _bound(self) -> Tensor | None:
         # Where P overshoots, ‖P b‖ is far above ‖x‖ and alone would pass a wrong solution.
-        return None if self._equations.preconditioner is None or self.steers else self._x.detach()
+        if self._equations.preconditioner is None or self.steers:
+            return None
+        return self._x.detach()
 
 
 def _norm(v: Tensor) -> Tensor:
@@ -359,6 +364,8 @@ def _scaled(equations: Equations) -> tuple[Tensor, Tensor, tuple[Tensor, ...]]:
     """
     first = nonzero_or_one(_peak(equations.rhs))
     b = equations.rhs / first
-    z = b if equations.preconditioner is None else equations.preconditioner(b)
+    z = b
+    if equations.preconditioner is not None:
+        z = equations.preconditioner(b)
     second = nonzero_or_one(_peak(z))
     return b / second, z / second, (second, first)

@@ -47,7 +47,8 @@ class FourierGrid:
     def filter(self, x: Tensor, response: Tensor) -> Tensor:
         """`ifft(response * fft(x))`."""
         response = prepend_axes(response, len(self.shape))
-        x = x.to(complex_dtype(x)) if self.is_complex else x
+        if self.is_complex:
+            x = x.to(complex_dtype(x))
         return kernels.convolve(x, response, self.shape, self.shape, None)
 
     def _dft(self, x: Tensor, inverse: bool) -> Tensor:

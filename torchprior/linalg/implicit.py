@@ -82,7 +82,10 @@ class Solver:
                     warn_if_missed(back.converged, back.residual, tol, "The backward solve")
             return back.solution
 
-        attach = _AttachInverse if torch.compiler.is_compiling() else _AttachOnce
+        if torch.compiler.is_compiling():
+            attach = _AttachInverse
+        else:
+            attach = _AttachOnce
         solution = attach.apply(residual, x, inverse)
         return CGResult(solution, result.iterations, result.residual, result.converged)
 

@@ -65,7 +65,10 @@ class Interpolation:
         if not self._ways:
             with torch.enable_grad():  # the first call may be one of a solve
                 self._ways = self._bags()
-        parts = torch.view_as_real(x.resolve_conj()) if x.is_complex() else x.unsqueeze(-1)
+        if x.is_complex():
+            parts = torch.view_as_real(x.resolve_conj())
+        else:
+            parts = x.unsqueeze(-1)
         columns = parts.movedim(-2, 0)
         flat = columns.reshape(len(columns), -1)
         if fractions.requires_grad:
@@ -73,7 +76,10 @@ class Interpolation:
         else:
             result = _Product.apply(flat, self, transpose)
         result = result.reshape(-1, *columns.shape[1:])
-        result = torch.view_as_complex(result.contiguous()) if x.is_complex() else result[..., 0]
+        if x.is_complex():
+            result = torch.view_as_complex(result.contiguous())
+        else:
+            result = result[..., 0]
         return result.movedim(0, -1)
 
     def gather(self, columns: Tensor, transpose: bool) -> Tensor:
@@ -128,7 +134,7 @@ def lattice_of(shape: Sequence[int], pieces: Pieces, wraps: bool) -> kernels.Lat
 
 def pieces_of(window: Callable[[np.ndarray], np.ndarray], taps: int, degree: int) -> Pieces:
     """Polynomials that follow a smooth `window` of the distance, as in FINUFFT (Barnett 2019)."""
-    nodes = np.polynomial.chebyshev.chebpts1(degree + 1)
+    nodes = np.cos(np.pi * (np.arange(degree + 1) + 0.5) / (degree + 1))  # Chebyshev's
     distances = [(nodes + taps - 1) / 2 - tap for tap in range(taps)]
     return tuple(tuple(np.polyfit(nodes, window(gaps), degree).tolist()) for gaps in distances)
 

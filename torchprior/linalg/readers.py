@@ -284,7 +284,9 @@ class PlanReader(_Scoped):
 
     def allowance(self, name: str, may_fall_short: bool = False) -> int:
         key = self._key(name)
-        return self._next(self._counts, key, 0) if key in self._counts else self._longest()
+        if key in self._counts:
+            return self._next(self._counts, key, 0)
+        return self._longest()
 
     def fork(self, name: str) -> Reader:
         if self._plan.has(name):

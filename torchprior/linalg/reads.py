@@ -115,7 +115,9 @@ def may_overwrite() -> bool:
 
 def readable(x: Tensor) -> Tensor:
     """`x` without its gradient; under `vmap`, with one more axis for each mapped one."""
-    return _Unmapped.apply(x.detach()) if is_transformed() else x.detach()
+    if is_transformed():
+        return _Unmapped.apply(x.detach())
+    return x.detach()
 
 
 class _Unmapped(torch.autograd.Function):

@@ -27,7 +27,8 @@ def orthonormalize(rows: Tensor, gains: Tensor | None = None) -> Tensor:
     A row that adds nothing becomes zero.
     """
     share = max((30 * torch.finfo(rows.dtype).eps) ** 2, 30 * torch.finfo(wide_dtype(rows)).eps)
-    gains = rows.new_ones(rows.shape[-1]) if gains is None else gains
+    if gains is None:
+        gains = rows.new_ones(rows.shape[-1])
     return kernels.orthonormal_rows(rows, gains, share, _NEW)
 
 

@@ -21,7 +21,9 @@ def as_tensor(value: Any) -> Tensor:
 
 def inexact(x: Tensor) -> Tensor:
     """Convert integers and booleans to the default floating type."""
-    return x if x.is_floating_point() or x.is_complex() else x.to(torch.get_default_dtype())
+    if x.is_floating_point() or x.is_complex():
+        return x
+    return x.to(torch.get_default_dtype())
 
 
 def real_dtype(x: Tensor) -> torch.dtype:
@@ -46,7 +48,9 @@ def real_part(x: Tensor) -> Tensor:
 
 def abs2(x: Tensor) -> Tensor:
     """Squared magnitude, smooth at zero."""
-    return x.real.square() + x.imag.square() if x.is_complex() else x.square()
+    if x.is_complex():
+        return x.real.square() + x.imag.square()
+    return x.square()
 
 
 def total(parts: Sequence[Tensor]) -> Tensor:
@@ -136,7 +140,9 @@ def smooth(x: Tensor, ndim: int, passes: int) -> Tensor:
 
 def wide_dtype(x: Tensor) -> torch.dtype:
     """The most precise real type that the device of `x` has."""
-    return torch.float32 if x.device.type == "mps" else torch.float64
+    if x.device.type == "mps":
+        return torch.float32
+    return torch.float64
 
 
 def mix(matrix: Tensor, x: Tensor, trailing: int) -> Tensor:

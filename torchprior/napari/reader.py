@@ -38,7 +38,9 @@ def record_of(path: Path) -> dict[str, Any] | None:
         return None
     with np.load(path) as archive:
         is_result = "record" in archive and "format_version" in archive
-        return json.loads(str(archive["record"])) if is_result else None
+        if not is_result:
+            return None
+        return json.loads(str(archive["record"]))
 
 
 def layers_of_result(path: Path) -> list[Layer]:

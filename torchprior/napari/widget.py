@@ -118,7 +118,10 @@ class Reconstruct(QtWidgets.QWidget):
         is_raw = INSTRUMENTS[choice.instrument].is_raw
         if is_raw and not is_whole:
             raise ValueError("A part of a raw scan is no part of its image. Run the whole.")
-        index = (slice(0, None),) * layer.ndim if is_whole else self._visible(layer, choice)
+        if is_whole:
+            index = (slice(0, None),) * layer.ndim
+        else:
+            index = self._visible(layer, choice)
         source = Path(layer.source.path) if is_whole and layer.source.path else _cut(layer, index)
         if self._trial is not None:
             self._trial.close()
@@ -189,7 +192,10 @@ class Reconstruct(QtWidgets.QWidget):
         means = [v for v in layers if _OURS in v.metadata and v.name.startswith("mean")]
         if self._trial is None or not means or not drawn:
             raise ValueError("Make a result, and then draw regions in a layer of labels or shapes.")
-        regions = layers.selection.active if layers.selection.active in drawn else drawn[-1]
+        if layers.selection.active in drawn:
+            regions = layers.selection.active
+        else:
+            regions = drawn[-1]
         labels = _labels_over(means[0], regions, self._viewer.dims.point)
         if not labels.any():
             raise ValueError(f"No region of {regions.name} lies on the result.")
@@ -238,7 +244,10 @@ def _cut(layer: Any, index: tuple[slice, ...]) -> np.ndarray:
 
 def _labels_over(image: Any, regions: Any, point: tuple[float, ...]) -> np.ndarray:
     """The label at each pixel of an `image`, from the regions in the plane of this `point`."""
-    labels = regions.data if isinstance(regions, Labels) else regions.to_labels()
+    if isinstance(regions, Labels):
+        labels = regions.data
+    else:
+        labels = regions.to_labels()
     places = np.round(regions.world_to_data(point)).astype(int)
     plane = tuple(np.clip(places[:-2], 0, np.array(labels.shape[:-2], int) - 1))
     padded = np.pad(np.asarray(labels[plane]), 1)  # what lies outside has no label

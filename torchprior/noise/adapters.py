@@ -23,7 +23,9 @@ def as_noise(noise: Any, y: Tensor) -> NoiseModel:
 
     def value(name: str) -> Tensor:
         given = getattr(noise, name)  # deepinv matches a vector to the first axis
-        return append_axes(given, y.ndim - 1) if given.ndim == 1 else given
+        if given.ndim != 1:
+            return given
+        return append_axes(given, y.ndim - 1)
 
     if kind.__name__ == "GaussianNoise":
         # For complex data its sigma is that of the whole value, and ours that of each part.

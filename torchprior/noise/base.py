@@ -234,12 +234,16 @@ def with_model_error(std: Tensor, model: NoiseModel, y: Tensor) -> Tensor:
 def brief(value: Any) -> str:
     """A number, or the few numbers of a tensor, or their range."""
     if not isinstance(value, Tensor):
-        return f"{value:.4g}" if isinstance(value, float) else repr(value)
+        if isinstance(value, float):
+            return f"{value:.4g}"
+        return repr(value)
     values = readable(value).flatten()
     if len(values) > 4:
         return f"{brief(values.min().item())} to {brief(values.max().item())}"
     texts = [brief(number) for number in values.tolist()]
-    return texts[0] if len(texts) == 1 else f"[{', '.join(texts)}]"
+    if len(texts) == 1:
+        return texts[0]
+    return f"[{', '.join(texts)}]"
 
 
 def check_number(name: str, value: Any, least: float = 0, may_equal: bool = False) -> Any:
@@ -252,7 +256,8 @@ def check_number(name: str, value: Any, least: float = 0, may_equal: bool = Fals
         return inexact(as_tensor(value))
     if not (least < value < math.inf or (may_equal and value == least)):
         wanted = "zero or more" if may_equal else "positive and finite"
-        wanted = "finite" if least < 0 else wanted
+        if least < 0:
+            wanted = "finite"
         raise ValueError(f"{name} must be {wanted}, got {value}. None has it estimated.")
     return float(value)
 

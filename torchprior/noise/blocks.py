@@ -64,7 +64,8 @@ def _measure(samples: Samples) -> Blocks:
     # Orthonormalising each block is the slow part, and blocks that are alike share it. Where that
     # cannot be read from the device, the few that differ are left out.
     is_shared = samples.even and not reader().decides
-    used = used.all(-1, keepdim=True).expand_as(used) if is_shared else used
+    if is_shared:
+        used = used.all(-1, keepdim=True).expand_as(used)
     # A soft mask or a gain multiplies the signal, and so must multiply the polynomials.
     gains = cut(samples.flat, sides, stride)
     if gains.is_complex():

@@ -36,13 +36,18 @@ class UnknownNoise(NoiseModel):
         return self.replace(channel_correlation=None)
 
     def estimate(self, samples: Samples) -> NoiseModel:
-        blocks = measure_blocks(samples) if samples.output == "grid" else None
+        blocks = None
+        if samples.output == "grid":
+            blocks = measure_blocks(samples)
         white = white_std(samples, blocks)
         gaussian = GaussianNoise(white)
         is_telling = samples.size >= FEWEST and not samples.is_sinogram
         if not reader().decides or samples.y.is_complex() or not is_telling:
             return gaussian
-        profile = from_misfit(samples) if blocks is None else from_blocks(blocks)
+        if blocks is None:
+            profile = from_misfit(samples)
+        else:
+            profile = from_blocks(blocks)
         kind = _kind(samples, blocks, profile)
         if not any_true(kind != GAUSSIAN):
             return gaussian
@@ -97,4 +102,6 @@ def _kind(samples: Samples, blocks: Blocks | None, profile: Profile) -> Tensor:
         has_data = samples.usable.flatten(-samples.ndim).any(-1, keepdim=True)
         scores = (scores * has_data).sum(-2, keepdim=True).expand_as(scores)
     kind = append_axes(scores.argmax(-1), samples.ndim)
-    return kind if samples.noise_free is None else kind * ~samples.noise_free
+    if samples.noise_free is None:
+        return kind
+    return kind * ~samples.noise_free

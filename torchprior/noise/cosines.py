@@ -119,7 +119,8 @@ def _textures(coefficients: Tensor, spectrum: Tensor, sides: tuple[int, ...]) ->
     axes = last_axes(ndim)
     waves = cosine_basis(coefficients, (SIDE,)).to(coefficients.dtype)
     x = coefficients.unflatten(-1, (SIDE,) * ndim) @ waves
-    x = waves.mT @ x if ndim == 2 else x
+    if ndim == 2:
+        x = waves.mT @ x
     tiny = 1e-4 * nonzero_or_one(spectrum.mean(-1, keepdim=True))
 
     def log_of(values: Tensor) -> Tensor:

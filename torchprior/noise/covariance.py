@@ -64,7 +64,10 @@ def _on_a_grid(
 ) -> Covariance:
     ndim = samples.ndim
     is_given = isinstance(spatial, Tensor)
-    usable = samples.usable if samples.clipped is None else samples.usable & ~samples.clipped
+    if samples.clipped is None:
+        usable = samples.usable
+    else:
+        usable = samples.usable & ~samples.clipped
     if not samples.channels:
         z = z.unsqueeze(-ndim - 1)
         usable = usable.unsqueeze(-ndim - 1)
@@ -121,10 +124,13 @@ def _on_a_grid(
         impulse = correlation.impulse_like(lags, ndim)
         within_channels = real_part(lags.diagonal(0, -ndim - 2, -ndim - 1)).movedim(-1, -ndim - 1)
         spatial = select(present, within_channels, impulse)
-        spatial = spatial if samples.channels else spatial.squeeze(-ndim - 1)
-        channels = select(present, lags, channels * impulse) if across else channels
+        if not samples.channels:
+            spatial = spatial.squeeze(-ndim - 1)
+        if across:
+            channels = select(present, lags, channels * impulse)
     processed = append_axes(present & processed & (not is_given), ndim + samples.channels)
-    factor = factor if samples.channels else factor.squeeze(-ndim - 1)
+    if not samples.channels:
+        factor = factor.squeeze(-ndim - 1)
     return Covariance(spatial, channels, factor, processed if any_true(processed) else False, doubt)
 
 

@@ -48,12 +48,16 @@ def find(given: NoiseModel, samples: Samples) -> tuple[NoiseModel, Samples]:
 
 
 def _pair(low: Tensor | None, high: Value | None) -> Limits | bool:
-    return False if low is None and high is None else (low, high)
+    if low is None and high is None:
+        return False
+    return (low, high)
 
 
 def _with_covariance(given: NoiseModel, samples: Samples) -> NoiseModel:
     model = given.estimate(samples)
-    searched = samples if given.correlation is not None else _without_plain_counts(model, samples)
+    searched = samples
+    if given.correlation is None:
+        searched = _without_plain_counts(model, samples)
     found = find_covariance(
         stabilized(model, samples), searched, given.correlation, given.channel_correlation
     )
@@ -84,7 +88,9 @@ def _without_plain_counts(model: NoiseModel, samples: Samples) -> Samples:
     _, step, is_whole = find_lattice(samples)
     is_plain = is_whole & (step == photons.gain) & (photons.read_std == 0)
     is_plain = is_plain & follows(model, PoissonNoise, samples.y)
-    is_left_out = is_plain if samples.noise_free is None else is_plain | samples.noise_free
+    is_left_out = is_plain
+    if samples.noise_free is not None:
+        is_left_out = is_plain | samples.noise_free
     return replace(samples, noise_free=is_left_out)
 
 
@@ -104,7 +110,9 @@ def _share(given: NoiseModel, samples: Samples) -> tuple[Value, Value]:
 def stabilized(model: NoiseModel, samples: Samples) -> Tensor | None:
     """The data with noise of 1, and with their gaps filled if they lie on a grid."""
     stabilizer = stabilizer_of(model, samples.y)
-    return None if stabilizer is None else _filled(stabilizer.forward(samples.y), samples)
+    if stabilizer is None:
+        return None
+    return _filled(stabilizer.forward(samples.y), samples)
 
 
 def _filled(z: Tensor, samples: Samples) -> Tensor:
@@ -215,4 +223,6 @@ def _outliers(
         if samples.noise_free is not None:
             present = present & ~samples.noise_free
     bad = (spikes if impulses is None else spikes | impulses) & samples.seen & present
-    return (present, bad) if any_true(bad) else (given.outliers is not None and present, None)
+    if any_true(bad):
+        return (present, bad)
+    return (given.outliers is not None and present, None)

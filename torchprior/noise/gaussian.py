@@ -30,6 +30,11 @@ class GaussianNoise(NoiseModel):
         std: In the data's units; for complex data, of each part. A number, or a tensor that
             broadcasts against `y`.
         correlation, channel_correlation, outliers, clip: As for `NoiseModel`.
+
+    Example:
+        >>> layer = tp.GSBL(tp.LocalDifference(2), noise=tp.GaussianNoise())
+        >>> round(float(layer.posterior(0.3 * torch.randn(64, 64)).noise.std), 1)
+        0.3
     """
 
     follows_fit = False
@@ -68,7 +73,9 @@ class GaussianNoise(NoiseModel):
         return Stabilizer(lambda values: values / std, lambda values: values * std)
 
     def averaged(self, count: int) -> Self | None:
-        return self.replace(channel_correlation=None) if self.std is None else None
+        if self.std is None:
+            return self.replace(channel_correlation=None)
+        return None
 
     def described(self) -> list[str]:
         return [f"std={brief(self.std)}", *super().described()]

@@ -45,7 +45,10 @@ class MixedNoise(NoiseModel):
 
         def combined(field: int, default: float | None = None) -> Callable[..., Tensor]:
             def apply(*values: Tensor) -> Tensor:
-                result = values[0] if default is None else torch.full_like(values[0], default)
+                if default is None:
+                    result = values[0]
+                else:
+                    result = torch.full_like(values[0], default)
                 for index, part in enumerate(parts):
                     assert part is not None
                     if (function := part[field]) is not None:

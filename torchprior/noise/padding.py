@@ -23,7 +23,9 @@ def without_padding(samples: Samples) -> Samples:
         return samples
     padding, noise_free = found
     samples = replace(samples, usable=samples.usable & ~padding, noise_free=noise_free)
-    return replace(samples, padding=padding) if rarely(padding) else samples
+    if not rarely(padding):
+        return samples
+    return replace(samples, padding=padding)
 
 
 def _in_fourier_space(samples: Samples) -> tuple[Tensor, Tensor] | None:
@@ -46,7 +48,8 @@ def _on_a_grid(samples: Samples) -> tuple[Tensor, Tensor] | None:
     seen = samples.seen
     axes = last_axes(samples.ndim)
     axes = tuple(axis for axis in axes if y.shape[axis] > 1) or axes
-    y = y.real + torch.pi * y.imag if y.is_complex() else y
+    if y.is_complex():
+        y = y.real + torch.pi * y.imag
     pairs = [seen & seen.roll(-1, axis) for axis in axes]
     equal = [pair & (y == y.roll(-1, axis)) for pair, axis in zip(pairs, axes, strict=True)]
     if not any(may_need(same.sum(axes) >= _SHORTEST_LINE) for same in equal):

@@ -41,6 +41,12 @@ class PoissonNoise(NoiseModel):
         read_std: The standard deviation of a datum in the dark.
         offset: Its mean in the dark. The result keeps it, and does not fall below it.
         correlation, channel_correlation, outliers, clip: As for `NoiseModel`.
+
+    Example:
+        >>> counts = torch.poisson(torch.full((32, 32), 9.0))
+        >>> post = tp.GSBL(tp.LocalDifference(2)).posterior(counts, noise=tp.PoissonNoise(1, 0, 0))
+        >>> round(float(post.noise_std.mean()))
+        3
     """
 
     gain: Value | None
@@ -131,7 +137,8 @@ class PoissonNoise(NoiseModel):
             slope, root = _plainest(samples, profile, line, slope, root, blank)
             slope, root = _under_the_data(samples, slope, root)
         slope, root = _whole_photons(samples, slope, torch.where(blank, least - unit, root), blank)
-        gain = slope if gain is None else gain
+        if gain is None:
+            gain = slope
 
         if offset is None and read_std is None:
             darkest = append_axes(quantile(profile.level, profile.weight > 0, 0), ndim) * unit
@@ -180,7 +187,10 @@ class PoissonNoise(NoiseModel):
         )
         # Read noise explains a few values below the offset. Without any word on the sensor, only
         # counts that are negative on the whole are refused.
-        floor = self.lowest(y) if given.offset is not None else self.lowest(y).clamp_min(0)
+        if given.offset is not None:
+            floor = self.lowest(y)
+        else:
+            floor = self.lowest(y).clamp_min(0)
         reach = 7 * read_std + 1e-3 * gain
         if given.read_std is None:
             reach = reach + 3 * gain

@@ -30,6 +30,12 @@ class RicianNoise(NoiseModel):
         std: That of each part of `n`. A number, or a tensor that broadcasts against `y`. By default
             it is estimated.
         features: The keywords of `NoiseModel`.
+
+    Example:
+        >>> air = (torch.randn(32, 32) + 1j * torch.randn(32, 32)).abs()
+        >>> x = tp.GSBL(tp.LocalDifference(2))(air, noise=tp.RicianNoise(1.0))
+        >>> bool(x.mean() < 0.5 * air.mean())
+        True
     """
 
     std: Value | None

@@ -42,6 +42,12 @@ class SpeckleNoise(NoiseModel):
             has it estimated.
         correlation, channel_correlation, outliers, clip: As for `NoiseModel`. The correlation is
             that of the logarithms. A bright point is a target, so outliers are off by default.
+
+    Example:
+        >>> intensity = 5 * torch.empty(48, 48).exponential_()
+        >>> x = tp.GSBL(tp.LocalDifference(2))(intensity, noise=tp.SpeckleNoise(looks=1))
+        >>> round(float(x.mean()))
+        5
     """
 
     looks: Value | None
@@ -145,7 +151,8 @@ class SpeckleNoise(NoiseModel):
                 amplitude = skew > samples.constants.amplitude_skew
         else:
             variance = append_axes(fit_power(measure_profile(samples), 2).scale, samples.ndim)
-            amplitude = False if amplitude is None else amplitude
+            if amplitude is None:
+                amplitude = False
         found = self.replace(amplitude=amplitude)
         if looks is not None:
             return found
@@ -161,9 +168,9 @@ class SpeckleNoise(NoiseModel):
         if self.looks is None:
             return self.replace(channel_correlation=None)
         is_simple = self.amplitude is False and isinstance(self.looks, float)
-        return (
-            self.replace(looks=self.looks * count, channel_correlation=None) if is_simple else None
-        )
+        if not is_simple:
+            return None
+        return self.replace(looks=self.looks * count, channel_correlation=None)
 
     def described(self) -> list[str]:
         parameters = [f"looks={brief(self.looks)}", f"amplitude={brief(self.amplitude)}"]

@@ -63,15 +63,22 @@ class WorkingData:
         self.pointwise = pointwise
         self._bad = samples.outliers
         if samples.output in ("fourier", "centered") and self.padding is not None:
-            self._bad, self.padding = self.padding, None  # those zeros were never measured
+            self._bad = self.padding  # those zeros were never measured
+            self.padding = None
         self._is_robust = model.outliers is True and (samples.output != "grid" or y.is_complex())
 
         self.limits = self._side = None
         if isinstance(model.clip, tuple):
             self.limits = low, high = clipping.as_tensors(model.clip, samples)
-            dark = (y <= low) if self.padding is None else (y <= low) & ~self.padding
+            if self.padding is None:
+                dark = y <= low
+            else:
+                dark = (y <= low) & ~self.padding
             self._side = samples.seen * ((y >= high).to(y.dtype) - dark.to(y.dtype))
-        self._y = y if self.stabilizer is None else self.stabilizer.forward(y) * samples.seen
+        if self.stabilizer is None:
+            self._y = y
+        else:
+            self._y = self.stabilizer.forward(y) * samples.seen
         # The noise of a datum must not set its own weight, or the result is biased low.
         self._local = None
         if stabilizer is not None and self.stabilizer is None:
@@ -164,11 +171,16 @@ class WorkingData:
             f"{type(model).__name__}.precision gave negative, infinite or NaN values for "
             f"{samples.name}. Mind that `fit` can be zero or negative.",
         )
-        return std if std.shape != samples.y.shape else std.where(samples.seen, torch.inf)
+        if std.shape != samples.y.shape:
+            return std
+        return std.where(samples.seen, torch.inf)
 
     def _smooth(self, values: Tensor, passes: int) -> Tensor:
         samples = self.samples
-        good = samples.seen if self._bad is None else samples.seen & ~self._bad
+        if self._bad is None:
+            good = samples.seen
+        else:
+            good = samples.seen & ~self._bad
         if samples.output == "grid":
             return local_mean(values, good, samples.ndim, passes)
         if samples.output is not None:

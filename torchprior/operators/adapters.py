@@ -39,7 +39,9 @@ def as_operator(operator: Any, shape: Sequence[int] | None = None) -> LinearOper
         return _Physics(operator)
     if is_a(operator, "numpy", "ndarray") and operator.ndim == 2:
         matrix = Matrix(operator)
-        return matrix if shape is None or len(shape) == 1 else _Reshaped(matrix, tuple(shape))
+        if shape is None or len(shape) == 1:
+            return matrix
+        return _Reshaped(matrix, tuple(shape))
     if is_a(operator, "scipy.sparse", "sparray") or is_a(operator, "scipy.sparse", "spmatrix"):
         from scipy.sparse.linalg import aslinearoperator
 

@@ -59,9 +59,9 @@ class _Combination(LinearOperator):
 
         def update(part: LinearOperator, part_evidence: Evidence) -> LinearOperator:
             before = parts[: parts.index(part)]
-            return (
-                part.update(part_evidence, _chain(*before)(x)) if learns(part, "update") else part
-            )
+            if not learns(part, "update"):
+                return part
+            return part.update(part_evidence, _chain(*before)(x))
 
         return self._by_factor(samples, update)
 
@@ -74,7 +74,8 @@ class _Combination(LinearOperator):
 
     def corrected(self, y: Tensor) -> Tensor:
         for part in factors(self)[::-1]:
-            y = y if part is self else part.corrected(y)
+            if part is not self:
+                y = part.corrected(y)
         return y
 
     def _by_factor(
@@ -171,7 +172,9 @@ class Product(_Combination):
         return [a + b for a, b in zip(left, right, strict=True)]
 
     def _restricted(self, signal: Region, data: Region) -> LinearOperator | None:
-        middle = data if self.left.ndim == 0 else signal.on(signal_like(self.left, data.like))
+        middle = data
+        if self.left.ndim != 0:
+            middle = signal.on(signal_like(self.left, data.like))
         left = restricted(self.left, middle, data)
         return self._with_parts({"left": left, "right": restricted(self.right, signal, middle)})
 
@@ -213,7 +216,9 @@ def _behind_gains(gains: Structure, inner: Structure, axes: int, batch: int) -> 
     """For `diag(w) F`, whose data have `axes` axes, of which the first `batch` are batch axes."""
     assert gains.spectrum is not None
     power = prepend_axes(gains.spectrum, axes)
-    filled = None if gains.filled is None or inner.filled is None else gains.filled & inner.filled
+    filled = None
+    if gains.filled is not None and inner.filled is not None:
+        filled = gains.filled & inner.filled
     known = replace(inner, gram=None, spectrum=None, circulant=False, weighted=None, coils=None)
     known = replace(known, filled=filled)
     if inner.coils is not None and (samples := inner.coils.weighted) is not None:
@@ -228,7 +233,9 @@ def _behind_gains(gains: Structure, inner: Structure, axes: int, batch: int) -> 
     if inner.spectrum is None or inner.output is None:
         return known
     is_uniform = power.shape[batch:].numel() == 1 and (gains.circulant or not inner.diagonal)
-    mean = append_axes(power.flatten(batch).mean(-1), axes - batch) if batch < axes else power
+    mean = power
+    if batch < axes:
+        mean = append_axes(power.flatten(batch).mean(-1), axes - batch)
     return replace(known, spectrum=mean * inner.spectrum, circulant=inner.circulant and is_uniform)
 
 
@@ -297,12 +304,13 @@ class Sum(_Combination):
             filled = first.filled | second.filled
         if first.slope_gain is not None and second.slope_gain is not None:
             slope_gain = first.slope_gain + second.slope_gain
+        spectrum = None
+        if responses is not None:
+            spectrum = total([abs2(response) for response in responses])
         return Structure(
             forward=lambda v: one.forward(v) + other.forward(v),
             adjoint=lambda v: one.adjoint(v) + other.adjoint(v),
-            spectrum=None
-            if responses is None
-            else total([abs2(response) for response in responses]),
+            spectrum=spectrum,
             circulant=responses is not None,
             diagonal=first.diagonal and second.diagonal,
             mirrors=first.mirrors or second.mirrors,
@@ -365,7 +373,10 @@ class Scaled(_Combination):
         slope_gain = inner.slope_gain
         responses = None
         if slope_gain:
-            slope_gain = None if isinstance(self.factor, Tensor) else self.factor * slope_gain
+            if isinstance(self.factor, Tensor):
+                slope_gain = None
+            else:
+                slope_gain = self.factor * slope_gain
         if inner.responses is not None and not factor.is_complex():  # they must stay real filters
             responses = [factor * response for response in inner.responses]
         coils = inner.coils and inner.coils._replace(gains=factor * inner.coils.gains)

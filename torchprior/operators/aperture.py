@@ -71,7 +71,8 @@ class SyntheticAperture(NonUniformFourier):
         if not 0 < pixel_size < math.inf:
             raise ValueError(f"pixel_size must be positive, got {pixel_size}.")
         extent = 2 * math.pi / float(waves.diff(dim=1).norm(dim=-1).median())
-        shape = (fast_length(math.ceil(extent / pixel_size)),) * 2 if shape is None else shape
+        if shape is None:
+            shape = (fast_length(math.ceil(extent / pixel_size)),) * 2
         reach = max(shape) * pixel_size / 2
         distance = float(antenna.norm(dim=-1).min())
         if reach > distance / 3:

@@ -84,7 +84,9 @@ class LinearOperator(nn.Module):
         """
         from torchprior.operators.estimation.parameters import fit_parameters
 
-        return fit_parameters(self, samples, x) if unknowns(self) else self
+        if not unknowns(self):
+            return self
+        return fit_parameters(self, samples, x)
 
     def corrected(self, y: Tensor) -> Tensor:
         """The data without what no linear map describes, such as offsets. By default, `y`."""
@@ -129,15 +131,21 @@ class LinearOperator(nn.Module):
     def __matmul__(self, other: LinearOperator) -> LinearOperator:
         from torchprior.operators.algebra import Product
 
-        return Product(self, other) if isinstance(other, LinearOperator) else NotImplemented
+        if not isinstance(other, LinearOperator):
+            return NotImplemented
+        return Product(self, other)
 
     def __add__(self, other: LinearOperator) -> LinearOperator:
         from torchprior.operators.algebra import Sum
 
-        return Sum(self, other) if isinstance(other, LinearOperator) else NotImplemented
+        if not isinstance(other, LinearOperator):
+            return NotImplemented
+        return Sum(self, other)
 
     def __sub__(self, other: LinearOperator) -> LinearOperator:
-        return self + -other if isinstance(other, LinearOperator) else NotImplemented
+        if not isinstance(other, LinearOperator):
+            return NotImplemented
+        return self + -other
 
     def __neg__(self) -> LinearOperator:
         return self * -1
@@ -147,7 +155,9 @@ class LinearOperator(nn.Module):
 
         if isinstance(factor, Tensor) and factor.ndim > 0:
             raise ValueError("`*` takes a scalar. For a tensor of gains use Diagonal(gains) @ op.")
-        return Scaled(self, factor) if isinstance(factor, Number | Tensor) else NotImplemented
+        if not isinstance(factor, Number | Tensor):
+            return NotImplemented
+        return Scaled(self, factor)
 
     __rmul__ = __mul__
 
@@ -172,7 +182,9 @@ class LinearOperator(nn.Module):
                 shape = self.adjoint(y.new_zeros(y.shape)).shape
         except (RuntimeError, ValueError):
             return None
-        return self if shape == signal.cut(signal.like).shape else None
+        if shape == signal.cut(signal.like).shape:
+            return self
+        return None
 
     def _columns(self, basis: Tensor) -> Tensor:
         if self(basis[0]).shape != self(basis[:1]).shape[1:]:

@@ -97,7 +97,9 @@ class Convolution(LinearOperator):
         )
 
     def _signal_like(self, y: Tensor) -> Tensor:
-        return super()._signal_like(y) if self.boundary == "valid" else y
+        if self.boundary != "valid":
+            return y
+        return super()._signal_like(y)
 
     def _halo(self, like: Tensor, ndim: int) -> list[int] | None:
         if self.boundary == "valid" or self.ndim > ndim:
@@ -141,6 +143,10 @@ class Blur(Convolution):
             in the corner needs. By default a layer warns of a kernel that is far off centre.
         refine: Let a layer take the width of a bell-shaped kernel from the data. By default it
             only narrows one that is clearly too wide, and with `False` it never does.
+
+    Example:
+        >>> tp.Blur(torch.tensor([0.25, 0.5, 0.25]))(torch.tensor([0.0, 4, 8, 4])).round()
+        tensor([2., 4., 6., 4.])
     """
 
     kernel: Tensor
@@ -187,6 +193,12 @@ class GaussianBlur(Convolution):
         boundary: As for `Blur`.
         refine: Let a layer take the width from the data, within about a factor of 2 of `sigma`.
             With `False`, a layer keeps even a width that seems too large.
+
+    Example:
+        >>> point = torch.zeros(33)
+        >>> point[16] = 1
+        >>> round(float(tp.GaussianBlur(2.0, ndim=1)(point).max()), 2)  # 1 / (σ √(2π))
+        0.2
     """
 
     sigma: tuple[float, ...] | Tensor
@@ -202,7 +214,10 @@ class GaussianBlur(Convolution):
         super().__init__(ndim, boundary)
         self.refine = refine
         given = sigma.tolist() if isinstance(sigma, Tensor) else sigma
-        widths = list(given) if not isinstance(given, Real | float) else [given] * ndim
+        if not isinstance(given, Real | float):
+            widths = list(given)
+        else:
+            widths = [given] * ndim
         if len(widths) != ndim or not all(0 < width < math.inf for width in widths):
             raise ValueError(f"sigma must be one positive number, or {ndim} of them, got {given}.")
         self.radii = tuple(int(4 * width + 0.5) for width in widths)
@@ -216,7 +231,9 @@ class GaussianBlur(Convolution):
 
     def taps(self, like: Tensor) -> Tensor:
         sigma = self.sigma
-        widths = match(sigma, like).expand(self.ndim).clone() if torch.is_tensor(sigma) else sigma
+        widths = sigma
+        if torch.is_tensor(sigma):
+            widths = match(sigma, like).expand(self.ndim).clone()
         kernel = torch.ones((), dtype=real_dtype(like), device=like.device)
         for width, radius in zip(widths, self.radii, strict=True):
             offsets = torch.arange(-radius, radius + 1, dtype=kernel.dtype, device=kernel.device)
@@ -261,7 +278,9 @@ def merge_blurs(operator: LinearOperator) -> LinearOperator:
 
     # A blur may stand again after a mask, where it has to stay.
     is_repeated = any(part in first for part in factors(operator)[len(first) :])
-    return operator if is_repeated else map_factors(operator, change)
+    if is_repeated:
+        return operator
+    return map_factors(operator, change)
 
 
 def unmerge_blurs(operator: LinearOperator) -> LinearOperator:
@@ -278,14 +297,18 @@ def _blurs_in(operator: LinearOperator) -> list[Convolution]:
     ]
     blurs = [part for part in parts if isinstance(part, Convolution) and acts_as(part, Convolution)]
     is_periodic = all(blur.boundary == "periodic" for blur in blurs)
-    return blurs if is_periodic and len(blurs) == len(parts) else []
+    if is_periodic and len(blurs) == len(parts):
+        return blurs
+    return []
 
 
 def lone_blur(operator: LinearOperator) -> Convolution | None:
     """The blur, if the operator is one followed by nothing but masks and gains."""
     first, *rest = factors(operator) or [operator]
     is_alone = all(factor.ndim == 0 for factor in rest)
-    return first if is_alone and isinstance(first, Convolution) else None
+    if is_alone and isinstance(first, Convolution):
+        return first
+    return None
 
 
 def centre_offset(kernel: Tensor, ndim: int) -> Tensor:

@@ -103,7 +103,10 @@ class ConeBeam(Projector):
             raise ValueError(f"A cone beam has one center, but got {center}.")
         self.keep_center(center)
         self.center_row = float((self.data_shape[1] - 1) / 2 if center_row is None else center_row)
-        self.tilt = tuple(map(float, tilt)) if isinstance(tilt, Sequence) else (float(tilt), 0, 0)
+        if isinstance(tilt, Sequence):
+            self.tilt = tuple(map(float, tilt))
+        else:
+            self.tilt = (float(tilt), 0, 0)
         if len(self.tilt) != 3 or not all(abs(angle) < 0.5 for angle in self.tilt):
             raise ValueError(f"tilt is one angle or three, in radians and below 0.5; got {tilt}.")
         if not math.isfinite(self.center_row):
@@ -195,6 +198,9 @@ class ConeBeam(Projector):
 
         It is that of Feldkamp, Davis and Kress (JOSA A 1, 1984), with a plain ramp filter. Rays
         along one line share its weight, so a short scan and an offset detector work too.
+
+        Args:
+            y: Line integrals. The result is attenuation per unit of length.
         """
         self._check(y, self.data_shape, "data")
         y = inexact(y)
@@ -318,7 +324,10 @@ def _shares(cone: Cone, angles: Tensor) -> Tensor:
         room = torch.minimum(u + cone.column + 0.5, cone.columns - 0.5 - cone.column - u)
         overlap = 2 * max(1, min(cone.column, cone.columns - 1 - cone.column))
         is_offset = abs(2 * cone.column - cone.columns + 1) > _TAPER * cone.columns
-        across = (room / overlap).clamp(0, 1) if is_offset else torch.ones_like(u)
+        if is_offset:
+            across = (room / overlap).clamp(0, 1)
+        else:
+            across = torch.ones_like(u)
         return ((math.pi / 2 * inside.where(hole > 0, 1)).sin() * (math.pi / 2 * across).sin()) ** 2
 
     direct = trust(angles[:, None], u)

@@ -14,6 +14,10 @@ class Downsample(LinearOperator):
     Args:
         factor: The side of a block. It must divide each of the signal's sizes.
         ndim: How many trailing axes to reduce.
+
+    Example:
+        >>> tp.Downsample(2, ndim=1)(torch.tensor([1.0, 3, 5, 9]))
+        tensor([2., 7.])
     """
 
     ndim: int

@@ -31,6 +31,12 @@ class FanBeam(Projector):
         pixel_size: That of a pixel; by default a bin's, as seen at the axis.
         center: The bin that the rotation axis falls on. By default it is `(bins - 1) / 2`;
             otherwise as for `Radon`.
+
+    Example:
+        >>> angles = torch.arange(36) * torch.pi / 18
+        >>> scanner = tp.FanBeam(angles, 32, 48, source_origin=100, source_detector=150)
+        >>> scanner(torch.ones(32, 32)).shape
+        torch.Size([36, 48])
     """
 
     least_arc = 1.8 * math.pi  # only over a full turn does the centre of mass average to the axis

@@ -24,6 +24,10 @@ class PartialFourier(LinearOperator):
             the mask has batch axes, or is one row that selects whole lines.
         centered: The MRI convention: the zero frequency, and the origin of the image, lie at
             index `n // 2`. Otherwise both lie at index 0.
+
+    Example:
+        >>> tp.PartialFourier(torch.tensor([1, 1, 0, 0]))(torch.tensor([2.0, 0, 0, 0])).abs()
+        tensor([1., 1., 0., 0.])
     """
 
     ndim: int
@@ -48,7 +52,9 @@ class PartialFourier(LinearOperator):
         return y
 
     def _restricted(self, signal: Region, data: Region) -> LinearOperator | None:
-        return None if signal.is_spatial else with_cut_tensors(self, signal, data)
+        if signal.is_spatial:
+            return None
+        return with_cut_tensors(self, signal, data)
 
     def _transform(self, x: Tensor, inverse: bool = False) -> Tensor:
         shape = x.shape[-self.ndim :]
@@ -61,7 +67,9 @@ class PartialFourier(LinearOperator):
 
         def weighted(weights: Tensor | float) -> Weighted:
             power = prepend_axes(mask.square() * weights, self.ndim)
-            spectrum = torch.fft.ifftshift(power, last_axes(self.ndim)) if self.centered else power
+            spectrum = power
+            if self.centered:
+                spectrum = torch.fft.ifftshift(power, last_axes(self.ndim))
             # Shifts commute with the Gram matrix.
             return Weighted(Filter(spectrum, tuple(x.shape[-self.ndim :])), spectrum)
 
@@ -81,4 +89,6 @@ class PartialFourier(LinearOperator):
 def outer_fourier(operator: LinearOperator) -> PartialFourier | None:
     """The transform, if `operator` ends in Fourier samples on a grid, or in gains on those."""
     mixing = [part for part in factors(operator) if part.ndim != 0]
-    return mixing[-1] if mixing and isinstance(mixing[-1], PartialFourier) else None
+    if not mixing or not isinstance(mixing[-1], PartialFourier):
+        return None
+    return mixing[-1]

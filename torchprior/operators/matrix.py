@@ -17,6 +17,10 @@ class Matrix(LinearOperator):
 
     Args:
         matrix: `(m, n)`, real or complex, or `(*batch, m, n)` for one matrix an item.
+
+    Example:
+        >>> tp.Matrix(torch.tensor([[1.0, 1, 0], [0, 1, -1]]))(torch.tensor([1.0, 2, 4]))
+        tensor([ 3., -2.])
     """
 
     ndim = 1
@@ -80,6 +84,9 @@ class _Product(torch.autograd.Function):
         with torch.autocast(x.device.type, enabled=False):
             back = torch.einsum("...mn,...m->...n", matrix.conj(), gradient).sum_to_size(x.shape)
             if ctx.needs_input_grad[0]:
-                formula = "...m,...n->mn" if matrix.ndim == 2 else "...m,...n->...mn"
+                if matrix.ndim == 2:
+                    formula = "...m,...n->mn"
+                else:
+                    formula = "...m,...n->...mn"
                 outer = torch.einsum(formula, gradient, x.conj()).sum_to_size(matrix.shape)
         return outer, back

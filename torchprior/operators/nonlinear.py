@@ -77,7 +77,9 @@ class Nonlinear(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         """The data of `x` without noise, behind the linear operator if there is one."""
         images = self.evaluated(x)
-        return images if self.operator is None else self.operator(images)
+        if self.operator is None:
+            return images
+        return self.operator(images)
 
     def images(self, x: Tensor) -> Tensor:
         """`function(x)`. A subclass may define this, and `guess`."""
@@ -86,7 +88,9 @@ class Nonlinear(nn.Module):
 
     def guess(self, images: Tensor) -> Tensor:
         """A first guess at the signal."""
-        return self.start(images) if callable(self.start) else self.start
+        if not callable(self.start):
+            return self.start
+        return self.start(images)
 
     def noise_for(self, y: Tensor) -> Any:
         """The kind of noise that its data `y` have unless the caller says; `None` to find out."""
@@ -192,8 +196,12 @@ def as_nonlinear(operator: Any) -> Nonlinear | None:
     """`operator` as a model, if it is one, or one of deepinv's physics that is not linear."""
     home = "deepinv.physics.forward"
     if is_a(operator, home, "Physics") and not is_a(operator, home, "LinearPhysics"):
-        return None if hasattr(operator, "__len__") else _Physics(operator)
-    return operator if isinstance(operator, Nonlinear) else None
+        if hasattr(operator, "__len__"):
+            return None
+        return _Physics(operator)
+    if isinstance(operator, Nonlinear):
+        return operator
+    return None
 
 
 class _Physics(Nonlinear):
@@ -218,7 +226,8 @@ class _Physics(Nonlinear):
 
 def _checked_bounds(given: Any) -> tuple[tuple[float, float], ...]:
     """One pair for all maps or for each, with infinity for an open end."""
-    given = (None, None) if given is None else given
+    if given is None:
+        given = (None, None)
     is_pair = len(given) == 2 and all(end is None or isinstance(end, Real) for end in given)
     pairs = []
     for pair in [given] if is_pair else given:

@@ -70,7 +70,9 @@ class NonUniformFourier(PlannedOperator):
     def estimate(self, samples: Evidence) -> Self:
         if "delays" not in samples.auto or self.points.requires_grad:
             return self
-        found = self if self.delays is not None else self.without_delays(samples.y)
+        found = self
+        if self.delays is None:
+            found = self.without_delays(samples.y)
         if found.delays is None or not found.delays.any():
             return self
         message = "The gradients of {y} were off by up to {delay:.2f} samples, which was corrected."
@@ -84,11 +86,10 @@ class NonUniformFourier(PlannedOperator):
             points = points.flatten(0, 1)
             y = y.transpose(-4, -3).flatten(-3, -2)
         delays = find_delays(y.reshape(-1, *points.shape[:-1]), points, self.shape)
-        copy = (
-            with_tensors(self, points=delayed(self.points, delays))
-            if delays.any()
-            else shallow_copy(self)
-        )
+        if delays.any():
+            copy = with_tensors(self, points=delayed(self.points, delays))
+        else:
+            copy = shallow_copy(self)
         copy.delays = delays
         return copy
 

@@ -43,7 +43,9 @@ class PlannedOperator(LinearOperator):
 
     def gram(self, x: Tensor) -> Tensor:
         gram = self.structure(x).gram
-        return super().gram(x) if gram is None else gram(inexact(x))
+        if gram is None:
+            return super().gram(x)
+        return gram(inexact(x))
 
     def structure(self, x: Tensor) -> Structure:
         self._check(x, self.shape, "signals")

@@ -52,6 +52,10 @@ class Mask(LinearOperator):
         mask: Broadcasts against the signal, so each batch item may have its own. Booleans and
             integers mark a measured sample by any value but zero; floats are weights. Whatever
             lies under a zero is ignored, NaN included.
+
+    Example:
+        >>> tp.Mask(torch.tensor([True, False, True]))(torch.tensor([1.0, 2, 3]))
+        tensor([1., 0., 3.])
     """
 
     ndim = 0
@@ -79,6 +83,10 @@ class Diagonal(LinearOperator):
 
     Args:
         weights: Real or complex; broadcasts against the signal.
+
+    Example:
+        >>> tp.Diagonal(torch.tensor([1.0, 10]))(torch.tensor([2.0, 3]))
+        tensor([ 2., 30.])
     """
 
     ndim = 0

@@ -108,7 +108,9 @@ class Projector(PlannedOperator):
             return inside * maps.adjoint(y)
 
         def weighted(weights: Tensor) -> Weighted:
-            spectrum = known.weighted(weights).spectrum if known.weighted else None
+            spectrum = None
+            if known.weighted:
+                spectrum = known.weighted(weights).spectrum
             return Weighted(lambda x: adjoint(weights * forward(x)), spectrum)
 
         return replace(

@@ -31,12 +31,16 @@ class Rearranged(LinearOperator):
     def forward(self, x: Tensor) -> Tensor:
         if self.in_corner:
             x = torch.fft.ifftshift(x, self.axes)
-        return x.movedim(self.axes[0] - 1, -1) if self.coils_last else x
+        if not self.coils_last:
+            return x
+        return x.movedim(self.axes[0] - 1, -1)
 
     def adjoint(self, y: Tensor) -> Tensor:
         if self.coils_last:
             y = y.movedim(-1, self.axes[0] - 1)
-        return torch.fft.fftshift(y, self.axes) if self.in_corner else y
+        if not self.in_corner:
+            return y
+        return torch.fft.fftshift(y, self.axes)
 
     def note(self, log: Log) -> None:
         """Record how the data were read."""

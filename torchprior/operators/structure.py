@@ -131,5 +131,7 @@ def widen(structure: Structure, mixed: int | None, ndim: int) -> Structure:
         if varying := [axis for axis in range(-ndim, -mixed) if spectrum.shape[axis] > 1]:
             spectrum = spectrum.mean(varying, keepdim=True)
             circulant = False
-    output = structure.output if structure.output in ("grid", "sinogram") else None
+    output = None
+    if structure.output in ("grid", "sinogram"):
+        output = structure.output
     return replace(structure, spectrum=spectrum, circulant=circulant, output=output)

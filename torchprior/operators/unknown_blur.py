@@ -20,7 +20,8 @@ from torchprior.operators.window import Window
 
 _SAMPLES = 2**17  # of the busiest part of a large signal, which the search is made on
 _SHARP = 0.5  # of the sum, in one tap: such a kernel is no blur
-_SHARE, _DOUBT = 0.5, 0.3  # of the circulant variance; of what the result has sharpened
+_SHARE = 0.5  # of the circulant variance
+_DOUBT = 0.3  # of what the result has sharpened
 
 
 class UnknownBlur(Blur):
@@ -43,7 +44,10 @@ class UnknownBlur(Blur):
     def __init__(
         self, size: int | Sequence[int], ndim: int = 2, boundary: str | None = None
     ) -> None:
-        sizes = as_shape(size) if isinstance(size, Sequence) else as_shape(size) * check_ndim(ndim)
+        if isinstance(size, Sequence):
+            sizes = as_shape(size)
+        else:
+            sizes = as_shape(size) * check_ndim(ndim)
         if len(sizes) != ndim or boundary == "valid":
             raise ValueError(
                 f'UnknownBlur takes one size or {ndim}, and no boundary "valid"; got {size!r} and '
@@ -53,7 +57,9 @@ class UnknownBlur(Blur):
         super().__init__(impulse, boundary, ndim, recenter=False, refine=False)
 
     def structure(self, x: Tensor) -> Structure:
-        return Identity().structure(x) if self.is_sharp else super().structure(x)
+        if self.is_sharp:
+            return Identity().structure(x)
+        return super().structure(x)
 
     def estimate(self, samples: Evidence) -> Self:
         if self.is_found:

@@ -30,7 +30,9 @@ def from_blocks(blocks: Tensor, shape: tuple[int, ...]) -> Tensor:
     """The inverse of `to_blocks`, for images of `shape`."""
     pixels = blocks.movedim(-3, -1).unflatten(-1, (2, 2, -1)).transpose(-4, -3).contiguous()
     rows = pixels.flatten(-3, -2).flatten(-4, -3).movedim(-1, -3)
-    return rows if rows.shape[-2:] == shape else rows[..., : shape[0], : shape[1]]
+    if rows.shape[-2:] == shape:
+        return rows
+    return rows[..., : shape[0], : shape[1]]
 
 
 def _channels_last(x: Tensor) -> Tensor:
@@ -42,7 +44,10 @@ def convolution(filters: Tensor, shape: tuple[int, int]) -> Maps:
     margins = [(-2, REACH, REACH + shape[0] % 2), (-1, REACH, REACH + shape[1] % 2)]
     height, width = (size + size % 2 + 2 * REACH for size in shape)
     # By default cuDNN's convolutions keep three digits, too few for CG. Matrix products keep all.
-    method = by_convolutions if filters.device.type == "cpu" else by_products
+    if filters.device.type == "cpu":
+        method = by_convolutions
+    else:
+        method = by_products
     inner = method(filters, height, width)
 
     def forward(x: Tensor) -> Tensor:

@@ -38,7 +38,8 @@ class Blocks:
         """The matrices."""
         batch = rows.shape[: -len(self._rows) - 1]
         rows = rows.reshape(*batch, self._count, -1, *self._shape)
-        rows = functional.pad(rows, self._margins) if any(self._margins) else rows
+        if any(self._margins):
+            rows = functional.pad(rows, self._margins)
         rows = rows.reshape(-1, *self._cut).permute(0, *[1 + place for place in self._order])
         return rows.reshape(*batch, *rows.shape[1 : 3 + self.ndim], -1)
 
@@ -49,7 +50,8 @@ class Blocks:
         rows = rows.permute(0, *[1 + self._order.index(place) for place in range(len(self._cut))])
         sizes = [a * b for a, b in zip(self._cut[3::2], self._cut[4::2], strict=True)]
         rows = rows.reshape(*batch, -1, self._cut[2], *sizes)
-        rows = functional.pad(rows, [-v for v in self._margins]) if any(self._margins) else rows
+        if any(self._margins):
+            rows = functional.pad(rows, [-v for v in self._margins])
         return rows.reshape(*batch, self._count, *self._rows)
 
     def mix(self, matrices: Tensor, rows: Tensor) -> Tensor:

@@ -150,6 +150,10 @@ class LocalDifference(_AxisFilters):
             `s[j + p + 1]`, as in polynomial annihilation (Archibald, Gelb and Yoon, 2005), times
             the square root of their mean step. So it does not matter how densely a stretch is
             sampled, and even points give the plain `T`.
+
+    Example:
+        >>> tp.LocalDifference(ndim=1)(torch.tensor([0.0, 0, 1, 1]))
+        tensor([[ 0.,  1.,  0., -1.]])
     """
 
     _is_local = True
@@ -176,7 +180,9 @@ class LocalDifference(_AxisFilters):
 
     def _scale(self, axis: int) -> float:
         # In images, the variance of a difference grows about in proportion to its length.
-        return 1.0 if self.spacing is None else math.sqrt(min(self.spacing) / self.spacing[axis])
+        if self.spacing is None:
+            return 1.0
+        return math.sqrt(min(self.spacing) / self.spacing[axis])
 
     def responses(self, like: Tensor) -> list[Tensor]:
         pairs = zip(super().responses(like), last_axes(self.ndim), strict=True)
@@ -195,7 +201,9 @@ class LocalDifference(_AxisFilters):
             x = x.roll(shift, axis).sub_(x)
             for _ in range(self.p):
                 x = x.roll(1, axis) + x.roll(-1, axis) - 2 * x
-            return gain * self._scale(axis) * x if self.p or self.spacing else x
+            if not self.p and not self.spacing:
+                return x
+            return gain * self._scale(axis) * x
 
         return [
             Maps(partial(difference, axis, -1), partial(difference, axis, 1))
@@ -240,7 +248,9 @@ class _ShiftedFilters(_AxisFilters):
         return f"{super().extra_repr()}, zeta={zeta}"
 
     def _zeta(self, like: Tensor) -> float | Tensor:
-        return match(self.zeta, like).sum() if isinstance(self.zeta, Tensor) else self.zeta
+        if not isinstance(self.zeta, Tensor):
+            return self.zeta
+        return match(self.zeta, like).sum()
 
 
 class ConcentrationEdge(_ShiftedFilters):
@@ -269,6 +279,11 @@ class ResidualTransform(_ShiftedFilters):
         p: The order of both parts.
         zeta: The shift of `S`. At 1/2 the two parts cancel, so that value is refused.
         points: As for `LocalDifference`. `R` still removes polynomials up to degree `2p + 1`.
+
+    Example:
+        >>> wave = torch.sin(2 * torch.pi * torch.arange(64) / 64)
+        >>> bool(tp.ResidualTransform(1)(wave).norm() < 0.05 * tp.LocalDifference(1)(wave).norm())
+        True
     """
 
     def __init__(

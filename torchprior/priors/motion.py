@@ -10,7 +10,8 @@ from torchprior.kernels import Lattice
 from torchprior.linalg.interpolation import CUBIC, Interpolation
 from torchprior.linalg.tensors import append_axes, last_axes, nonzero_or_one, smooth
 
-_COARSEST, _STEPS = 24, 2  # a side from which the frames are halved; steps at each size
+_COARSEST = 24  # a side from which the frames are halved
+_STEPS = 2  # steps at each size
 _PASSES = 8  # of [1, 2, 1] / 4 on half the grid: the flow is constant over some 8 samples
 _STIFFNESS, _KEPT = (
     0.03,

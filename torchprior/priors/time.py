@@ -39,19 +39,26 @@ class TimeTransform:
         count = x.shape[self._axis] - 1
         before = x.narrow(self._axis, 0, count)
         rows = x.narrow(self._axis, 1, count) - (self._warp(before) if self._warp else before)
-        rows = rows if self._gains is None else append_axes(self._gains, self._ndim) * rows
-        return rows if self._matrix is None else mix(self._matrix, rows, self._ndim)
+        if self._gains is not None:
+            rows = append_axes(self._gains, self._ndim) * rows
+        if self._matrix is None:
+            return rows
+        return mix(self._matrix, rows, self._ndim)
 
     def adjoint(self, rows: Tensor) -> Tensor:
         """The other way."""
-        rows = rows if self._matrix is None else mix(self._matrix.mH, rows, self._ndim)
-        rows = rows if self._gains is None else append_axes(self._gains, self._ndim) * rows
+        if self._matrix is not None:
+            rows = mix(self._matrix.mH, rows, self._ndim)
+        if self._gains is not None:
+            rows = append_axes(self._gains, self._ndim) * rows
         back = self._warp(rows, adjoint=True) if self._warp else rows
         return _padded(rows, self._ndim, 1, 0) - _padded(back, self._ndim, 0, 1)
 
     def links(self, theta: Tensor) -> Tensor:
         """The weights of first differences that resemble these rows with the weights `theta`."""
-        return theta if self._gains is None else theta * append_axes(self._gains**2, self._ndim)
+        if self._gains is None:
+            return theta
+        return theta * append_axes(self._gains**2, self._ndim)
 
 
 def on_both_sides(links: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
@@ -88,7 +95,9 @@ def _after_differences(
         slopes = torch.cat([eye, eye.flip(-1)], -1) - 1 / count
         signals = slopes.cumsum(-1) - slopes
         structure = describe(series.time, signals)
-        slope = 1.0 if structure.slope_gain is None else abs(structure.slope_gain)
+        slope = 1.0
+        if structure.slope_gain is not None:
+            slope = abs(structure.slope_gain)
         matrix = structure.maps.forward(signals).reshape(count, -1)[:, :count].mT + slope / count
         noise = torch.nn.functional.pad(matrix, (1, 1)).diff().square().sum(-1).mean()
         matrix = matrix * (2 / noise).sqrt()  # as large as first differences, on white noise

@@ -72,7 +72,9 @@ class Transform:
 
     def energy(self, x: Tensor) -> Tensor:
         """`|Φ x|²`."""
-        return abs2(self.forward(x)) if self._gains is None else kernels.energy(x, self._gains)
+        if self._gains is None:
+            return abs2(self.forward(x))
+        return kernels.energy(x, self._gains)
 
     def like_rows(self, batch: tuple[int, ...]) -> Tensor:
         """A tensor with the shape and type of `Φ x`."""

@@ -28,6 +28,10 @@ class Wavelet(LinearOperator):
         minus: A second wavelet with as many vanishing moments, such as `"rbio3.1"` for `"haar"`.
             The two make a residual pair, as `T` and `S` do: its high-pass filter is scaled to give
             the same for a smooth signal, and is subtracted.
+
+    Example:
+        >>> tp.Wavelet(ndim=2, name="db2", levels=2)(torch.rand(16, 16)).shape
+        torch.Size([6, 16, 16])
     """
 
     ndim: int
@@ -46,7 +50,10 @@ class Wavelet(LinearOperator):
         if minus is not None:
             high = _residual(high, _filters(minus)[1], f"{name} and {minus}")
         self._taps = low.tolist(), high.tolist()
-        self.slope_gain = abs(_moment(high, 1)) if _vanishing(high) == 1 else 0.0
+        if _vanishing(high) == 1:
+            self.slope_gain = abs(_moment(high, 1))
+        else:
+            self.slope_gain = 0.0
 
     def forward(self, x: Tensor) -> Tensor:
         x = as_signal(x, self.ndim, self)

@@ -63,7 +63,8 @@ def change(
     if before.shape != after.shape:
         raise ValueError(f"The dates differ in shape: {before.shape} and {after.shape}.")
     dates = torch.stack([before, after])
-    dates = dates.abs() if dates.is_complex() else dates
+    if dates.is_complex():
+        dates = dates.abs()
     logs = (dates + _FLOOR * nonzero_or_one(dates.mean(last_axes(ndim), keepdim=True))).log()
     if ratio is None:
         ratio = bool((dates >= 0).all()) and _suits_ratio(dates, logs)
@@ -80,7 +81,10 @@ def change(
         is_bright = first.abs() >= middle(first.abs())
         gain = nonzero_or_one(middle((second / nonzero_or_one(first)).where(is_bright, torch.nan)))
         data = dates[1] / gain - dates[0]
-    layer = GSBL(LocalDifference(1)) if ndim == 1 else GSBL.pretrained("v2", ndim=ndim)
+    if ndim == 1:
+        layer = GSBL(LocalDifference(1))
+    else:
+        layer = GSBL.pretrained("v2", ndim=ndim)
     post = layer.posterior(data)
     value = post.mean - middle(post.mean)
     std = post.std()

@@ -34,7 +34,13 @@ def contrast(
 
 
 def ratio(post: Posterior, region: Tensor, signals: tuple[int, int] = (0, 1)) -> Estimate:
-    """The mean of a boolean `region` in the first of these `signals`, over that in the second."""
+    """The mean of a boolean `region` in the first of these `signals`, over that in the second.
+
+    Args:
+        post: A posterior of several signals.
+        region: Booleans, like one signal.
+        signals: The indices of the numerator and of the denominator.
+    """
     inside = _region(post, region)
     first, second = (_means(post, [inside], index)[0] for index in signals)
     return first / second
@@ -144,8 +150,10 @@ def centroid(
     places = _places(inside.shape).to(inside.device)[inside] * scale
 
     def middle(x: Tensor) -> Tensor:
-        x = x if signal is None else x[signal]
-        x = x.abs() if x.is_complex() else x
+        if signal is not None:
+            x = x[signal]
+        if x.is_complex():
+            x = x.abs()
         light = x[inside] - x[around].mean()
         return light @ (places.to(light) - places.mean(0)) / light.sum() + places.mean(0)
 
@@ -183,7 +191,8 @@ def _signal(post: Posterior, signal: int | None) -> Tensor:
     if post.has_signals != (signal is not None):
         raise ValueError("Give signal, an index, if and only if the posterior has several signals.")
     x = post.mean.detach()
-    x = x if signal is None else x.select(-post.ndim - 1, signal)
+    if signal is not None:
+        x = x.select(-post.ndim - 1, signal)
     return x.abs() if x.is_complex() else x
 
 
@@ -249,7 +258,10 @@ def _places(shape: Sequence[int]) -> Tensor:
 
 
 def _spacing(spacing: Spacing, ndim: int) -> list[float]:
-    sizes = [float(spacing)] * ndim if isinstance(spacing, int | float) else list(spacing)
+    if isinstance(spacing, int | float):
+        sizes = [float(spacing)] * ndim
+    else:
+        sizes = list(spacing)
     if len(sizes) != ndim or not all(0 < size < math.inf for size in sizes):
         raise ValueError(f"spacing must be one positive size, or {ndim}; got {spacing}.")
     return sizes

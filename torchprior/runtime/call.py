@@ -152,7 +152,9 @@ def _described(value: Any, places: dict[int, int]) -> Any:
         return tuple((name, _described(part, places)) for name, part in value.items())
     if isinstance(value, tuple | list):
         return tuple(_described(part, places) for part in value)
-    return value if isinstance(value, Hashable) else _Same(value)
+    if isinstance(value, Hashable):
+        return value
+    return _Same(value)
 
 
 def _largest_replay(device: torch.device) -> int:

@@ -145,7 +145,10 @@ def _(name: str, with_std: bool, wanted: list[bool], tensors: list[Tensor]) -> l
     callee = _callees[name]
     y = tensors[0]
     batch = y.shape[: y.ndim - callee.item_axes]
-    layouts = callee.layouts if with_std else callee.layouts[:1] + callee.layouts[2:]
+    if with_std:
+        layouts = callee.layouts
+    else:
+        layouts = callee.layouts[:1] + callee.layouts[2:]
     return [y.new_empty((*batch, *shape), dtype=dtype) for shape, dtype in layouts]
 
 

@@ -41,7 +41,10 @@ class Graph:
             expected = function(others)
             self.program = trace(function, _like(inputs, inputs))
             self._inputs = copies(inputs)
-            capture = frozen if self._done is None else partial(_captured, pool=pool)
+            if self._done is None:
+                capture = frozen
+            else:
+                capture = partial(_captured, pool=pool)
             self._replay, self._outputs = capture(self.program, self._inputs)
             if not all(map(_agree, self(others), self(others), expected)):
                 raise UntraceableError("it gives another result on other data")

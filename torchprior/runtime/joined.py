@@ -111,12 +111,16 @@ class Joined:
             return self._joined(Joiner.noise, "noise")
         entry = self._call.entries[0]
         is_whole = self._call.options.pilot or isinstance(getattr(entry.noise, "std", None), Tensor)
-        return entry.noise if is_whole and entry.noise is not None else self._pilot.noise()
+        if is_whole and entry.noise is not None:
+            return entry.noise
+        return self._pilot.noise()
 
     def operator(self) -> Any:
         if self._pilot is not None:
             entry = self._call.entries[0]
-            return unmerge_blurs(entry.operator) if entry.model is None else entry.whole
+            if entry.model is None:
+                return unmerge_blurs(entry.operator)
+            return entry.whole
         found = self._joined(Joiner.operator, "operator")
         if not isinstance(found, list):
             return found
@@ -182,7 +186,9 @@ class Joined:
         # The pieces' draws are independent, so the roots of their shares keep the variance.
         (scattered,) = self._blended(deviations, power=0.5)
         draws = self.mean + scattered.movedim(axis, 0)
-        return draws if self._pilot is None else self._pilot.link.bounded(draws)
+        if self._pilot is None:
+            return draws
+        return self._pilot.link.bounded(draws)
 
     def std(self, count: int | None, generator: torch.Generator | None) -> Tensor:
         if count is None and self._std is not None:
@@ -235,7 +241,8 @@ class Joined:
     ) -> Estimate:
         axis = -self.form.ndim - 1
         if self._is_along_frames and signal is not None:
-            frames, part = self._around(frame := signal % self.mean.shape[axis])
+            frame = signal % self.mean.shape[axis]
+            frames, part = self._around(frame)
             return part.predict(operator, count, generator, frames.index(frame))
 
         def image(x: Tensor) -> Tensor:
@@ -262,7 +269,8 @@ class Joined:
 
     def _image(self, signals: Tensor | None = None) -> Tensor:
         """What the operator makes of the mean, or of other `signals`."""
-        signals = self.mean if signals is None else signals
+        if signals is None:
+            signals = self.mean
         options = self._call.options
         has_frames = options.fused and options.has_axis
         return self._call.entries[0].whole(signals if has_frames else self.form.shown(signals))
@@ -283,7 +291,10 @@ class Joined:
         self, take: Take, power: float = 1, with_std: bool = False, is_threaded: bool = False
     ) -> list[Tensor]:
         """The sum over the pieces of what `take` gives, each times its shares to this `power`."""
-        taken = self._taken_in_threads if is_threaded else self._taken_in_turn
+        if is_threaded:
+            taken = self._taken_in_threads
+        else:
+            taken = self._taken_in_turn
         sums: list[Tensor] = []
         with failing_together(self._team), closing(taken(take, with_std)) as results:
             for number, parts in results:
@@ -360,7 +371,9 @@ class Joined:
             return self._solve(call, with_std, progress)
 
     def _added_up(self, of_pieces: Tensor) -> Tensor:
-        return of_pieces if self._team is None else self._team.add_up(of_pieces)
+        if self._team is None:
+            return of_pieces
+        return self._team.add_up(of_pieces)
 
     def _by_item(self, values: Sequence[Tensor]) -> Tensor:
         """One row of the items' values for each piece that has a part in each item."""

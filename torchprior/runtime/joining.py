@@ -64,7 +64,9 @@ class Joiner:
 
         def joined(name: str, first: Tensor) -> Tensor:
             column = next(columns)
-            return first if all(v is first for v in column) else self.tensor(column, entry)
+            if all(v is first for v in column):
+                return first
+            return self.tensor(column, entry)
 
         return map_tensors(parts[0], joined)
 

@@ -45,7 +45,9 @@ def cut_of(call: Call, limit: float | None) -> Cut | None:
     if torch.compiler.is_compiling() or is_transformed() or y.ndim < options.ndim:
         return None
     is_linear = call.entries[0].model is None
-    scanner = scanner_of(call.entries[0].operator) if options.ndim == 3 and is_linear else None
+    scanner = None
+    if options.ndim == 3 and is_linear:
+        scanner = scanner_of(call.entries[0].operator)
     if limit is None and scanner is None and call.size <= _large(call):
         return None
     samples = _samples(call)
@@ -55,7 +57,9 @@ def cut_of(call: Call, limit: float | None) -> Cut | None:
     memory = None if limit is None else limit - _KEPT * samples
     is_over = limit is not None and cost > limit
     try:
-        cut = _along_items(call, cost, memory) if is_over and memory is not None else None
+        cut = None
+        if is_over and memory is not None:
+            cut = _along_items(call, cost, memory)
         if cut is None and options.series is not None and is_linear:
             cut = _along_frames(call, cost, memory)
         if cut is None and scanner is not None:
@@ -115,17 +119,20 @@ def _cost(call: Call, scanner: Projector | None) -> float:
     options = call.options
     y = call.entries[0].y
     if options.series is not None:  # coils add to the data, but little to the work on the signals
-        coils = y.shape[len(call.batch()) + 1] if has_coil_maps(call.entries[0].operator) else 1
+        coils = 1
+        if has_coil_maps(call.entries[0].operator):
+            coils = y.shape[len(call.batch()) + 1]
         return _BYTES_IN_A_SERIES / math.sqrt(1 if options.is_list else coils)
     if scanner is not None:
         return slabs.BYTES
     small = torch.zeros((16,) * options.ndim, device=y.device)
-    rows = (
-        options.ndim
-        if is_uneven(call.options.prior)
-        else options.prior(small).numel() / small.numel()
-    )
-    network = 0 if options.hyperprior.refiner() is None else _BYTES_OF_A_NETWORK
+    if is_uneven(call.options.prior):
+        rows = options.ndim
+    else:
+        rows = options.prior(small).numel() / small.numel()
+    network = 0
+    if options.hyperprior.refiner() is not None:
+        network = _BYTES_OF_A_NETWORK
     return _BYTES + _BYTES_A_ROW * rows + network
 
 
@@ -138,7 +145,9 @@ def _free_axes(call: Call, batch: tuple[int, ...]) -> list[int]:
 
 def _items(call: Call, axis: int, groups: Sequence[Index]) -> list[Piece]:
     pieces = [Piece({axis: group}) for group in groups]
-    return pieces if part_of(call, pieces[0]) is not None else []
+    if part_of(call, pieces[0]) is None:
+        return []
+    return pieces
 
 
 def _along_items(call: Call, cost: float, memory: float) -> Cut | None:
@@ -155,13 +164,19 @@ def _along_items(call: Call, cost: float, memory: float) -> Cut | None:
 def _along_frames(call: Call, cost: float, memory: float | None) -> Cut | None:
     axis = len(call.batch())
     series = call.options.series
-    count = len(call.entries) if call.options.is_list else call.entries[0].y.shape[axis]
+    if call.options.is_list:
+        count = len(call.entries)
+    else:
+        count = call.entries[0].y.shape[axis]
     if series is not None and series.times is not None and len(series.times) != count:
         return None  # the solve says so
     size = max(_large(call) * _BYTES_IN_A_SERIES * count / cost, 4 * MARGIN)
     if memory is not None:  # frames that are too large even so are cut into tiles
         fitting = memory * count / cost
-        size = min(size, fitting) if fitting >= 2 * MARGIN + 1 else 4 * MARGIN
+        if fitting >= 2 * MARGIN + 1:
+            size = min(size, fitting)
+        else:
+            size = 4 * MARGIN
     if size >= count:
         return None
     cores = _split(count, math.ceil(count / (int(size) - 2 * MARGIN)))
@@ -185,19 +200,27 @@ def _into_slabs(call: Call, scanner: Projector, memory: float | None, is_over: b
     area = signal.numel() // depth * max(1, signal.element_size() // 4)
     parts = slabs.lay_slabs(depth, area, scanner, memory, call.device.type == "cpu")
     pieces = [Piece({-3: slab.slices}) for slab in parts]
-    return Cut(pieces, None, partial(slabs.in_slabs, call, scanner, parts)) if parts[1:] else None
+    if not parts[1:]:
+        return None
+    return Cut(pieces, None, partial(slabs.in_slabs, call, scanner, parts))
 
 
 def _into_tiles(call: Call, cost: float, memory: float | None, is_over: bool) -> Cut | None:
     ndim = call.options.ndim
     y = call.entries[0].y
     shape = call.signal().shape[-ndim:]
-    most, size = _CPU.get(ndim, _DEVICE) if y.device.type == "cpu" else _DEVICE
+    if y.device.type == "cpu":
+        most, size = _CPU.get(ndim, _DEVICE)
+    else:
+        most, size = _DEVICE
     # A hyperprior of the user's may hold something of the whole's size, such as a guide image.
     if not is_over and (shape.numel() <= most or is_users(call.options.hyperprior)):
         return None
     margins = tiles.margins_of(call)
-    least = "the smallest tile" if call.options.series is None else "the smallest tile of a window"
+    if call.options.series is None:
+        least = "the smallest tile"
+    else:
+        least = "the smallest tile of a window"
     cause = f"the result and {least} need more"
     if is_uneven(call.options.prior):
         cause = "an uneven grid cannot be cut into tiles"

@@ -79,11 +79,16 @@ def part_of(call: Call, piece: Piece) -> Call | None:
     entries = call.entries
     options = call.options
     index = piece.index
-    frames = index.get(len(call.batch())) if options.series is not None else None
+    frames = None
+    if options.series is not None:
+        frames = index.get(len(call.batch()))
     if options.series is not None and frames is not None:
         times = options.series.times
         if times is not None or not isinstance(frames, range):
-            times = torch.tensor(frames).float() if times is None else times[list(frames)]
+            if times is None:
+                times = torch.tensor(frames).float()
+            else:
+                times = times[list(frames)]
         options = replace(options, series=options.series._replace(times=times))
         if options.is_list:
             return Call([entries[frame] for frame in frames], options)

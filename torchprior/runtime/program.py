@@ -91,7 +91,9 @@ def leaves(tree: Any, kind: type[T]) -> list[T]:
         return [tree]
     parts = tree.values() if isinstance(tree, dict) else tree
     is_nested = isinstance(tree, list | tuple | dict)
-    return [leaf for part in parts for leaf in leaves(part, kind)] if is_nested else []
+    if is_nested:
+        return [leaf for part in parts for leaf in leaves(part, kind)]
+    return []
 
 
 def mapped(tree: Any, kind: type[T], change: Callable[[T], Any]) -> Any:
@@ -107,7 +109,9 @@ def mapped(tree: Any, kind: type[T], change: Callable[[T], Any]) -> Any:
 
 def address(tensor: Tensor) -> int:
     """The same for all views of one memory."""
-    return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else id(tensor)
+    if tensor.layout == torch.strided:
+        return tensor.untyped_storage()._cdata
+    return id(tensor)
 
 
 def _run_all(

@@ -118,11 +118,11 @@ def _renumbered(record: Record, piece: Piece, is_listed: bool) -> list[Record]:
         return [record] * (record.measurement in owned)
     if len(record.item) <= axis:
         is_of_items = not piece.owned and not record.item and axis == 0
-        return (
-            [record._replace(item=(item_index,)) for item_index in index]
-            if is_of_items
-            else [record]
-        )
+        if is_of_items:
+            return [record._replace(item=(item_index,)) for item_index in index]
+        return [record]
     place = record.item[axis]
     item = (*record.item[:axis], index[place], *record.item[axis + 1 :])
-    return [record._replace(item=item)] if not piece.owned or piece.owned[axis][place] else []
+    if not piece.owned or piece.owned[axis][place]:
+        return [record._replace(item=item)]
+    return []

@@ -34,10 +34,14 @@ def lay_slabs(
 
     def around(core: range) -> Slab:
         near = range(max(0, core.start - margin), min(depth, core.stop + margin))
-        return Slab(core, near, near) if scanner is None else scanner.slab(core, near)
+        if scanner is None:
+            return Slab(core, near, near)
+        return scanner.slab(core, near)
 
     is_cone = scanner is not None and scanner.ndim == 3
-    usual = (_CONE if is_cone else _PARALLEL) if is_cpu else _DEVICE
+    usual = _DEVICE
+    if is_cpu:
+        usual = _CONE if is_cone else _PARALLEL
     most = math.inf if memory is None else memory / BYTES / area
     slabs = []
     start = 0
@@ -49,7 +53,8 @@ def lay_slabs(
                 f"{(len(slab.slices) * area * BYTES - (memory or 0)) / 1e9:.2g} GB more memory."
             )
         for stop in range(start + 2, depth + 1):
-            size = len((larger := around(range(start, stop))).slices)
+            larger = around(range(start, stop))
+            size = len(larger.slices)
             if size > most or (size * area > usual and len(slab.core) >= max(_LEAST, size / 2)):
                 break
             slab = larger

@@ -33,6 +33,9 @@ def failing_together(team: Team | None) -> Iterator[None]:
         if team is None:
             raise
         failure = str(error) or repr(error)
-    failures = [] if team is None else [text for text in team.gather(failure) if text is not None]
+    if team is None:
+        failures = []
+    else:
+        failures = [text for text in team.gather(failure) if text is not None]
     if failures:
         raise ValueError(failures[0])

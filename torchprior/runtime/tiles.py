@@ -68,7 +68,10 @@ def tiled(call: Call, tiles: list[Piece], samples: int) -> Partition:
         operator = replace_factor(entry.operator, blur, blur.with_kernel(found.taps(entry.y)))
         entry = entry._replace(operator=operator)
     if entry.noise_std is None:
-        given = {} if entry.noise is None else entry.noise.state_dict(keep_vars=True)
+        if entry.noise is None:
+            given = {}
+        else:
+            given = entry.noise.state_dict(keep_vars=True)
         kept = {name: values for name, values in given.items() if "." not in name}
         entry = entry._replace(noise=m.working.model.replace(**kept))
     options = replace(

@@ -111,7 +111,10 @@ class _Recorder(EagerMode):
             return result
         if is_reshaped:
             raise UntraceableError(f"{function} changes a shape in place")
-        read = leaves(arguments, Tensor) if reads(function, arguments, result) else []
+        if reads(function, arguments, result):
+            read = leaves(arguments, Tensor)
+        else:
+            read = []
         if any(self.slot(tensor).memory in self._varying for tensor in read):
             raise UntraceableError(f"{function} reads from the device")
         written = []
@@ -155,7 +158,8 @@ class _Recorder(EagerMode):
         arguments, keywords = mapped((arguments, keywords), Tensor, self.slot)
         outputs = []
         for tensor in leaves(result, Tensor):
-            outputs.append(slot := self._new_slot(tensor, memories.get(address(tensor))))
+            slot = self._new_slot(tensor, memories.get(address(tensor)))
+            outputs.append(slot)
             if slot.memory == slot.number and _is_plain(tensor):
                 self._bases[slot.memory] = slot, _layout(tensor)
         if not self._varying.isdisjoint(memories.values()):

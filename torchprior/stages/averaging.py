@@ -22,8 +22,12 @@ _UNEQUAL = 1.5  # a ratio of two frames' variances that is beyond the error of t
 
 
 def _averaged(draft: Draft) -> Draft:
-    mean = _average(draft.measurements, draft.options) if draft.options.fused else None
-    return draft if mean is None else replace(draft, measurements=[mean])
+    mean = None
+    if draft.options.fused:
+        mean = _average(draft.measurements, draft.options)
+    if mean is None:
+        return draft
+    return replace(draft, measurements=[mean])
 
 
 def _average(frames: Sequence[Measurement], options: Options) -> Measurement | None:
@@ -45,7 +49,9 @@ def _average(frames: Sequence[Measurement], options: Options) -> Measurement | N
 
     def stack(parts: Sequence[Tensor]) -> Tensor:
         parts = [part.expand(first.data.shape) for part in parts]
-        return parts[0] if first.frames else torch.stack(parts, axis)
+        if first.frames:
+            return parts[0]
+        return torch.stack(parts, axis)
 
     y = stack([m.data for m in frames])
     observed = stack([m.observed for m in frames])
@@ -83,7 +89,9 @@ def _of_mean(frames: Sequence[Measurement], count: int) -> NoiseModel | None:
     is_open = not any(m.is_given for m in frames) and len(set(map(repr, given))) == 1
     if not is_open and any(given_model is not given[0] for given_model in given):
         return None
-    return UnknownNoise() if given[0] is None else given[0].averaged(count)
+    if given[0] is None:
+        return UnknownNoise()
+    return given[0].averaged(count)
 
 
 AVERAGE = Stage("average", ("reads", "adaptive"), draft=_averaged)

@@ -69,7 +69,8 @@ def check_phase(m: Measurement) -> None:
     is_plain = output in ("fourier", "centered") and m.structure.circulant
     if not is_plain or m.signal.is_complex() or m.signal.shape[-m.ndim :].numel() < _FEWEST_PAIRED:
         return
-    y, seen = m.data.detach(), m.observed & (m.data != 0)  # zeros are padding
+    y = m.data.detach()  # zeros are padding
+    seen = m.observed & (m.data != 0)
     y = y / unit_of(y, axes)
     if output == "centered":
         y, seen = (torch.fft.ifftshift(spectrum, axes) for spectrum in (y, seen))
@@ -150,7 +151,8 @@ def _is_imaginary_part(y: Tensor, fourier: PartialFourier) -> bool:
     """Whether `y` is peaked like an image's spectrum, but not even, as a real one would be."""
     axes = last_axes(fourier.ndim)
     y = y.nan_to_num(0, 0, 0)
-    y = torch.fft.ifftshift(y, axes) if fourier.centered else y
+    if fourier.centered:
+        y = torch.fft.ifftshift(y, axes)
     twin = mirror(y, axes)
     paired = (y != 0) & (twin != 0)
     power, odd = ((samples_part * paired).square().sum() for samples_part in (y, (y - twin) / 2))
@@ -183,6 +185,7 @@ def _confuses_channels(data: DataTerm) -> Tensor | bool:
     eye = torch.eye(signal.shape[-ndim - 1], dtype=signal.dtype, device=signal.device)
     images = torch.stack([_image(data, append_axes(row, ndim)) for row in eye], -2)
     gram = images @ images.mH
-    gram = gram if signal.is_complex() else real_part(gram)
+    if not signal.is_complex():
+        gram = real_part(gram)
     size = real_part(gram.diagonal(0, -2, -1)).mean(-1)
     return torch.linalg.cholesky_ex(gram - 1e-5 * append_axes(size, 2) * eye).info != 0

@@ -45,7 +45,9 @@ def _marked(m: Measurement, options: Options) -> Measurement:
         cropped = cropped.any(-1, keepdim=True).expand_as(cropped)
     if not reader().decides:
         return _wrapped(m, cropped, options)
-    return replace(m, cropped=cropped) if any_true(cropped) else m
+    if not any_true(cropped):
+        return m
+    return replace(m, cropped=cropped)
 
 
 def _on_a_larger_domain(draft: Draft) -> Draft:

@@ -56,7 +56,8 @@ def _measured(entries: list[Entry], options: Options) -> list[Measurement]:
         if stored is not None:
             stored.note(log)
             level = entry.noise_std
-            level = stored.undone(level, entry.y.ndim) if isinstance(level, Tensor) else level
+            if isinstance(level, Tensor):
+                level = stored.undone(level, entry.y.ndim)
             entry = entry._replace(y=stored.adjoint(entry.y), noise_std=level)
         checks.check_pairs(entry, log, options)
         inputs.append(Input(entry, log))

@@ -113,7 +113,10 @@ def _with_covariance(problem: Problem) -> Problem:
     basis = problem.draft.basis
     if basis is not None and not any_true(~basis.used):
         return problem
-    chosen = measurements[0].observed.new_ones(layout.batch) if basis is None else ~basis.used
+    if basis is None:
+        chosen = measurements[0].observed.new_ones(layout.batch)
+    else:
+        chosen = ~basis.used
     measurements[0].log.estimate(COVARIANCE.name, chosen)
     return replace(problem, is_covariant=chosen)
 

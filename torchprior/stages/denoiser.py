@@ -112,21 +112,29 @@ class _InItsUnits:
             parts = [self._called((plane[None] - low) / size, float(level)) for plane in item]
             results.append(low + size * torch.cat(parts))
         clean = torch.stack(results)
-        clean = torch.complex(clean[:, 0], clean[:, 1]) if x.is_complex() else clean
+        if x.is_complex():
+            clean = torch.complex(clean[:, 0], clean[:, 1])
         return clean.reshape(x.shape) - self._offset
 
     def _items(self, x: Tensor) -> Tensor:
         """`(items, parts, C, *shape)`. Only signals that share their edges are channels."""
         layout = self._layout
         x = x.reshape(-1, layout.count if layout.shared else 1, *layout.shape)
-        return torch.stack([x.real, x.imag], 1) if x.is_complex() else x.unsqueeze(1)
+        if x.is_complex():
+            return torch.stack([x.real, x.imag], 1)
+        return x.unsqueeze(1)
 
     def _called(self, x: Tensor, sigma: float) -> Tensor:
-        like = next(self._denoiser.parameters(), x) if hasattr(self._denoiser, "parameters") else x
+        like = x
+        if hasattr(self._denoiser, "parameters"):
+            like = next(self._denoiser.parameters(), x)
         with self._options.as_the_caller(x.device):
             result = self._denoiser(x.to(real_dtype(like)), sigma)
         if not isinstance(result, Tensor) or result.shape != x.shape:
-            got = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
+            if isinstance(result, Tensor):
+                got = tuple(result.shape)
+            else:
+                got = type(result).__name__
             raise ValueError(f"The denoiser was given shape {tuple(x.shape)}, and returned {got}.")
         message = f"The denoiser returned NaN or infinity at sigma={sigma:.3g}."
         require(result.isfinite(), message, FloatingPointError)

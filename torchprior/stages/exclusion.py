@@ -23,14 +23,18 @@ from torchprior.stages.stage import Stage
 _GAP, _GAP_IN_A_TRACE = 30.0, 1000.0
 _FEW, _FAR = 10, 4.0  # a spike's residual over that of all but a few rays and 1 % of the rest
 _HARMLESS = 0.1  # of a sinogram's peak: a smaller spike is not worth a second solve
-_SHORTEST, _THIN = 16, 0.1  # samples; the share of the finest detail's power that a blur passes
+_SHORTEST = 16  # samples
+_THIN = 0.1  # the share of the finest detail's power that a blur passes
 
 
 def _without_fill_values(m: Measurement, options: Options) -> Measurement:
     y = m.data.detach()
     if not _may_exclude(m) or m.structure.output not in ("grid", "sinogram") or y.is_complex():
         return m
-    gap = _GAP_IN_A_TRACE if m.ndim == 1 and m.structure.diagonal else _GAP
+    if m.ndim == 1 and m.structure.diagonal:
+        gap = _GAP_IN_A_TRACE
+    else:
+        gap = _GAP
     found = spikes.fill_values(y, m.observed, len(m.data_axes), gap)
     if not rarely(found):
         return m
@@ -48,7 +52,8 @@ def _without_spikes(m: Measurement, options: Options) -> Measurement:
     if not _may_exclude(m) or m.entry.noise_std is not None:
         return m
     found = _spikes(m, m.data.detach(), m.observed, options)
-    found = found if m.entry.overturned is None else found ^ m.entry.overturned
+    if m.entry.overturned is not None:
+        found = found ^ m.entry.overturned
     if not rarely(found):
         return m
     count = found.sum(m.data_axes)
@@ -65,7 +70,8 @@ def _without_spikes(m: Measurement, options: Options) -> Measurement:
 
 def leaving_out(m: Measurement, samples: Tensor) -> Measurement:
     """`m` behind a mask that hides these `samples` too."""
-    samples = samples if m.left_out is None else samples | m.left_out
+    if m.left_out is not None:
+        samples = samples | m.left_out
     return replace(m.measured_by(Mask(~samples) @ _unmasked(m)), left_out=samples)
 
 
@@ -90,7 +96,8 @@ def _second_look(solution: Solution, entries: list[Entry]) -> list[Entry] | None
         if not _may_exclude(m) or m.structure.output != "sinogram" or m.entry.noise_std is not None:
             continue
         whole = m if m.left_out is None else m.measured_by(_unmasked(m))
-        whole = whole.as_frames() if m.frames and not whole.frames else whole
+        if m.frames and not whole.frames:
+            whole = whole.as_frames()
         parts = problem.layout.split(problem.coordinates.restore(solution.x))
         y = whole.data
         fit = whole.forward(parts[index % len(parts)])
@@ -108,7 +115,9 @@ def _second_look(solution: Solution, entries: list[Entry]) -> list[Entry] | None
         verdict = is_far | (~m.observed & ((y - fit).abs() < 0.7 * height.abs()))
         if any_true(verdict):
             revised[index] = entries[index]._replace(overturned=verdict)
-    return revised if any(entry.overturned is not None for entry in revised) else None
+    if any(entry.overturned is not None for entry in revised):
+        return revised
+    return None
 
 
 def _peak(m: Measurement, y: Tensor, observed: Tensor) -> Tensor:
@@ -141,7 +150,9 @@ def _spikes(m: Measurement, y: Tensor, observed: Tensor, options: Options) -> Te
     found = spikes.spectral_peaks(y, observed, m.ndim)
     if m.has_coils or (options.fused and options.has_axis):  # a spark reaches every coil
         found = found.any(-m.ndim - 1, keepdim=True) & observed
-    return torch.fft.fftshift(found, axes) if output == "centered" else found
+    if output != "centered":
+        return found
+    return torch.fft.fftshift(found, axes)
 
 
 FILL_VALUES = Stage("fill_values", ("reads", "adaptive"), data=_without_fill_values)

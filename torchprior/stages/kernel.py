@@ -64,7 +64,8 @@ def _without_dark_level(m: Measurement, options: Options) -> Measurement:
     lifted = kernel - append_axes(level, blur.ndim)
     axes = last_axes(blur.ndim)
     cleaned = blur.with_kernel(lifted * kernel.sum(axes, True) / lifted.sum(axes, True))
-    cleaned.refine, cleaned.recenter = blur.refine, False  # for the next step
+    cleaned.refine = blur.refine  # for the next step
+    cleaned.recenter = False
     return m.measured_by(replace_factor(m.entry.operator, blur, cleaned))
 
 
@@ -95,7 +96,8 @@ def _judged(m: Measurement, options: Options) -> Measurement:
                 kernel, is_refined = _with_width(m, y, kernel, blur, options)
             if options.is_adaptive and m.ndim < 3 and size >= FEWEST:
                 _check_kernel(m, y, kernel, ~is_off & ~is_refined, options)
-        m = m if kernel is fixed[1] else _with_kernel(m, blur, kernel)
+        if kernel is not fixed[1]:
+            m = _with_kernel(m, blur, kernel)
     message = (
         "The kernel for {y} was not refined. That needs a fixed, centred, bell-shaped kernel, and "
         f"{FEWEST // 8} or more real samples with white noise, no gaps and no clipping."

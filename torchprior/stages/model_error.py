@@ -42,7 +42,8 @@ def _raised(solution: Solution) -> Remeasured:
     for m, misfit in zip(problem.measurements, misfits, strict=True):
         if problem.coordinates.basis is not None and problem.layout.packed:
             misfit = misfit.amax(-1, keepdim=True)  # a component's may come from any channel
-        misfit = misfit[..., 0] if m.system_ndim > m.ndim else misfit
+        if m.system_ndim > m.ndim:
+            misfit = misfit[..., 0]
         misfit = append_axes(misfit, m.data.ndim - misfit.ndim)
         # An earlier round may have gone too far. And coils measure the scene several times over,
         # so their misfit shows the noise better than the edge of k-space does.

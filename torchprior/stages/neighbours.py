@@ -75,7 +75,8 @@ def _with_neighbours(solution: Solution, link: coupling.Coupling, options: Optio
         .solution
     )
     precision = layout.per_sample(layout.join([term.precision for term in terms], 0))
-    precision = precision if is_direct else 1 / gaussian.typical_variance()
+    if not is_direct:
+        precision = 1 / gaussian.typical_variance()
     # The noise falls faster than the posterior's variance, which holds the changes too.
     added = options.constants.lending * from_neighbours(precision, time.links(theta), layout.ndim)
     if not is_direct:

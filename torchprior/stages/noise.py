@@ -66,13 +66,16 @@ def with_noise(
     else:
         search = Search(m, _closed(given or UnknownNoise()), samples)
     for hook in hooks:
-        search = search if search.is_over else hook(search, options)
+        if not search.is_over:
+            search = hook(search, options)
     model = search.model
     samples = search.samples
     if not search.is_over:
-        model = model.replace(channel_correlation=False) if is_one_sensor else model
+        if is_one_sensor:
+            model = model.replace(channel_correlation=False)
         model, samples = find(model, samples)
-        model = _of_one_sensor(model, m) if is_one_sensor and not m.is_given else model
+        if is_one_sensor and not m.is_given:
+            model = _of_one_sensor(model, m)
         model = model.replace(of_average=None, is_found=model.is_found or not m.is_given)
 
     pointwise = acts_as(m.entry.operator, Identity)
@@ -119,7 +122,9 @@ def _allow_for_mosaics(search: Search, options: Options) -> Search:
     search.m.log.warn("mosaic", found, message, "repair, warning")
     # Such items are then estimated as if they were drawings, with a least level of their own.
     found = append_axes(found, 2)
-    noise_free = found if samples.noise_free is None else found | samples.noise_free
+    noise_free = found
+    if samples.noise_free is not None:
+        noise_free = found | samples.noise_free
     least_std = found * mosaic.std_by_site(samples)
     return search._replace(samples=replace(samples, noise_free=noise_free, least_std=least_std))
 

@@ -51,7 +51,8 @@ _ROUNDS = 4
 _LOWER_FROM = 0.85
 _RAISE_FROM = 1.15
 _REDUNDANT = 1.5
-_UNEXPLAINED, _AMBIGUOUS = 2.5, 0.05  # the factor on an estimated level; a share of the pixels
+_UNEXPLAINED = 2.5  # the factor on an estimated level
+_AMBIGUOUS = 0.05  # a share of the pixels
 _SLIGHT = 0.03  # of the data
 _NEIGHBOURS = 20.0  # pixels whose data the prior is trusted to pool
 
@@ -124,7 +125,8 @@ def _first_look(entry: Entry, options: Options) -> tuple[Images, Tensor, Tensor,
         )
         require(y.isfinite(), message)
         rough = y.to(torch.promote_types(y.dtype, torch.float32))
-        rough = smooth(rough, ndim, 1) if model.is_pointwise else rough
+        if model.is_pointwise:
+            rough = smooth(rough, ndim, 1)
     else:
         like = signal_like(entry.operator, y)
         is_stack = like.ndim - len(model.batch_of(like)) > ndim
@@ -136,7 +138,8 @@ def _first_look(entry: Entry, options: Options) -> tuple[Images, Tensor, Tensor,
     if model.is_magnitude and rough.is_complex():
         phase = torch.polar(torch.ones_like(rough.real), smooth(rough, ndim, 2).angle())
     maps = model.first_guess(rough if phase is None else real_part(rough * phase.conj()))
-    maps = maps if model.item_ndim > ndim else maps.unsqueeze(-ndim - 1)
+    if model.item_ndim <= ndim:
+        maps = maps.unsqueeze(-ndim - 1)
     if options.complex_signal and not model.is_magnitude:
         maps = maps.to(complex_dtype(maps))
     link = MapLink(model.bounds, maps, ndim, options.nonnegative)

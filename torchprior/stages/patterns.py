@@ -57,20 +57,26 @@ def check_residual(solution: Solution) -> Solution:
         share = torch.zeros_like(data.precision)
         is_wrong = share > 0
         result = x + data.offset
-        result = result.relu() if solution.options.nonnegative else result
+        if solution.options.nonnegative:
+            result = result.relu()
         for index, left in enumerate(data.misfit(data.data, x)):
             term = data.likelihoods[index]
             share = torch.maximum(share, _judge(term, data.data[index], left, fit[index][0]))
             is_wrong = is_wrong | _is_ringing(term, result, is_solved)
             is_wrong = is_wrong | term.measurement.log.items(share, "kernel")
-        parts = [_variance(data, x, share, is_wrong)] if any_true((share > 0) | is_wrong) else []
+        if any_true((share > 0) | is_wrong):
+            parts = [_variance(data, x, share, is_wrong)]
+        else:
+            parts = []
         scanner = scanner_of(data.likelihoods[0].measurement.entry.operator)
         if scanner is not None and scanner.doubt is not None:
             power = abs2(result).mean(data.grid.axes, True)
             parts.append(append_axes(scanner.doubt.to(x), 2) ** 2 * power)
         variances.append(total(parts) if parts else None)
     variance = layout.join_known(variances, 0)
-    return solution if variance is None else solution.with_variance("misfit", variance, True)
+    if variance is None:
+        return solution
+    return solution.with_variance("misfit", variance, True)
 
 
 def _variance(data: DataTerm, x: Tensor, share: Tensor, is_wrong: Tensor) -> Tensor:
@@ -91,7 +97,8 @@ def _judge(term: Likelihood, y: Tensor, left: Tensor, misfit: Tensor) -> Tensor:
     if m.is_given:
         residuals.check_units(m)
     left = left * (m.observed & (term.sqrt_weight > 0))
-    misfit = misfit[..., 0] if m.system_ndim > m.ndim else misfit
+    if m.system_ndim > m.ndim:
+        misfit = misfit[..., 0]
     times = misfit * m.per_item(model_error.overall(m))
     share = (abs2(left).sum(m.data_axes) / nonzero_or_one(abs2(y).sum(m.data_axes))).sqrt()
     share = share * (1 - 1 / times.clamp_min(1).square()).sqrt()
@@ -111,11 +118,14 @@ def _judge(term: Likelihood, y: Tensor, left: Tensor, misfit: Tensor) -> Tensor:
     is_large = (times > _TIMES) & (share > _SHARE_WITH_PATTERN)
     if any_true(is_large | is_unexplained):
         text = "The result misses {y} by {times:.1f} times what its noise explains. "
-        text += "The noise level may be too low: leave it out to have it found. " * m.is_given
+        if m.is_given:
+            text += "The noise level may be too low: leave it out to have it found. "
         is_named = m.log.items(times, "phase", "pairs", "kernel", "center", "rings", "truncated")
         least = _SHARE_ON_A_GRID if m.structure.output == "grid" else _SHARE
         for name, shows, advice, values in _patterns(m, left):
-            is_clear = is_large & (share > least) if name in ("misfit", "few_samples") else is_large
+            is_clear = is_large
+            if name in ("misfit", "few_samples"):
+                is_clear = is_large & (share > least)
             chosen = ~faulty & shows & (is_unexplained | is_clear)
             if name != "few_samples" or not _keeps_outliers(m):
                 found = {"times": times, "share": share, **values}
@@ -135,7 +145,8 @@ def _is_ringing(term: Likelihood, x: Tensor, among: Tensor) -> Tensor | bool:
     axes = m.data_axes
     gain = m.working.samples.flat.where(m.observed, 1)
     y = y / nonzero_or_one(gain)
-    x = x if m.window is None else m.window(x)
+    if m.window is not None:
+        x = m.window(x)
     low = y.where(m.observed, torch.inf).amin(axes, keepdim=True)
     high = y.where(m.observed, -torch.inf).amax(axes, keepdim=True)
     below = low - x.amin(axes, True)
@@ -189,7 +200,8 @@ def _patterns(m: Measurement, left: Tensor) -> Iterator[Pattern]:
 def _of_a_scan(m: Measurement) -> Iterator[Pattern]:
     """What the sinogram itself shows. The line integrals of an object that fits end in zero."""
     y = real_part(m.data).transpose(m.structure.views, -2)
-    y = y.mean(-3) if m.ndim == 3 else y
+    if m.ndim == 3:
+        y = y.mean(-3)
     ends = y[..., :: max(1, y.shape[-1] - 1)].mean(-2)
     profile = y.mean(-2)
     text = (
@@ -217,7 +229,8 @@ def _at_the_ends(m: Measurement, left: Tensor, y: Tensor) -> Tensor:
         profile = (
             power.movedim(axis, -1).reshape(*power.shape[: -m.ndim], -1, power.shape[axis]).sum(-2)
         )
-        profile = profile if m.structure.output == "fourier" else torch.fft.fftshift(profile, -1)
+        if m.structure.output != "fourier":
+            profile = torch.fft.fftshift(profile, -1)
         quarter = profile.shape[-1] // 4
         excess = profile - profile.sort(-1).values[..., 2 * quarter, None]
         shares.append(excess[..., :quarter].sum(-1) + excess[..., -quarter:].sum(-1))

@@ -17,7 +17,9 @@ from torchprior.stages.stage import Stage
 
 def _with_shifts(m: Measurement, options: Options) -> Measurement:
     operator = _shifted(m, m.entry.operator, options)
-    return m if operator is m.entry.operator else m.measured_by(operator)
+    if operator is m.entry.operator:
+        return m
+    return m.measured_by(operator)
 
 
 def _shifted(m: Measurement, operator: LinearOperator, options: Options) -> LinearOperator:

@@ -20,7 +20,8 @@ from torchprior.operators.estimation.units.faults import SHIFT, Effect, Fault
 from torchprior.stages.exclusion import leaving_out
 from torchprior.stages.stage import Stage
 
-_FEWEST, _MOST = 32, 512  # units, and samples in each; those that a first glance takes
+_FEWEST = 32  # units, and samples in each
+_MOST = 512  # those that a first glance takes
 _ROUNDS = 3  # faults of one item along one axis
 _DOUBT = 2.0  # on a fault's own, which knows nothing of what all halves get wrong alike
 
@@ -42,14 +43,20 @@ class _Units:
     is_shifted: bool = False
 
     def of(self, y: Tensor) -> Tensor:
-        y = torch.fft.fftshift(y, (-2, -1)) if self.is_shifted else y
-        y = y if self.has_copies else y.unsqueeze(-3)
+        if self.is_shifted:
+            y = torch.fft.fftshift(y, (-2, -1))
+        if not self.has_copies:
+            y = y.unsqueeze(-3)
         return y.mT if self.is_across else y
 
     def back(self, values: Tensor) -> Tensor:
-        values = values.mT if self.is_across else values
-        values = values if self.has_copies else values.squeeze(-3)
-        return torch.fft.ifftshift(values, (-2, -1)) if self.is_shifted else values
+        if self.is_across:
+            values = values.mT
+        if not self.has_copies:
+            values = values.squeeze(-3)
+        if not self.is_shifted:
+            return values
+        return torch.fft.ifftshift(values, (-2, -1))
 
     def seen(self, values: Tensor) -> Tensor:
         """As the `finder` takes them. A picture's faults show best in the mean of its copies."""
@@ -143,7 +150,8 @@ def _corrected(m: Measurement, units: _Units, is_suspect: Tensor) -> Measurement
     variation = abs2(corrected.detach() - level).mean((-3, -2, -1))
     share = doubt.reshape(variation.shape) / nonzero_or_one(variation)
     entry = m.entry._replace(y=m.entry.y + (units.back(corrected) - m.data))
-    share = share if m.doubt is None else share + m.doubt
+    if m.doubt is not None:
+        share = share + m.doubt
     return replace(m, entry=entry, doubt=share).measured_by(entry.operator)
 
 
@@ -157,7 +165,9 @@ def _worst(units: _Units, y: Tensor) -> Fault | None:
     best = max(faults, key=lambda fault: fault.fall, default=None)
     if best is not None and best.fall > units.finder.LEAST_FALL and part.shape != seen.shape:
         best = units.finder.fit(best.effect, seen)
-    return best if best is not None and best.fall > units.finder.LEAST_FALL else None
+    if best is not None and best.fall > units.finder.LEAST_FALL:
+        return best
+    return None
 
 
 def _with_doubt(solution: Solution) -> Solution:
@@ -175,7 +185,9 @@ def _with_doubt(solution: Solution) -> Solution:
         share = None if m.doubt is None else append_axes(m.doubt, x.ndim - m.doubt.ndim)
         variances.append(None if share is None else share * variation)
     variance = layout.join_known(variances, 0)
-    return solution if variance is None else solution.with_variance(FAULTS.name, variance, True)
+    if variance is None:
+        return solution
+    return solution.with_variance(FAULTS.name, variance, True)
 
 
 def _with_levels(m: Measurement, options: Options) -> Measurement:

@@ -226,7 +226,10 @@ class _Lesson:
         y = call.entries[0].y
         side = 8 * round(_SAMPLES ** (1 / ndim) / 8)
         axes = last_axes(ndim) if margins_of(call) is not None else ()
-        size = math.prod(min(side, y.shape[axis]) for axis in axes) if axes else y[0].numel()
+        if axes:
+            size = math.prod(min(side, y.shape[axis]) for axis in axes)
+        else:
+            size = y[0].numel()
         items = min(batch[0], max(1, _SAMPLES // size)) if batch else 0
         is_whole = all(y.shape[axis] <= side for axis in axes) and (not batch or items == batch[0])
         pieces = []
@@ -244,7 +247,8 @@ def _squares(examined: Study, split: Split, is_used: Tensor, piece: Piece, fit: 
     """The mean squared error of the `fit` to one `piece` of the data."""
     region = Region(examined.m.data, piece.index)
     ratio = examined.m.working.model.mean_ratio(examined.m.data)
-    fit = fit if ratio is None else fit * region.cut(ratio)
+    if ratio is not None:
+        fit = fit * region.cut(ratio)
     left = (region.cut(split.target) - fit) * region.cut(weights_of(examined, split) * is_used)
     return by_density(replace(examined.m, observed=region.cut(examined.m.observed)), left).mean()
 

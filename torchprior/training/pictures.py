@@ -128,4 +128,6 @@ def _drawn_out(chance: Chance, pictures: Pictures, side: int) -> Tensor:
         values = functional.grid_sample(picture[None, None], grid, "bicubic", "reflection", False)
         layers.append(scenes.normalised(values.reshape(side, side, side) - picture.min()))
     first, second = layers
-    return first * (0.3 + 0.7 * second) if chance.happens(0.5) else torch.maximum(first, second)
+    if chance.happens(0.5):
+        return first * (0.3 + 0.7 * second)
+    return torch.maximum(first, second)

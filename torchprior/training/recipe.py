@@ -100,7 +100,10 @@ class DeepRecipe:
         task = TASKS[name]
         settings = self._settings
         chance = Chance(self._device, settings["seed"], step, self._rank)
-        items = settings["batch"] if task.is_denoising else max(1, settings["batch"] // 2)
+        if task.is_denoising:
+            items = settings["batch"]
+        else:
+            items = max(1, settings["batch"] // 2)
         with nullcontext() if self._drawing is None else torch.cuda.stream(self._drawing):
             batch = task.draw(Source(chance, self._truths, items, settings["crop"]))
             call = self._call_of(name, batch)

@@ -179,7 +179,10 @@ def _camera(source: Source) -> Batch:
 def _volume_noise(source: Source) -> Batch:
     chance, truths, _, side = source
     shape = source.fewer(6), side // 5, side // 2
-    truth = truths.volume(chance, *shape) if chance.happens(0.7) else truths.film(chance, *shape, 1)
+    if chance.happens(0.7):
+        truth = truths.volume(chance, *shape)
+    else:
+        truth = truths.film(chance, *shape, 1)
     return _under_white_noise(chance, truth)
 
 
@@ -370,7 +373,8 @@ def _volume_fourier(source: Source) -> Batch:
     side = 3 * side // 8
     truth = with_phase(chance, in_air(chance, truths.volume(chance, items, side, side), 0.5))
     kept = instruments.frequencies(chance, items, side)[..., None].expand_as(truth)
-    kept = kept if chance.happens(0.5) else kept.transpose(1, 3)
+    if not chance.happens(0.5):
+        kept = kept.transpose(1, 3)
     return _measured(chance, truth, PartialFourier(kept.contiguous(), 3), (0.003, 0.08))
 
 

@@ -60,7 +60,10 @@ class Trainer:
         share = min((self.step + 1) / _WARM_UP, self.recipe.share(self.step, steps))
         for group in self._groups():
             rate = group["peak"] * share * self.settings["rate"]
-            group["lr"] = group["lr"].fill_(rate) if isinstance(group["lr"], Tensor) else rate
+            if isinstance(group["lr"], Tensor):
+                group["lr"] = group["lr"].fill_(rate)
+            else:
+                group["lr"] = rate
         self._update()
         self.step += 1
         is_due = self._gradient.is_cpu or self.step % _LOOK_EVERY == 0
@@ -79,7 +82,8 @@ class Trainer:
             "model": self.model.state_dict(),
             "optimisers": [optimiser.state_dict() for optimiser in self.optimisers],
         }
-        torch.save(state, buffer := io.BytesIO())
+        buffer = io.BytesIO()
+        torch.save(state, buffer)
         return buffer.getvalue()
 
     def restore(self, content: bytes) -> None:

@@ -73,7 +73,8 @@ class Truths:
             x = x.lerp(values, (inside * side / 3).clamp(0, 1))
         # No frame repeats another exactly. Now and then they have little in common.
         knots = chance.normal(items, frames, 9, 9)
-        knots = knots.cumsum(1) if chance.happens(0.6) else knots
+        if chance.happens(0.6):
+            knots = knots.cumsum(1)
         flicker = functional.interpolate(knots, side, mode="bicubic")
         x = x * (1 + chance.between(0.001, 0.08, items, 1, 1, 1) * flicker)
         others = self.grey(chance, items * frames, side, science).view_as(x)

@@ -81,7 +81,9 @@ class ErrorModel:
     def calibration(self) -> Tensor | float:
         """The factor on all deviations that `calibrate` has fitted."""
         factor = self.solution.options.calibration
-        return 1.0 if factor is None else match(factor, self._unit)
+        if factor is None:
+            return 1.0
+        return match(factor, self._unit)
 
     def predicted(self) -> Tensor | None:
         """The hyperprior's own standard deviations, which replace the Gaussian's, if it has any."""
@@ -101,8 +103,11 @@ class ErrorModel:
         if self._is_adaptive and self.solution.std is None:
             pairs = zip(self._terms, self._layout.split(self.solution.x), strict=True)
             thin = self._layout.join_known([self._thin(*pair) for pair in pairs], 0)
-            parts += [] if thin is None else [thin]
-        return self._unit * safe_sqrt(total(parts)).expand(self.solution.x.shape) if parts else None
+            if thin is not None:
+                parts.append(thin)
+        if not parts:
+            return None
+        return self._unit * safe_sqrt(total(parts)).expand(self.solution.x.shape)
 
     def remaining_noise(self) -> Tensor | None:
         """In the caller's channels: the noise that stays in a denoised image, if any does."""
@@ -150,7 +155,9 @@ class ErrorModel:
             is_judged = is_scan and self._is_adaptive
             parts.append(missing_wedge(self._grid, data.spectrum.detach()) if is_judged else None)
         shares = self._layout.join_known(parts, 0)
-        return torch.zeros_like(self._unit) if shares is None else shares
+        if shares is None:
+            return torch.zeros_like(self._unit)
+        return shares
 
     def coherent(self) -> tuple[Tensor, Tensor] | None:
         """The share of each signal's variance that is alike over a texture, and a filter so wide.
@@ -214,8 +221,12 @@ class ErrorModel:
         changes: Tensor | float = 0.0 if options.series is None else self.changing()
         direct = constants.std_factor * (1 + constants.at_changes * changes)
         factor = direct + (constants.with_gaps - direct) * (1.25 * missing).clamp_max(1)
-        chosen = None if options.series else self.solution.problem.is_covariant
-        return factor if chosen is None else select(chosen, factor, torch.ones_like(factor))
+        chosen = None
+        if not options.series:
+            chosen = self.solution.problem.is_covariant
+        if chosen is None:
+            return factor
+        return select(chosen, factor, torch.ones_like(factor))
 
     def _thin(self, data: DataTerm, x: Tensor) -> Tensor | None:
         """Behind a blur, a prior on slopes widens points and lines, and is sure of their peaks."""
@@ -254,4 +265,6 @@ def _left(m: Measurement) -> Tensor | None:
     share = working.samples.constants.remaining * against(model.processed, m.data, "processed")
     if (lowest := model.lowest(m.data)) is not None:  # photons and speckle have not been developed
         share = share * lowest.isinf()
-    return share if working.stabilizer else share * working.standard_deviation(None)
+    if working.stabilizer:
+        return share
+    return share * working.standard_deviation(None)

@@ -81,7 +81,11 @@ class Estimate(_Pair):
     __rmul__ = __mul__  # type: ignore[assignment]
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
-        """Central Gaussian bounds `(lower, upper)`; for complex values, on each part."""
+        """Central Gaussian bounds `(lower, upper)`; for complex values, on each part.
+
+        Args:
+            level: The probability between the bounds.
+        """
         half = reach_of(level) * self.std
         if self.value.is_complex():
             half = torch.complex(half, half)
@@ -109,7 +113,9 @@ def reshaped(estimate: Estimate, change: Callable[[Tensor], Tensor]) -> Estimate
     causes = {}
     for key, (effect, scene) in _causes_of(estimate).items():
         if effect.shape[-1] > 1:
-            mean_scene = None if scene is None else change(scene) / change(torch.ones_like(scene))
+            mean_scene = None
+            if scene is not None:
+                mean_scene = change(scene) / change(torch.ones_like(scene))
             causes[key] = Cause(change(effect), mean_scene)
         else:
             causes[uuid.uuid4()] = Cause(safe_sqrt(change(abs2(effect))))
@@ -133,7 +139,9 @@ def _value(operand: Operand) -> Tensor | float:
         raise TypeError(
             f"An Estimate takes another, a number or a tensor, not a {type(operand).__name__}."
         )
-    return operand.value if isinstance(operand, Estimate) else operand
+    if isinstance(operand, Estimate):
+        return operand.value
+    return operand
 
 
 def _causes_of(estimate: Estimate) -> Mapping[Hashable, Cause]:
@@ -149,7 +157,8 @@ def _carried(value: Tensor, *terms: tuple[Tensor | float, Operand]) -> Estimate:
     for slope, operand in terms:
         if not isinstance(operand, Estimate):
             continue
-        slope = append_axes(slope, 2) if isinstance(slope, Tensor) else slope
+        if isinstance(slope, Tensor):
+            slope = append_axes(slope, 2)
         for key, (effect, scene) in _causes_of(operand).items():
             effect = slope * effect
             causes[key] = Cause(effect + causes[key].effect if key in causes else effect, scene)

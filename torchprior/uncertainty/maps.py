@@ -87,7 +87,10 @@ class Discs:
         guess = nonzero_or_one(combine(gains.square() * refit.in_channels(self._k)))
         result = guess * self._mean(squares / guess, _POOLED * max(self._size, 3)).relu()
         correlated = refit.solution.added_variance(is_correlated=True)
-        rest = self._unseen if correlated is None else self._unseen + correlated
+        if correlated is None:
+            rest = self._unseen
+        else:
+            rest = self._unseen + correlated
         return (
             unit * refit.unit * (result + combine(gains.square() * refit.in_channels(rest))).sqrt()
         )

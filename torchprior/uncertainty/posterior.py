@@ -179,7 +179,9 @@ class Posterior:
 
         def change(tensor: Tensor) -> Tensor:
             is_inexact = tensor.is_floating_point() or tensor.is_complex()
-            return match(tensor, target) if is_cast and is_inexact else tensor.to(target.device)
+            if is_cast and is_inexact:
+                return match(tensor, target)
+            return tensor.to(target.device)
 
         source = self._source
         origin = self._origin.moved(change)
@@ -209,6 +211,10 @@ class Posterior:
         """Independent draws, `(*sample_shape, *mean.shape)`, that gradients pass through.
 
         Each is one more solve. They run in chunks, so the work takes bounded memory.
+
+        Args:
+            sample_shape: The leading axes of the result, or a number of draws.
+            generator: The source of the draws; by default the global one.
         """
         shape = (sample_shape,) if isinstance(sample_shape, int) else tuple(sample_shape)
         if any(size < 0 for size in shape):
@@ -220,7 +226,11 @@ class Posterior:
     def sample(
         self, sample_shape: Sequence[int] | int = (), generator: torch.Generator | None = None
     ) -> Tensor:
-        """`rsample` without gradients."""
+        """`rsample` without gradients.
+
+        Args:
+            sample_shape, generator: As for `rsample`.
+        """
         with torch.no_grad():
             return self.rsample(sample_shape, generator)
 
@@ -262,7 +272,8 @@ class Posterior:
             std: A result of `std` to build them from; by default `std()`.
         """
         reach = reach_of(level)
-        std = self.std() if std is None else std
+        if std is None:
+            std = self.std()
         source = self._source
         if source.is_plain or source.centre.is_complex():
             return Estimate(self.mean, torch.as_tensor(std)).interval(level)
@@ -273,12 +284,19 @@ class Posterior:
     def magnitude_interval(
         self, level: float = 0.95, std: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        """Like `interval`, for the absolute value: real bounds that hold `mean.abs()`."""
-        lower, upper = self.interval(level, std := self.std() if std is None else std)
+        """Like `interval`, for the absolute value: real bounds that hold `mean.abs()`.
+
+        Args:
+            level, std: As for `interval`.
+        """
+        if std is None:
+            std = self.std()
+        lower, upper = self.interval(level, std)
         size = self.mean.abs()
         if not self.mean.is_complex() or not (self._source.is_plain or self.centre.is_complex()):
             nearest = torch.minimum(lower.abs(), upper.abs())
-            nearest = nearest if lower.is_complex() else nearest * (lower * upper > 0)
+            if not lower.is_complex():
+                nearest = nearest * (lower * upper > 0)
             return nearest, torch.maximum(lower.abs(), upper.abs())
         if self._form.is_adaptive:
             std = std * along_the_magnitude(self.mean, last_axes(self._form.ndim))
@@ -338,6 +356,13 @@ class Posterior:
 
         Returns:
             An `Estimate` of shape `(*regions, *batch)`.
+
+        Example:
+            >>> post = tp.GSBL(tp.LocalDifference(2)).posterior(torch.ones(16, 16), noise_std=0.2)
+            >>> region = torch.zeros(16, 16, dtype=torch.bool)
+            >>> region[4:8, 4:8] = True
+            >>> [round(float(part), 2) for part in post.measure(region)]  # 0.2 / √16
+            [1.0, 0.05]
         """
         with self._reading():
             given = from_array(weights, self._item, self._form.ndim, self._source.mean)
@@ -397,6 +422,10 @@ class Posterior:
         It is the difference of their means, and what the prior has left of a change in the
         residual, within a disc `size` samples across. So the intervals hold for a faint change that
         is at least so wide. A larger `size` finds fainter ones.
+
+        Args:
+            i, j: Indices along the axis of the `L` signals.
+            size: The disc's diameter, in samples.
         """
         count = self._source.mean.shape[len(self._batch)]
         if not self._form.shows_axis:
@@ -417,6 +446,14 @@ class Posterior:
         A disc `size` samples across with that contrast would, with the probability `power`, move
         the `level` interval of `measure` off the value without it (Currie, Anal. Chem. 40, 1968).
         A smooth area of `mean` does not rule out a fainter one.
+
+        Args:
+            size: The disc's diameter, in samples.
+            level: The probability of the interval.
+            power: The chance of seeing such a disc, from 0.5 to below 1.
+
+        Returns:
+            Contrasts, in the signal's units.
         """
         if not 0.5 <= power < 1:
             raise ValueError(f"power is a probability from 0.5 to below 1, got {power}.")
@@ -453,7 +490,9 @@ class Posterior:
 
         def shaped(values: Tensor) -> Tensor:
             values = values.reshape((*shape, *values.shape[sums.value.ndim :]))
-            return values.movedim(1, len(shape) - 1) if by_signal else values
+            if not by_signal:
+                return values
+            return values.movedim(1, len(shape) - 1)
 
         value = self._form.cast(shaped(sums.value))
         std = self._form.cast(shaped(sums.std))

@@ -107,7 +107,10 @@ def _numbered(gradient: Tensor, ndim: int) -> np.ndarray:
     from scipy import ndimage
 
     size = gradient.abs().numpy()
-    is_negative = np.zeros(size.shape, bool) if gradient.is_complex() else (gradient < 0).numpy()
+    if gradient.is_complex():
+        is_negative = np.zeros(size.shape, bool)
+    else:
+        is_negative = (gradient < 0).numpy()
     neighbours = np.zeros((3,) * size.ndim, bool)
     neighbours[(1,) * (size.ndim - ndim)] = True
     is_clear = size > _FAINT * size.max()

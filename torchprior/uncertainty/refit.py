@@ -86,7 +86,9 @@ class Refit:
         variance = variance.expand(
             *self.layout.batch, self.layout.count, *variance.shape[-self.layout.ndim :]
         )
-        return variance if basis is None else mix(abs2(basis.inverse), variance, self.layout.ndim)
+        if basis is None:
+            return variance
+        return mix(abs2(basis.inverse), variance, self.layout.ndim)
 
 
 def refit_of(solution: Solution) -> Refit:
@@ -115,8 +117,12 @@ def _unstabilized(
         return torch.zeros_like(z), torch.ones_like(slope)
     data, std, _ = working.at(z)
     ratio = working.model.mean_ratio(m.data)
-    ratio = torch.ones_like(slope) if ratio is None else ratio
-    usable = samples.usable if samples.clipped is None else samples.usable & ~samples.clipped
+    if ratio is None:
+        ratio = torch.ones_like(slope)
+    if samples.clipped is None:
+        usable = samples.usable
+    else:
+        usable = samples.usable & ~samples.clipped
     unbiased = working.model.unbiased(m.data, values) / ratio
     left = torch.where(usable, (unbiased - values) / slope, data - z)
     noise = real_part(working.standard_deviation(values) / (ratio * slope * std))

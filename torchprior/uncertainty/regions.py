@@ -30,7 +30,8 @@ from torchprior.uncertainty.weights import Weights
 _REDUCTION = 0.2  # of the residual; a variance converges like its square
 _NEGLIGIBLE = 1e-4  # of the weights, in a right-hand side that is only rounding
 _SKETCH = 1021  # a prime, so that no column of an image falls into one sum
-_SMOOTH, _PASSES = 0.7, 2  # the coherence of neighbours; of the filter on a smooth phase
+_SMOOTH = 0.7  # the coherence of neighbours
+_PASSES = 2  # of the filter on a smooth phase
 _UNSEEN = 0.3  # of the least precision
 
 
@@ -72,11 +73,15 @@ def sums(refit: Refit, weights: Weights, factor: Tensor | None, is_real: bool) -
     parts = []
     for chunk in chunks(math.prod(weights.shape), x):
         chunk_weights = weights.take(chunk, lambda whole: whole)
-        batch = layout.batch if weights.is_per_item else (1,) * len(layout.batch)
+        if weights.is_per_item:
+            batch = layout.batch
+        else:
+            batch = (1,) * len(layout.batch)
         chunk_weights = chunk_weights.reshape(
             len(chunk_weights), *batch, -1, *chunk_weights.shape[-layout.ndim :]
         )
-        chunk_weights = chunk_weights if factor is None else chunk_weights * factor
+        if factor is not None:
+            chunk_weights = chunk_weights * factor
         if x.is_complex() or not chunk_weights.is_complex():
             part = meter.by_item(chunk_weights)
         elif is_real:
@@ -122,7 +127,10 @@ class Meter:
     def __init__(self, refit: Refit) -> None:
         self._refit = refit
         solution = refit.solution
-        x = solution.x if solution.shift is None else solution.x - solution.shift
+        if solution.shift is None:
+            x = solution.x
+        else:
+            x = solution.x - solution.shift
         self._values, self._slope, self._noise, self._gradient = refit.about(x)
         scene = _projected(refit.detail)
         self._scene = scene / nonzero_or_one(scene.norm(dim=-1, keepdim=True))
@@ -172,7 +180,8 @@ class Meter:
         flat = [values.flatten(leading) for part in responses for values in part]
         effect = _projected(torch.cat(flat, -1), layout.count * _SKETCH)
         effect = effect.unflatten(-1, (-1, _SKETCH))
-        effect = effect.unsqueeze(-3).expand(errors.shape) if layout.linked else effect
+        if layout.linked:
+            effect = effect.unsqueeze(-3).expand(errors.shape)
         effect = effect * append_axes(
             safe_sqrt(of_noise / nonzero_or_one(abs2(effect).sum((-2, -1)))), 2
         )
@@ -239,7 +248,8 @@ def _solve(q: System, weights: Tensor, least: Tensor, solver: Solver) -> _Measur
     k = k - dot(seen, e) / total
     v = k * c + e
     variance = real_part(v.conj() * (k * seen + data.gram(e)))
-    variance = variance if q.penalty is None else variance + q.penalty * abs2(e)
+    if q.penalty is not None:
+        variance = variance + q.penalty * abs2(e)
     share = abs2(c) / nonzero_or_one(real_part(dot(c, c)))
     variance = (variance + share * (total - known) * abs2(k)).sum(signal_axes, keepdim=True)
     return _Measured(k * c, q.root(e), variance, is_unseen.expand(variance.shape), data.whitened(v))

@@ -64,12 +64,14 @@ def _features(q: SignalSystem) -> list[Tensor]:
         stiff = stiff.mean(extra)
         slack = slack.mean(extra)
     prior_diagonal = q.space.diagonal()
-    prior_diagonal = stiff if prior_diagonal is None else prior_diagonal
+    if prior_diagonal is None:
+        prior_diagonal = stiff
     data = term.diagonal
     if data is None:
         data = (abs2(term.gram(torch.ones_like(term.signal))) + 1e-30).sqrt()
         data = data * (term.spectrum.mean(q.grid.axes, True) / data.mean(q.grid.axes, True))
-    data = data if q.penalty is None else data + q.penalty
+    if q.penalty is not None:
+        data = data + q.penalty
     floor = 0.01 * data.mean(q.grid.axes, keepdim=True)
     near = smooth(slack, ndim, 1)
     maps = [

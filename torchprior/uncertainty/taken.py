@@ -92,7 +92,9 @@ class Taken:
             )
             return whole.index_put((self._rows,), chunk_weights).movedim(1, 0)
 
-        asked = weights._replace(take=for_all) if weights.is_per_item else weights
+        asked = weights
+        if weights.is_per_item:
+            asked = weights._replace(take=for_all)
         sums = self._whole.sums(asked, magnitude)
         return Sums(*[field[:, self._rows] for field in sums if field is not None])
 

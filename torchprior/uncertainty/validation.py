@@ -100,7 +100,10 @@ def deal(m: Measurement, generator: torch.Generator, in_lines: bool = True) -> T
     observed = m.observed.reshape(-1, *shape).any(0).cpu()
     if output in ("sinogram", "scattered") and len(shape) > 1:
         is_volume = output == "sinogram" and len(shape) == 3
-        axes = [axis for axis in (-3, -2, -1) if axis != m.structure.views] if is_volume else [-1]
+        if is_volume:
+            axes = [axis for axis in (-3, -2, -1) if axis != m.structure.views]
+        else:
+            axes = [-1]
         observed = observed.any(axes, keepdim=True)  # whole views, shots or pulses
     elif output in ("fourier", "centered"):
         # All coils, and whole lines if that is how they were measured.
@@ -111,7 +114,8 @@ def deal(m: Measurement, generator: torch.Generator, in_lines: bool = True) -> T
         radius = torch.zeros(())
         for size in observed.shape:
             cycles = torch.fft.fftfreq(size)
-            cycles = torch.fft.fftshift(cycles) if output == "centered" else cycles
+            if output == "centered":
+                cycles = torch.fft.fftshift(cycles)
             radius = torch.maximum(append_axes(radius, 1), cycles.abs())
         observed = observed & (radius > _LOW)
     # Each run of neighbours gives one unit to every part, so that no part leaves a wide gap.
@@ -123,7 +127,8 @@ def _errors(m: Measurement, held: Tensor, fit: Tensor, std: Tensor) -> Tensor:
     """For each datum: its squared error, its squared variation, whether it is covered, and 1."""
     samples = m.working.samples
     used = held & samples.usable
-    used = used if samples.clipped is None else used & ~samples.clipped
+    if samples.clipped is not None:
+        used = used & ~samples.clipped
     ratio = m.working.model.mean_ratio(m.data)
     left = m.data - (fit if ratio is None else fit * ratio)
     limit = reach_of(_LEVEL) * torch.hypot(std, m.working.standard_deviation(fit.expand_as(left)))

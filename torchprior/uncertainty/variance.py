@@ -47,7 +47,10 @@ def draws(
     With `is_loose` they are only good for a variance.
     """
     solution = errors.solution
-    solver = loose_solver(solution) if is_loose else solution.options.solver
+    if is_loose:
+        solver = loose_solver(solution)
+    else:
+        solver = solution.options.solver
     if solution.options.is_adaptive:  # their calibration is far rougher than this
         solver = solver.relaxed(_DRAW_TOL)
     factor = _factor(errors)
@@ -116,7 +119,9 @@ def if_measured(errors: ErrorModel) -> Tensor:
 def default_count(solution: Solution) -> int:
     """How many draws an estimate of the variance takes; 0 where dense algebra is as quick."""
     is_small = all(data_term.unknowns <= _EXACT_UP_TO for data_term in solution.gaussian.data_terms)
-    return 0 if is_small and solution.gaussian.coupling is None else _DEFAULT_SAMPLES
+    if is_small and solution.gaussian.coupling is None:
+        return 0
+    return _DEFAULT_SAMPLES
 
 
 def chunks(count: int, x: Tensor) -> list[range]:
@@ -146,7 +151,10 @@ def _default_variance(solution: Solution, generator: torch.Generator | None) -> 
         return _variance(solution, default_count(solution), generator)
     count = _FEW_SAMPLES
     if math.prod(layout.shape) >= 4 * _FITTED_FROM:  # the fit has samples to spare
-        count = 3 if any(data_term.is_diagonal for data_term in solution.gaussian.data_terms) else 2
+        if any(data_term.is_diagonal for data_term in solution.gaussian.data_terms):
+            count = 3
+        else:
+            count = 2
     if is_volume_scan(solution.problem) and math.prod(layout.shape) >= 64 * _FITTED_FROM:
         count = 1
     rough = layout.split(_variance(solution, count, generator))
@@ -191,7 +199,9 @@ def _loosest(q: SignalSystem) -> float:
     """Where data are missing, a loose draw loses variance that only multigrid's residual shows."""
     if q.has_multigrid or q.data.observed() is not None:
         return 0.1
-    return 5e-2 if q.data.is_circulant or q.data.is_volume_scan else 1e-2
+    if q.data.is_circulant or q.data.is_volume_scan:
+        return 5e-2
+    return 1e-2
 
 
 class _ScatteredNoise:

@@ -98,7 +98,9 @@ class Whole:
         theta = self._layout.show_theta(
             theta * append_axes(self._weights()[1], rows) / scale / scale
         )
-        return theta if self._coordinates.components is None else theta.select(-rows - 1, 0)
+        if self._coordinates.components is None:
+            return theta
+        return theta.select(-rows - 1, 0)
 
     def theta_time(self) -> Tensor:
         coupling = self.solution.gaussian.coupling
@@ -146,7 +148,9 @@ class Whole:
         return self._calibration * std * self._link.slope(self.centre)
 
     def default_count(self) -> int:
-        return variance.default_count(self.solution) if self._errors.predicted() is None else 0
+        if self._errors.predicted() is None:
+            return variance.default_count(self.solution)
+        return 0
 
     def sums(self, weights: Weights, magnitude: bool) -> Sums:
         factor = self._link.phase
@@ -177,17 +181,21 @@ class Whole:
         first = self._measurements[signal or 0]
         axis = -self._layout.ndim - 1
         shown = self.form.shown
-        operator = without_copies(operator)[0] if first.frames else operator
+        if first.frames:
+            operator = without_copies(operator)[0]
         on_the_scene = self._on_the_scene(operator, first)
         mean = shown(self.mean if on_the_scene is None else self._scene)
 
         def as_seen(x: Tensor) -> Tensor:
-            x = x if signal is None else x.select(axis, signal)
+            if signal is not None:
+                x = x.select(axis, signal)
             return x.unsqueeze(axis) if first.frames else x
 
         def image(x: Tensor) -> Tensor:
             values = (on_the_scene or operator)(as_seen(x))
-            return values.squeeze(first.data_axes[0]) if first.frames else values  # if no coils
+            if not first.frames:  # if no coils
+                return values
+            return values.squeeze(first.data_axes[0])
 
         is_sum = self._link.is_linear and self._link.phase is None and lone_blur(operator) is None
         is_sum = is_sum and describe(operator, as_seen(mean.detach())).output in _SUMS
@@ -248,11 +256,16 @@ class Whole:
 
     def _fits(self) -> list[Tensor]:
         """`F x` for each measurement."""
-        signals = self._values if self._scene is self.centre else self._scene
+        if self._scene is self.centre:
+            signals = self._values
+        else:
+            signals = self._scene
         return self.solution.problem.forward(signals, self._measurements)
 
     def _as_given(self, values: list[T]) -> T | list[T]:
-        return values if self.solution.options.is_list else values[0]
+        if self.solution.options.is_list:
+            return values
+        return values[0]
 
     def _like_y(self, values: list[Tensor]) -> Tensor | list[Tensor]:
         pairs = zip(self._measurements, values, strict=True)

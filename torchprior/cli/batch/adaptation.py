@@ -66,7 +66,8 @@ def _tune(jobs: Sequence[Job], solver: BatchSolver, max_pixels: int, path: Path)
     steps, gain, factor = adapted.adaptation
     for text in dict.fromkeys(str(warning.message) for warning in caught):
         remark(f"warning: {text}")
-    fate = (
-        f"Held-out data are {gain:.1%} closer" if steps else "Tuning did not help, and was undone"
-    )
+    if steps:
+        fate = f"Held-out data are {gain:.1%} closer"
+    else:
+        fate = "Tuning did not help, and was undone"
     remark(f"{fate}. Error bars are times {factor:.2f}. The weights are in {path}.")

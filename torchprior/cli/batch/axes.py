@@ -38,7 +38,9 @@ class Axes:
     @property
     def items(self) -> tuple[int, ...]:
         """The leading axes that are solved apart."""
-        first = self.channel_axes if self.series is None or self.has_coils else 0
+        first = 0
+        if self.series is None or self.has_coils:
+            first = self.channel_axes
         series_axis = None if self.series is None else self.series.axis
         return tuple(size for k, size in enumerate(self.leading) if k >= first and k != series_axis)
 
@@ -64,7 +66,8 @@ class Axes:
     def as_stored(self, signals: Tensor) -> Tensor:
         """Lay `(items, channels, *shape)` out for the file's writer."""
         values = self.channels_first(signals)
-        values = values if self.moved is None else values.movedim(0, self.moved)
+        if self.moved is not None:
+            values = values.movedim(0, self.moved)
         if self.pairs is not None and values.is_complex():
             values = torch.stack([values.real, values.imag], self.pairs)
         return values.T if self.is_matrix else values
@@ -100,15 +103,19 @@ def find_axes(
     elif is_named and not how.channels_last:
         moved = content.channel_axis
     else:
-        moved = _guess_channels(values, how, scan, notes) if layout == "array" else None
-    values = values if moved is None else values.movedim(moved, 0)
-    series = content.series if how.stack in (None, "series") and pairs is None else None
+        moved = None
+        if layout == "array":
+            moved = _guess_channels(values, how, scan, notes)
+    if moved is not None:
+        values = values.movedim(moved, 0)
+    series = None
+    if how.stack in (None, "series") and pairs is None:
+        series = content.series
     if series is not None and moved is not None:
-        series = (
-            None
-            if series.axis == moved
-            else replace(series, axis=series.axis + (series.axis < moved))
-        )
+        if series.axis == moved:
+            series = None
+        else:
+            series = replace(series, axis=series.axis + (series.axis < moved))
     if is_named or scan is not None:
         ndim = how.ndim or content.ndim or 2
         if how.stack not in (None, "series"):
@@ -199,7 +206,12 @@ def _by_habit(
     if layout in ("table", "image"):
         return (1 if layout == "table" else 2), 1
     is_line = values.ndim == 1 or (values.ndim == 2 and (len(values) == 1 or moved))
-    ndim = how.ndim if layout == "array" and how.ndim else 1 if is_line else 2
+    if layout == "array" and how.ndim:
+        ndim = how.ndim
+    elif is_line:
+        ndim = 1
+    else:
+        ndim = 2
     has_channels = moved and (how.stack in (None, "series") or how.channel_axis is not None)
     known = int(layout == "hyperstack" or has_channels)
     if how.stack == "volume" and values.ndim - known >= 3:

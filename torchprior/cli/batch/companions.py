@@ -51,6 +51,9 @@ def _write(file: BinaryIO, job: Job, sensor: Sensor, signals: Tensor) -> None:
     if scan is None and is_same_format and (is_whole or job.family.startswith(".nii")):
         content.write(file, sensor.axes.as_stored(signals.float()).numpy())
         return
-    values = sensor.channels_first(signals) if is_whole else signals.squeeze()
+    if is_whole:
+        values = sensor.channels_first(signals)
+    else:
+        values = signals.squeeze()
     about = content if scan is None else scan
     write_slices(file, values.numpy().astype(np.float32), about.spacing, about.unit)

@@ -54,7 +54,9 @@ def scanner_of(helpers: Helpers, shape: tuple[int, ...], is_projections: bool) -
     pixel = helpers.number("pixel_size")
     if not is_cone:
         return FanBeam(angles, size, bins, pixel_size=pixel, **known)
-    finer = 1 if pixel is None else known["bin_size"] * source / detector / pixel
+    finer = 1
+    if pixel is not None:
+        finer = known["bin_size"] * source / detector / pixel
     size = how.size or round(bins * finer)
     tilt = math.radians(how.tilt or 0)
     known |= {"voxel_size": pixel, "center_row": helpers.number("center_row"), "tilt": tilt}
@@ -100,7 +102,10 @@ def read_scan(
         scanner = scanner_of(helpers, (rows, *data.shape[-2:]), content.is_projections)
     data, model = line_integrals(data.reshape(-1, *data.shape[-2:]), content, helpers, notes)
     volumes = data.unflatten(0, (-1, rows))
-    scanner = slab.scanner if slab and slab.scanner else centred(scanner, volumes, notes)
+    if slab and slab.scanner:
+        scanner = slab.scanner
+    else:
+        scanner = centred(scanner, volumes, notes)
     if helpers.how.degrees and helpers.how.angles is None and "angles" in helpers.declared:
         notes.append("its format gives the unit of its angles, so --degrees was not needed.")
     is_volume = scanner.ndim == 3 or helpers.how.stack == "volume"
@@ -109,7 +114,8 @@ def read_scan(
         is_volume = slab is not None or bool(
             change < _ALIKE * (data - data.nanmean()).square().nanmean()
         )
-        notes += ["its slices share one prior. --stack separate recovers each alone."] * is_volume
+        if is_volume:
+            notes.append("its slices share one prior. --stack separate recovers each alone.")
     data = (volumes if is_volume else data).unsqueeze(1)
     std = None if model is None else torch.as_tensor(model.std).reshape(data.shape)
 
@@ -135,7 +141,9 @@ def voxel_of(
         return (scanner.voxel_size,) * 3, content.unit if how.source_origin is None else None
     if how.bin_size and isinstance(scanner, Radon):
         return (how.bin_size,) * 3, None
-    return (how.voxel, None) if how.voxel else (content.spacing, content.unit)
+    if how.voxel:
+        return (how.voxel, None)
+    return (content.spacing, content.unit)
 
 
 def _angles(helpers: Helpers, views: int, bins: int) -> Tensor:
@@ -177,4 +185,6 @@ def _frames(helpers: Helpers, name: str, content: Content) -> Tensor | None:
     elif frames.ndim > 1 and content.is_projections and rows > 1 and len(frames) != rows:
         raise ValueError(f"its {name} has shape {tuple(frames.shape)}, but a view has {rows} rows.")
     part = helpers.slab and helpers.slab.rows
-    return frames[part.start : part.stop : part.step] if part and frames.ndim == 3 else frames
+    if not part or frames.ndim != 3:
+        return frames
+    return frames[part.start : part.stop : part.step]

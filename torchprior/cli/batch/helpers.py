@@ -97,7 +97,9 @@ class Helpers:
         if (given := getattr(self.how, name)) is not None:
             return float(given)
         found = self.array(name)
-        return float(found) if found is not None and found.numel() == 1 else None
+        if found is None or found.numel() != 1:
+            return None
+        return float(found)
 
     def mask(self) -> Tensor:
         """Booleans, from the option."""
@@ -122,7 +124,8 @@ class Helpers:
         """The point spread function, from the option, with a sum of 1."""
         path = self.how.psf
         kernel = self.required("psf")
-        kernel = kernel.squeeze() if kernel.ndim > ndim else kernel
+        if kernel.ndim > ndim:
+            kernel = kernel.squeeze()
         if not 0 < kernel.ndim <= ndim:
             cure = " For a stack, add --stack volume." * (kernel.ndim == 3)
             raise ValueError(
@@ -137,7 +140,12 @@ class Helpers:
 
 def _read(path: Path, request: Request) -> Tensor:
     content = read(path, request)
-    values = collapse_grey(content.values) if content.layout == "image" else content.values
+    if content.layout == "image":
+        values = collapse_grey(content.values)
+    else:
+        values = content.values
     # A table's columns are signals, but here it is meant as it looks.
     tensor = to_tensor(values.T if content.layout == "table" else values)
-    return tensor[0] if content.layout == "image" and len(tensor) == 1 else tensor
+    if content.layout != "image" or len(tensor) != 1:
+        return tensor
+    return tensor[0]

@@ -61,7 +61,8 @@ def find_inputs(given: list[Path], out: Path, how: Acquisition) -> tuple[list[In
             passed_over += [
                 path for path in files if path.parent == folder and path not in frame_files
             ]
-        files = [] if how.frames else files
+        if how.frames:
+            files = []
         slices = {
             path
             for path in files
@@ -128,7 +129,9 @@ def _is_readable(path: Path) -> bool:
     reader = reader_of(path)
     if reader is tables.read and suffix(path).lower() in (".txt", ".dat"):
         return tables.is_table(path)
-    return bart.pair(path)[0].exists() if reader is bart.read else reader is not None
+    if reader is bart.read:
+        return bart.pair(path)[0].exists()
+    return reader is not None
 
 
 def _volumes(folder: Path, how: Acquisition) -> list[tuple[Input, list[Path]]]:

@@ -75,7 +75,10 @@ class Job:
     def reconstructions(self) -> list[Path]:
         """One for each recovered measurement, in its own format if that can hold it."""
         chosen = self.scene.measurements[: 1 if self.scene.fused else None]
-        tags = [f"_{number}" for number in range(1, len(chosen) + 1)] if len(chosen) > 1 else [""]
+        if len(chosen) > 1:
+            tags = [f"_{number}" for number in range(1, len(chosen) + 1)]
+        else:
+            tags = [""]
         if any(how.model for _, how in chosen):  # each map is a companion
             return []
         endings = [
@@ -103,9 +106,12 @@ class Job:
         """The ending of its calibrated files: the input's own, if that can hold them."""
         path, how = self.scene.measurements[0]
         ending = result_suffix(path).lower()
-        ending = ".ome.tif" if path.name.lower().endswith((".ome.tif", ".ome.tiff")) else ending
+        if path.name.lower().endswith((".ome.tif", ".ome.tiff")):
+            ending = ".ome.tif"
         is_other_shape = how.scan or ((how.model or how.change) and not ending.startswith(".nii"))
-        return ending if ending in _CALIBRATED and not is_other_shape else ".tif"
+        if ending in _CALIBRATED and not is_other_shape:
+            return ending
+        return ".tif"
 
     @cached_property
     def companions(self) -> dict[str, Path]:
@@ -116,8 +122,8 @@ class Job:
         names = ["change", "changed"] * bool(how.change)
         if how.model:
             names += [name + ending for name in MAPS[how.model] for ending in ("", "_std")]
-        elif result_suffix(path).lower() in _CALIBRATED or self.viewable:
-            names += ["std"] * (not how.change)
+        elif not how.change and (result_suffix(path).lower() in _CALIBRATED or self.viewable):
+            names.append("std")
         paths = {name: self.out / f"{self.name}_{name}{self.family}" for name in names}
         return paths | ({"traces": self.out / f"{self.name}_traces.png"} if how.regions else {})
 
@@ -160,8 +166,11 @@ def _named(job: Job, read: set[str], wanted: Counter[str], reported: dict[str, R
     def record_of(candidate: Job) -> Record | None:
         """Its own record; that of the report if the result is damaged or gone."""
         record = read_record(candidate.result)
-        record = reported.get(candidate.result.name) if record is None else record
-        return record if record and record.get("source") == job.source else None
+        if record is None:
+            record = reported.get(candidate.result.name)
+        if record and record.get("source") == job.source:
+            return record
+        return None
 
     def is_safe(candidate: Job, claim: Record) -> bool:
         record = record_of(candidate)
@@ -184,7 +193,10 @@ def _named(job: Job, read: set[str], wanted: Counter[str], reported: dict[str, R
     tag = hashlib.sha256(os.fsencode(job.source)).hexdigest()[:8]
     # A name that leaves no room for the endings is cut, and the tag keeps it apart.
     room = _LONGEST - max(len(os.fsencode(path.name)) for path in job.outputs)
-    stem = job.name if room > 11 else os.fsencode(job.name)[: room - 12].decode(errors="ignore")
+    if room > 11:
+        stem = job.name
+    else:
+        stem = os.fsencode(job.name)[: room - 12].decode(errors="ignore")
     names = [job.name, f"{stem}-{tag}", *(f"{stem}-{tag}-{number}" for number in range(2, 9))]
     candidates = [replace(job, name=name) for name in names[room < 0 :]]
     is_unique = all(wanted[_identity(path)] == 1 for path in job.outputs)

@@ -27,7 +27,9 @@ def candidates(method: Method, sensor: Sensor) -> list[str]:
     if (sensor.scan and sensor.scan.kind == "sar") or sensor.how.spacing is not None:
         return ["local"]
     # R is left out: it is slow, and on no measured task better than all of these.
-    return ["local", "mixed", *["learned"] * (sensor.ndim > 1)]
+    if sensor.ndim == 1:
+        return ["local", "mixed"]
+    return ["local", "mixed", "learned"]
 
 
 def build_layer(
@@ -65,7 +67,10 @@ def _plain_layer(
         raise ValueError(
             "a model cannot be validated. Leave out --prior auto, --validate and --adapt."
         )
-    options["nonnegative"] = kind == "ct" if method.nonnegative is None else method.nonnegative
+    if method.nonnegative is None:
+        options["nonnegative"] = kind == "ct"
+    else:
+        options["nonnegative"] = method.nonnegative
     if series is not None and series.is_time:
         is_rising = series.times is not None and bool((np.diff(series.times) > 0).all())
         layer = SeriesGSBL
@@ -82,6 +87,9 @@ def _plain_layer(
         raise ValueError("spacing belongs to the local prior.")
     prior: LinearOperator = LocalDifference(ndim, spacing=first.spacing)
     if name != "local":
-        prior = MixedDifference(ndim) if name == "mixed" else ResidualTransform(ndim)
+        if name == "mixed":
+            prior = MixedDifference(ndim)
+        else:
+            prior = ResidualTransform(ndim)
     hyperprior = None if method.rate is None else GammaHyperprior(rate=method.rate)
     return layer(prior, hyperprior, **options)

@@ -28,7 +28,9 @@ def model_of(helpers: Helpers, data: Tensor, notes: list[str]) -> Fitted:
     """For `data` `(items, T, ...)`."""
     kind = str(helpers.how.model)
     count = data.shape[1]
-    unit = helpers.declared.get("time_unit", _UNKNOWN) if helpers.how.times is None else _UNKNOWN
+    unit = _UNKNOWN
+    if helpers.how.times is None:
+        unit = helpers.declared.get("time_unit", _UNKNOWN)
 
     def settings(option: str, name: str) -> Tensor:
         if (values := _numbers(helpers, option, name)) is None:
@@ -40,7 +42,8 @@ def model_of(helpers: Helpers, data: Tensor, notes: list[str]) -> Fitted:
 
     if kind == "dti":
         directions = helpers.required("directions")
-        directions = directions.T if directions.shape[-1] != 3 else directions
+        if directions.shape[-1] != 3:
+            directions = directions.T
         tensor = DiffusionTensor(settings("b_values", "b_values"), directions)
         return Fitted(tensor, MAPS[kind], ("the data's unit", *["1 / the unit of b"] * 6))
     if kind == "t2":
@@ -52,7 +55,10 @@ def model_of(helpers: Helpers, data: Tensor, notes: list[str]) -> Fitted:
         model = InversionRecovery(inversions, repetitions, magnitude=not is_signed)
     else:
         width = helpers.number("bin_width")
-        times = settings("times", "times") if width is None else width * torch.arange(count)
+        if width is None:
+            times = settings("times", "times")
+        else:
+            times = width * torch.arange(count)
         return _lifetime(times, helpers.array("response"), data, notes)
     return Fitted(model, MAPS[kind], ("the data's unit", unit))
 
@@ -77,7 +83,10 @@ def _fall_of(totals: Tensor, peak: int) -> slice:
 
     A sum of exponentials only flattens, so the fall ends where the chord to it is flattest.
     """
-    end = int(totals.nonzero().max()) + 1 if totals.any() else len(totals)
+    if totals.any():
+        end = int(totals.nonzero().max()) + 1
+    else:
+        end = len(totals)
     first = peak + (end - peak) // 20
     if end - first < 4:
         raise ValueError(f"its counts peak in bin {peak} of {end}, which leaves no decay to fit.")

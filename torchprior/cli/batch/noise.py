@@ -36,7 +36,10 @@ def noise_arguments(how: Acquisition) -> tuple[float | None, NoiseModel | None]:
         "outliers": _SWITCH[how.outliers],
         "clip": clip,
     }
-    features["channel_correlation"] = False if how.correlation == "off" else None
+    if how.correlation == "off":
+        features["channel_correlation"] = False
+    else:
+        features["channel_correlation"] = None
     is_plain = all(value is None for value in features.values())
     if how.noise == "poisson":
         return None, PoissonNoise(how.gain, how.read_std, how.offset, **features)
@@ -61,13 +64,20 @@ def findings(model: NoiseModel, y: Tensor, ndim: int) -> Findings:
         values = against(value, y, "noise").flatten(-ndim).mean(-1).expand(leading)
         return values.flatten().tolist()
 
-    models = list(model.models) if isinstance(model, MixedNoise) else [model]
+    if isinstance(model, MixedNoise):
+        models = list(model.models)
+    else:
+        models = [model]
     kinds = each(model.kind if isinstance(model, MixedNoise) else 0)
     tables = []
     for one in models:
         name, parameters = next(row for kind, row in _KINDS.items() if isinstance(one, kind))
         tables.append((name, {key: each(getattr(one, key)) for key in parameters}))
-    low, high = model.clip if isinstance(model.clip, tuple) else (None, None)
+    if isinstance(model.clip, tuple):
+        low, high = model.clip
+    else:
+        low = None
+        high = None
     limits = [each(math.inf if limit is None else limit) for limit in (low, high)]
     outliers = each(False if model.outliers is None else model.outliers)
     neighbours = each(_neighbour_correlation(model, y, ndim))
@@ -91,8 +101,11 @@ def in_words(found: Findings) -> str:
     """Such as "correlated poisson noise with outliers"."""
     entries = [entry for item in found for entry in item]
     kinds = " or ".join(sorted({entry["kind"] for entry in entries}))
-    extras = ["outliers"] * any(entry["outliers"] for entry in entries)
-    extras += ["clipping"] * any(entry["clip"] != [None, None] for entry in entries)
+    extras = []
+    if any(entry["outliers"] for entry in entries):
+        extras.append("outliers")
+    if any(entry["clip"] != [None, None] for entry in entries):
+        extras.append("clipping")
     correlated = "correlated " * any(entry["correlation"] for entry in entries)
     return f"{correlated}{kinds} noise" + (f" with {' and '.join(extras)}" if extras else "")
 

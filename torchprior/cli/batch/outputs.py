@@ -26,13 +26,18 @@ def write_all(job: Job, case: Case, solution: Solution, method: Method, record: 
     sensors = case.sensors[: 1 if case.fused else None]
     arrays = solution.arrays
     channels = [sensor.data.shape[1] for sensor in sensors]
-    means = arrays["mean"].split(channels, 1) if len(sensors) > 1 else [arrays["mean"]]
+    if len(sensors) > 1:
+        means = arrays["mean"].split(channels, 1)
+    else:
+        means = [arrays["mean"]]
     notes = list(record["notes"])
 
     def lay_out(signals: Tensor) -> Tensor:
         if len(sensors) == 1:
             return sensors[0].channels_first(signals)
-        return signals[0] if case.items == 1 else signals.transpose(0, 1)
+        if case.items == 1:
+            return signals[0]
+        return signals.transpose(0, 1)
 
     with together() as batch:
         sources = [path for path, _ in job.scene.measurements]
@@ -95,8 +100,10 @@ def findings(solution: Solution, method: Method, notes: list[str]) -> Record:
     """What a record says of the solve."""
     arrays = solution.arrays
     converged = bool(solution.arrays["converged"].all())
+    if not converged:
+        notes = [*notes, "it did not converge. Try --max-iter or --noise-std."]
     found: Record = {
-        "notes": notes + ["it did not converge. Try --max-iter or --noise-std."] * (not converged),
+        "notes": notes,
         "noise_std": arrays["noise_std"].tolist(),
         "noise": solution.noise,
         "misfit": round(arrays["misfit"].max().item(), 3),

@@ -28,17 +28,29 @@ def draw(file: BinaryIO, title: str, case: Case, solution: Solution, level: floa
     item = case.items // 2
     ndim = case.sensors[0].ndim
     mean = solution.arrays["mean"][item]
-    std = solution.arrays["std"][item] if "std" in solution.arrays else None
+    std = None
+    if "std" in solution.arrays:
+        std = solution.arrays["std"][item]
     sensors = case.sensors[: 1 if case.fused else None]
     scan = sensors[0].scan
     content = sensors[0].content
-    data = [] if scan else [channel for sensor in sensors for channel in _naive(sensor, item)]
-    data = list(solution.arrays["plain"][item]) if "plain" in solution.arrays else data
-    names = [f"channel {number}" for number in range(1, len(mean) + 1)] if len(mean) > 1 else [""]
+    if scan:
+        data = []
+    else:
+        data = [channel for sensor in sensors for channel in _naive(sensor, item)]
+    if "plain" in solution.arrays:
+        data = list(solution.arrays["plain"][item])
+    if len(mean) > 1:
+        names = [f"channel {number}" for number in range(1, len(mean) + 1)]
+    else:
+        names = [""]
     given = [name for sensor in sensors for name in sensor.content.names or []]
-    names = given if len(given) == len(mean) else names
+    if len(given) == len(mean):
+        names = given
     is_colour = len(sensors) == 1 and len(mean) == 3 and content.is_colour
-    left = solution.arrays["residual"][item] if "residual" in solution.arrays else None
+    left = None
+    if "residual" in solution.arrays:
+        left = solution.arrays["residual"][item]
     if (fitted := sensors[0].fitted) is not None:
         data = []
         left = None
@@ -65,7 +77,10 @@ def draw(file: BinaryIO, title: str, case: Case, solution: Solution, level: floa
         names = names[-len(mean) :]
     elif scan is not None and scan.kind == "sar":
         power = abs2(mean).mean(0, keepdim=True)
-        std = None if std is None else _decibels(std.square().mean(0, keepdim=True), power)
+        if std is None:
+            std = None
+        else:
+            std = _decibels(std.square().mean(0, keepdim=True), power)
         mean = _decibels(power, power)
         names = [f"dB, over the top {_RANGE}"]
     elif scan is None and len(sensors) == 1 and sensors[0].how.fourier and len(mean) > 1:
@@ -78,7 +93,9 @@ def draw(file: BinaryIO, title: str, case: Case, solution: Solution, level: floa
         panels = list(signals[:_MOST_PANELS])
         if ndim == 3 and not is_colour:
             panels = [_cut(volume, axis) for volume in panels[:2] for axis in range(3)]
-        return panels if ndim == 1 else [thinned(_cut(x, 0) if x.ndim == 3 else x) for x in panels]
+        if ndim == 1:
+            return panels
+        return [thinned(_cut(x, 0) if x.ndim == 3 else x) for x in panels]
 
     stds = None if std is None else shown(std)
     names = names[:_MOST_PANELS]
@@ -89,7 +106,10 @@ def draw(file: BinaryIO, title: str, case: Case, solution: Solution, level: floa
     if ndim == 3 and not is_colour:
         names = [f"{name} {view}".strip() for name in names[:2] for view in ("XY", "XZ", "YZ")]
         is_known = spacing is not None and len(spacing) == 3
-        steps = spacing if spacing is not None and is_known else (sensors[0].how.downsample,) * 3
+        if spacing is not None and is_known:
+            steps = spacing
+        else:
+            steps = (sensors[0].how.downsample,) * 3
         unit = (unit or "") if is_known else "voxels"
         sides = [
             size * step / sensors[0].how.downsample
@@ -98,7 +118,8 @@ def draw(file: BinaryIO, title: str, case: Case, solution: Solution, level: floa
         extents = [(sides[1], sides[2]), (sides[0], sides[2]), (sides[0], sides[1])] * (
             len(names) // 3
         )
-    title += f", slice {item + 1} of {case.items}" if case.items > 1 else ""
+    if case.items > 1:
+        title += f", slice {item + 1} of {case.items}"
     if ndim == 1:
         with _lock, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph")  # a name in a script the font lacks

@@ -66,7 +66,10 @@ def about_run(arguments: Sequence[str], out: Path, device: torch.device) -> Reco
     folder = str(Path.cwd())
     with suppress(ValueError):  # on another Windows drive
         folder = os.path.relpath(Path.cwd(), out.resolve())
-    name = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
+    if device.type == "cuda":
+        name = torch.cuda.get_device_name(device)
+    else:
+        name = platform.machine()
     versions = {package: version(package) for package in ("torch", "numpy", "scipy")}
     return {
         "command": ["torchprior", *arguments],
@@ -88,11 +91,12 @@ def methods(how: Acquisition, method: Method, entries: Sequence[Record]) -> str:
     sentences = [
         f"The data were reconstructed with torchprior {__version__}, by hierarchical sparse "
         f"Bayesian learning (Xiao and Gelb, arXiv:2510.20136), with {_PRIORS[method.prior]}.",
-        *[hyperprior] * (method.prior != "learned"),
-        *[f"Maps were fitted through the model {how.model} by Gauss-Newton steps."]
-        * bool(how.model),
-        f"The likelihood was that of {noise}; what was not given of it was estimated.",
     ]
+    if method.prior != "learned":
+        sentences.append(hyperprior)
+    if how.model:
+        sentences.append(f"Maps were fitted through the model {how.model} by Gauss-Newton steps.")
+    sentences.append(f"The likelihood was that of {noise}; what was not given of it was estimated.")
     counts = {name: sum(name in entry.get("steps", ()) for entry in done) for name in _STEPS}
     acted = [
         _STEPS[name] + f" (in {count} of {len(done)} inputs)" * (count < len(done))

@@ -79,14 +79,16 @@ def rows_of(
     lower, upper = Estimate(mean, std).interval(level)
     series = sensor.axes.series
     channels: Sequence[str] | None = None if series else sensor.content.names
-    channels = sensor.fitted.names if sensor.fitted else channels
+    if sensor.fitted:
+        channels = sensor.fitted.names
     if channels is None or len(channels) != size.shape[1]:
         channels = [str(number) for number in range(size.shape[1])]
     frames: list[Record] = [{}] * size.shape[1]
     if series is not None and series.is_time:
-        times = (
-            [""] * size.shape[1] if series.times is None else series.times.astype(float).tolist()
-        )
+        if series.times is None:
+            times = [""] * size.shape[1]
+        else:
+            times = series.times.astype(float).tolist()
         frames = [{"frame": index, "time": time} for index, time in enumerate(times)]
     numbers = torch.stack([mean, mean * size, std, lower, upper], -1).tolist()
     return [
@@ -131,7 +133,9 @@ def _is_as_written(path: Path, earlier: Record | None) -> bool:
 
 def _cell(value: str | float, column: str) -> str:
     if not isinstance(value, str):
-        return f"{value:.8g}" if isinstance(value, float) else str(value)
+        if isinstance(value, float):
+            return f"{value:.8g}"
+        return str(value)
     # A spreadsheet would run a formula, and turn a name such as 007 or 1-2 into a number or a date.
     is_formula = value.lstrip()[:1] in ("=", "+", "-", "@") or value[:1] in ("\t", "\r")
     is_number = column == "input" and not value.strip("0123456789eE+-./:, ")

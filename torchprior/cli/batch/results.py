@@ -31,7 +31,9 @@ def read_record(path: Path) -> Record | None:
             file.seek(0)
             with np.load(file, allow_pickle=False) as archive:
                 known = archive["format_version"] <= FORMAT_VERSION
-                return dict(json.loads(str(archive["record"]))) if known else {}
+                if known:
+                    return dict(json.loads(str(archive["record"])))
+                return {}
     except (FileNotFoundError, zipfile.BadZipFile):  # a damaged result is as good as none
         return None
     except (OSError, KeyError, TypeError, ValueError):
@@ -60,7 +62,9 @@ def read_table(out: Path) -> Record | None:
 def _entries(path: Path) -> list[Record] | None:
     try:
         report = json.loads(path.read_bytes())
-        return [dict(entry) for entry in report["inputs"]] if "format_version" in report else None
+        if "format_version" not in report:
+            return None
+        return [dict(entry) for entry in report["inputs"]]
     except (FileNotFoundError, NotADirectoryError):
         return []
     except (OSError, KeyError, TypeError, ValueError):

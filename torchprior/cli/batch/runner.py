@@ -23,7 +23,8 @@ from torchprior.cli.batch.stream import Stream, stream_of
 from torchprior.cli.ranks import Ranks
 from torchprior.cli.say import remark, say
 
-_READ_AHEAD, _UPDATES = 2, 10  # inputs; lines on the progress within a large one
+_READ_AHEAD = 2  # inputs
+_UPDATES = 10  # lines on the progress within a large one
 _WRITERS = 4  # threads
 _MOST_KINDS = 4  # of unfilled batches that wait for more inputs
 
@@ -208,7 +209,9 @@ class Runner:
         paths = {how.regions for _, how in job.scene.measurements if how.regions is not None}
         if len(paths) > 1:
             raise ValueError("its measurements name different files as their regions.")
-        labels = Labels.read(paths.pop(), self.max_pixels, sensors[0], notes) if paths else None
+        labels = None
+        if paths:
+            labels = Labels.read(paths.pop(), self.max_pixels, sensors[0], notes)
         return _Loaded(job, Case(sensors, job.scene.fused, labels), record)
 
     def _process(self, batch: list[_Loaded], writes: bool = True) -> None:
@@ -262,7 +265,9 @@ class Runner:
         if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
             raise NoRoomError(error.strerror) from error
         cause = str(error) or repr(error)
-        message = cause if cause.startswith(f"{job.path}:") else f"{job.path}: {cause}"
+        message = cause
+        if not cause.startswith(f"{job.path}:"):
+            message = f"{job.path}: {cause}"
         self.entries.append({"input": str(job.path), "status": "failed", "error": message})
         remark(f"{self.prefix}error: {message}")
 

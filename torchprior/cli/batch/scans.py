@@ -127,7 +127,9 @@ def trajectory(helpers: Helpers) -> Tensor | None:
         raise ValueError(
             f"its trajectory has shape {tuple(points.shape)}, and no axis of 2 or 3 coordinates."
         )
-    return points if points[..., -1].any() else points[..., :-1]
+    if points[..., -1].any():
+        return points
+    return points[..., :-1]
 
 
 def sar(data: Tensor, helpers: Helpers) -> Scan:
@@ -135,7 +137,8 @@ def sar(data: Tensor, helpers: Helpers) -> Scan:
     how = helpers.how
     frequency = helpers.required("frequency").flatten()
     antenna = helpers.required("antenna")
-    antenna = antenna.T if antenna.ndim == 2 and antenna.shape[1] != 3 else antenna
+    if antenna.ndim == 2 and antenna.shape[1] != 3:
+        antenna = antenna.T
     shape = None if how.size is None else (how.size,) * 2
     whole = SyntheticAperture(frequency, antenna, shape, how.pixel_size)
     if whole.data_shape != data.shape[-2:]:

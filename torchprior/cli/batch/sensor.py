@@ -47,7 +47,9 @@ class Sensor:
     @property
     def ndim(self) -> int:
         """How many axes the result has."""
-        return self.axes.ndim if self.scan is None else self.scan.ndim
+        if self.scan is None:
+            return self.axes.ndim
+        return self.scan.ndim
 
     def operator(self, mask: Tensor | None) -> LinearOperator:
         """The acquisition, for a batch of data with this `mask`."""
@@ -92,7 +94,11 @@ def read_content(
 ) -> Content:
     """The file, or its `rows` along `axis`, which then comes first. `run` is as in `Request`."""
     helpers = [names for name, names in NAMES.items() if getattr(how, name) == path]
-    scan = "trajectory" if how.trajectory else how.scan or ("fourier" if how.fourier else None)
+    scan: str | None = how.scan
+    if how.trajectory:
+        scan = "trajectory"
+    elif how.fourier and not scan:
+        scan = "fourier"
     request = Request(
         how.key,
         how.delimiter,
@@ -134,7 +140,9 @@ def read_sensor(
         if content.mosaic is not None:
             content = _by_site(content, how)
         sensor = _understood(content, helpers, may_share and how.regions is None)
-        return _with_model(sensor, helpers) if how.model else sensor
+        if not how.model:
+            return sensor
+        return _with_model(sensor, helpers)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
 
@@ -144,7 +152,9 @@ def with_file(how: Acquisition, content: Content) -> Acquisition:
     if how.model or how.change:
         return replace(how, stack="series")
     has_depth = content.ndim is None and len(content.spacing or ()) == 3
-    return replace(how, stack="volume") if has_depth and how.optics and not how.stack else how
+    if not has_depth or not how.optics or how.stack:
+        return how
+    return replace(how, stack="volume")
 
 
 def _with_model(sensor: Sensor, helpers: Helpers) -> Sensor:
@@ -218,7 +228,8 @@ def _understood(content: Content, helpers: Helpers, may_share: bool) -> Sensor:
         given = helpers.mask()
         if axes.moved is not None and given.shape == stored:
             given = given.movedim(axes.moved, 0)
-        given = given.squeeze() if axes.ndim == 1 else given
+        if axes.ndim == 1:
+            given = given.squeeze()
         if (
             content.is_projections
             and given.ndim > 1
@@ -233,7 +244,10 @@ def _understood(content: Content, helpers: Helpers, may_share: bool) -> Sensor:
         mask = mask & axes.arrange(given.expand(values.shape))
     if how.fourier and how.mask is None:
         is_measured = mask & (data != 0)
-        mask = is_measured if axes.series else mask & is_measured.any(1, keepdim=True)
+        if axes.series:
+            mask = is_measured
+        else:
+            mask = mask & is_measured.any(1, keepdim=True)
     if not mask.flatten(1 if axes.series else 2).any(-1).all():
         raise ValueError("one of its signals has no measured sample.")
     sensor = Sensor(how, content, data, axes, notes, spacing=how.voxel)
@@ -257,7 +271,10 @@ def _understood(content: Content, helpers: Helpers, may_share: bool) -> Sensor:
     if is_open and max(known) > 1.05 * min(known) > 0:
         sensor.spacing = known
         notes.append(f"its voxels measure {lengths_in_words(known, content.unit)}.")
-    sensor.kernel = None if how.psf is None or how.is_blind else helpers.kernel(axes.ndim)
+    if how.psf is None or how.is_blind:
+        sensor.kernel = None
+    else:
+        sensor.kernel = helpers.kernel(axes.ndim)
     if how.lens is not None:
         scale = units.microns(content.unit)
         sizes = how.voxel or [scale * size for size in known if scale]

@@ -163,7 +163,9 @@ class Acquisition:
     def voxel(self) -> tuple[float, ...] | None:
         """`spacing` as numbers."""
         try:
-            return None if self.spacing is None else tuple(map(float, self.spacing.split(",")))
+            if self.spacing is None:
+                return None
+            return tuple(map(float, self.spacing.split(",")))
         except ValueError:
             raise ValueError(
                 f"spacing is sizes with commas, such as 0.3,0.1,0.1; got {self.spacing!r}."

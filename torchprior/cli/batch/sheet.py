@@ -47,7 +47,10 @@ def sheet(
                 in_colour.append((_picture(panel, size), (left, top)))
             else:
                 picture.paste(_picture(panel, size), (left, top))
-            label = f"{name}: {panel.name}" if name and panel is panels[0] else panel.name
+            if name and panel is panels[0]:
+                label = f"{name}: {panel.name}"
+            else:
+                label = panel.name
             texts.append(((left + _SIDE // 2, top - 4), label, 15, "md"))
             if panel.has_bar:
                 ramp = np.linspace(1, 0, size[1])[:, None]
@@ -68,7 +71,8 @@ def sheet(
         for anchor_point, text, points, anchor in texts:
             pen.text(anchor_point, " ".join(text.split()), 0, _font(points), anchor)
     picture.putpalette(_palette())
-    picture = picture.convert("RGB") if in_colour else picture
+    if in_colour:
+        picture = picture.convert("RGB")
     for pasted in in_colour:
         picture.paste(*pasted)
     return picture

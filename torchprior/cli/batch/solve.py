@@ -36,7 +36,8 @@ from torchprior.uncertainty.posterior import Posterior
 _CPU_SAMPLES, _DEVICE_SAMPLES = 2**17, 2**24
 _BYTES = 1000  # of a device's free memory, for each sample of a batch
 
-LIBRARIES, _ARRAYS = 8e8, 6  # bytes; copies of the data that are held beside those of a layer
+LIBRARIES = 8e8  # bytes
+_ARRAYS = 6  # copies of the data that are held beside those of a layer
 
 _PREVIEW_PIXELS = 600
 
@@ -122,7 +123,10 @@ class BatchSolver:
         self.method = method
         self.device = device
         self.batch_size = batch_size
-        self.budget = _CPU_SAMPLES if device.type == "cpu" else _DEVICE_SAMPLES
+        if device.type == "cpu":
+            self.budget = _CPU_SAMPLES
+        else:
+            self.budget = _DEVICE_SAMPLES
         if device.type == "cuda":
             self.budget = min(self.budget, torch.cuda.mem_get_info(device)[0] // _BYTES)
         self._fits: dict[Hashable, int] = {}
@@ -233,7 +237,8 @@ class BatchSolver:
             data = first.sensors[0].data[chosen].to(self.device)
             ys, operators, item_noises = scan.pose(chosen, data)
             noise = noise_arguments(first.sensors[0].how)
-            noise = (None, item_noises) if noise == (None, None) else noise
+            if noise == (None, None):
+                noise = (None, item_noises)
             return [y[:, 0] for y in ys] if len(ys) > 1 else ys, operators, [noise] * len(ys)
         ys = []
         operators = []
@@ -278,11 +283,9 @@ class BatchSolver:
                 model = layers[best]
                 chosen = [said_so]
             post = model.posterior(*given[:3], noise=given[3], with_std=with_std)
-            scores = (
-                model.validate(*given[:3], noise=given[3], seed=method.seed)
-                if method.validate
-                else None
-            )
+            scores = None
+            if method.validate:
+                scores = model.validate(*given[:3], noise=given[3], seed=method.seed)
             caught.clear()  # `info` tells which items missed, and `diagnostics` has the rest
             arrays = {"mean": post.mean}
             diagnostics = post.diagnostics
@@ -291,7 +294,10 @@ class BatchSolver:
                 *chosen,
                 *post.records,
             ]
-            used = deviations if isinstance(deviations := post.noise_std, list) else [deviations]
+            if isinstance(deviations := post.noise_std, list):
+                used = deviations
+            else:
+                used = [deviations]
             found = post.noise if isinstance(post.noise, list) else [post.noise]
             ndim = sensor.axes.ndim
             noise = [
@@ -300,7 +306,8 @@ class BatchSolver:
             ]
             del used, deviations
             if method.preview and sensor.scan is None and isinstance(left := post.residual, Tensor):
-                left = linear.adjoint(left) if sensor.how.fourier else left
+                if sensor.how.fourier:
+                    left = linear.adjoint(left)
                 arrays["residual"] = for_preview(left, ndim)
                 del left
             if method.residual:
@@ -312,7 +319,8 @@ class BatchSolver:
             if sensor.how.change is not None:
                 arrays |= _change(ys[0], sensor, method.level)
             has_magnitude = sensor.scan is not None and post.mean.is_complex()
-            arrays |= {"magnitude": post.mean.abs()} if has_magnitude else {}
+            if has_magnitude:
+                arrays["magnitude"] = post.mean.abs()
             if method.uncertainty:
                 std = post.std(method.samples, torch.Generator().manual_seed(method.seed))
                 lower, upper = post.interval(method.level, std)
@@ -386,7 +394,9 @@ def thinned(signals: Tensor) -> Tensor:
 
 def for_preview(signals: Tensor, ndim: int) -> Tensor:
     """A copy of every so many samples. The middle of each axis is still the middle."""
-    step = 1 if ndim == 1 else -(-max(signals.shape[-ndim:]) // (_PREVIEW_PIXELS // (ndim - 1)))
+    step = 1
+    if ndim != 1:
+        step = -(-max(signals.shape[-ndim:]) // (_PREVIEW_PIXELS // (ndim - 1)))
     for axis in range(-ndim, 0):
         size = signals.shape[axis]
         kept = torch.arange(size // 2 % step, size, step, device=signals.device)

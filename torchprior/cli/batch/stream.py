@@ -172,7 +172,8 @@ class Stream:
             slab=slab,
             axis=self._axis,
         )
-        (solution,) = self._solver.solve([case := Case([sensor], False)])
+        case = Case([sensor], False)
+        (solution,) = self._solver.solve([case])
         first = slab.core.start - slab.slices.start
         values = [solution.arrays[name].reshape(-1, *self.shape[1:]) for name in volume.names]
         volume.write(
@@ -232,9 +233,11 @@ def _whole_only(how: Acquisition, method: Method) -> str | None:
     given = [
         name for name in ("mask", "regions", "fourier", "model", "change") if getattr(how, name)
     ]
-    given += ["downsample"] * (how.downsample > 1)
+    if how.downsample > 1:
+        given.append("downsample")
     given += [name for name in ("validate", "residual") if getattr(method, name)]
-    given += ["prior auto"] * (method.prior == "auto")
+    if method.prior == "auto":
+        given.append("prior auto")
     return given[0] if given else None
 
 

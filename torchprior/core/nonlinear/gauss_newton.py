@@ -30,7 +30,8 @@ from torchprior.linalg.tensors import (
 from torchprior.operators.structure import Structure
 
 _SHARES = (1.0, 0.5, 0.2, 0.05)  # of a step, that are tried
-_SWING, _EASING = 0.6, 0.8  # the share of a step that the next undoes; of the damping that stays
+_SWING = 0.6  # the share of a step that the next undoes
+_EASING = 0.8  # of the damping that stays
 _HELD = 1e3  # the precision, in those of a typical pixel, that keeps one at its bound
 
 
@@ -196,7 +197,8 @@ class GaussNewton:
             shares = abs2(columns).mean(last_axes(ndim), keepdim=True)
             profile = (shares * self.spectrum.unsqueeze(-ndim - 2)).sum(-ndim - 1)
             profile = profile / nonzero_or_one(grid.mean(profile))
-            profile = FourierGrid(z, ndim).fold(profile) if grid.is_complex else profile
+            if grid.is_complex:
+                profile = FourierGrid(z, ndim).fold(profile)
         blocks = jacobian.gram_blocks(columns, weight, ndim)
         precision = jacobian.marginal_precision(blocks, self.spread.pow(-2), ndim)
         return Pixels(blocks, precision, profile)

@@ -85,7 +85,9 @@ class Images:
         return x if self._has_axis else x.squeeze(-self.ndim - 1)
 
     def _phased(self, images: Tensor) -> Tensor:
-        return images.to(self.like.dtype) if self.phase is None else self.phase * images
+        if self.phase is None:
+            return images.to(self.like.dtype)
+        return self.phase * images
 
 
 def gram_blocks(columns: Tensor, weight: Tensor, ndim: int) -> Tensor:

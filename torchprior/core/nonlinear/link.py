@@ -49,17 +49,25 @@ class MapLink(Link):
 
     def inside(self, z: Tensor) -> Tensor:
         """`z` within its bounds."""
-        return z.clamp(self.low, self.high) if self.has_bounds else z
+        if not self.has_bounds:
+            return z
+        return z.clamp(self.low, self.high)
 
     def values(self, z: Tensor) -> Tensor:
         z = self.inside(z)
-        return z if self.is_linear else torch.where(self.is_logarithm, self.slope(z), z)
+        if self.is_linear:
+            return z
+        return torch.where(self.is_logarithm, self.slope(z), z)
 
     def bounded(self, x: Tensor) -> Tensor:
-        return x.clamp(self._least, self._most) if self.has_bounds else x
+        if not self.has_bounds:
+            return x
+        return x.clamp(self._least, self._most)
 
     def mean(self, z: Tensor) -> Tensor:
         return self.values(z)
 
     def slope(self, z: Tensor) -> Tensor | float:
-        return 1.0 if self.is_linear else z.where(self.is_logarithm, 0).exp()
+        if self.is_linear:
+            return 1.0
+        return z.where(self.is_logarithm, 0).exp()

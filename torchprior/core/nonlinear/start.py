@@ -16,7 +16,8 @@ from torchprior.linalg.tensors import abs2, append_axes, last_axes, nonzero_or_o
 _STEPS = 16
 _STEPS_FROM_A_SEARCH = 4
 _OTHER_STARTS = (0.4, 2.5)  # times the caller's
-_ALIKE, _APART = 1.0, 6.0  # two fits' misfits, in noise variances; their maps, in deviations
+_ALIKE = 1.0  # two fits' misfits, in noise variances
+_APART = 6.0  # their maps, in deviations
 _LEAST_SPREAD = 3.0  # deviations of a typical pixel
 
 

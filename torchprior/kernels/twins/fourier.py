@@ -93,7 +93,9 @@ def filter_lines(x: Tensor, response: Tensor, axis: int, ndim: int) -> Tensor:
 @kernel
 def multiply(x: Tensor, factor: Tensor, ndim: int, base: Tensor | None) -> Tensor:
     """`base + factor x`, for Fourier coefficients `x` on `ndim` axes."""
-    return factor * x if base is None else torch.addcmul(base, factor, x)
+    if base is None:
+        return factor * x
+    return torch.addcmul(base, factor, x)
 
 
 @kernel
@@ -123,7 +125,9 @@ def _paired(x: Tensor, size: int, factor: float) -> Tensor:
 
 
 def _rolled(x: Tensor, shifts: Sequence[int]) -> Tensor:
-    return x.roll(shifts, tuple(range(-len(shifts), 0))) if any(shifts) else x
+    if not any(shifts):
+        return x
+    return x.roll(shifts, tuple(range(-len(shifts), 0)))
 
 
 def _cropped(x: Tensor, lengths: Sequence[int]) -> Tensor:

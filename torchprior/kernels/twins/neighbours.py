@@ -20,7 +20,9 @@ def stencil(
         part = flow.roll(1, axis).sub_(flow)
         base = part if base is None else base + part
     assert base is not None
-    return base if diagonal is None else torch.addcmul(base, diagonal, x)
+    if diagonal is None:
+        return base
+    return torch.addcmul(base, diagonal, x)
 
 
 @kernel

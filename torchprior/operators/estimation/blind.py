@@ -45,11 +45,10 @@ def find_kernel(y: Tensor, seen: Tensor, sizes: tuple[int, ...], constants: Cons
     for level in range(count, -1, -1):
         scale = constants.zoom**-level
         scaled_sizes = tuple(min(size, 2 * math.ceil((size * scale - 1) / 2) + 1) for size in sizes)
-        kernel = (
-            impulse(scaled_sizes, y)
-            if kernel is None
-            else _zoomed(kernel, constants.zoom, scaled_sizes)
-        )
+        if kernel is None:
+            kernel = impulse(scaled_sizes, y)
+        else:
+            kernel = _zoomed(kernel, constants.zoom, scaled_sizes)
         shape = tuple(max(round(size * scale), 2) for size in y.shape[1:])
         inside = _resized(seen.to(y.dtype), shape)
         small = _resized(y * seen, shape) / nonzero_or_one(inside)
@@ -98,7 +97,9 @@ def fit_kernel(
             lambda r, free=free: free * window(small_grid.filter(window.adjoint(r), inverse)),  # type: ignore[misc]
         )
         kernel = run_cg(system, kernel, Stop(steps // 8, 0)).solution.relu()
-    return kernel / kernel.sum() if kernel.sum() > 0 else impulse(sizes, kernel)
+    if kernel.sum() > 0:
+        return kernel / kernel.sum()
+    return impulse(sizes, kernel)
 
 
 def differences(y: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:

@@ -53,7 +53,7 @@ def find_centers(y: Tensor, angles: Tensor) -> tuple[Tensor, Tensor]:
     """
     sinograms = y.reshape(-1, *y.shape[-2:])
     found = [
-        _center(sinogram, _Views._make([*sums.unbind(-1), angles]))
+        _center(sinogram, _Views(angles, *sums.unbind(-1)))
         for sinogram, sums in zip(sinograms, _sums(sinograms).cpu().double(), strict=True)
     ]
     center, error = torch.tensor(found, dtype=torch.float64).T.reshape(2, *y.shape[:-2])
@@ -63,6 +63,7 @@ def find_centers(y: Tensor, angles: Tensor) -> tuple[Tensor, Tensor]:
 class _Views(NamedTuple):
     """Each is `(A,)`. Only a block of views and bins that is all there can tell."""
 
+    angles: Tensor
     is_whole: Tensor
     first: Tensor  # the block's first bin, and its width
     width: Tensor
@@ -71,11 +72,10 @@ class _Views(NamedTuple):
     right: Tensor
     mass: Tensor
     moment: Tensor  # about its middle
-    angles: Tensor
 
 
 def _sums(y: Tensor) -> Tensor:
-    """The fields of `_Views` but the last, along a new last axis."""
+    """The fields of `_Views` but the first, along a new last axis."""
     is_seen = y.isfinite()
     has_data = is_seen.any(-2, keepdim=True)
     from_first = has_data.cumsum(-1).clamp_max(1).cumsum(-1)

@@ -9,8 +9,10 @@ from torch import Tensor
 from torchprior.linalg.tensors import abs2, nonzero_or_one
 
 _RADIUS, _MOST, _FEWEST = 3.0, 400, 48  # cycles over the field; samples within that
-_FIELD, _RIDGES = 1.25, (3e-2, 1e-3)  # how far the object may reach; the noise, over the signal
-_BETTER, _FURTHEST = 0.7, 4.0  # of the misfit; samples
+_FIELD = 1.25  # how far the object may reach
+_RIDGES = (3e-2, 1e-3)  # the noise, over the signal
+_BETTER = 0.7  # of the misfit
+_FURTHEST = 4.0  # samples
 
 
 def delayed(points: Tensor, delays: Tensor) -> Tensor:
@@ -68,7 +70,9 @@ def find_delays(y: Tensor, points: Tensor, shape: tuple[int, ...]) -> Tensor:
             )
             best = torch.tensor(found.x).view(ndim, ndim) / 10
     gain = (misfit(best, ridge) - misfit(none.double(), ridge)).exp()
-    return (best + best.mT).float() / 2 if gain < _BETTER and best.abs().max() < _FURTHEST else none
+    if gain < _BETTER and best.abs().max() < _FURTHEST:
+        return (best + best.mT).float() / 2
+    return none
 
 
 def _from_echoes(power: Tensor, cycles: Tensor) -> Tensor:

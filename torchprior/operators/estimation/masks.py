@@ -66,4 +66,6 @@ def _from_a_picture(part: LinearOperator, y: Tensor, log: Log) -> LinearOperator
             mask = mask / white
     while mask.ndim > max(y.ndim, part.ndim or 0) and len(mask) == 1:  # a grey image's channel
         mask = mask[0]
-    return part if mask is part.mask else with_tensors(part, mask=mask)
+    if mask is part.mask:
+        return part
+    return with_tensors(part, mask=mask)

@@ -20,7 +20,8 @@ from torchprior.operators.window import Window
 
 P = TypeVar("P", bound=Projector)
 _FEWEST = (8, 24)  # views and bins
-_WIDEST, _ROOM = 2.5, 1.07  # an object's reach over the detector's, at most; over its estimate
+_WIDEST = 2.5  # an object's reach over the detector's, at most
+_ROOM = 1.07  # over its estimate
 _DIRECTIONS = 32
 _HARMLESS = 0.02
 _OUTER = 4
@@ -79,7 +80,9 @@ def _in_a_plane(scanner: Projector, y: Tensor, is_volume: bool) -> tuple[Project
     """A scanner of slices, and one sinogram of it for each item. `y` is `(..., A, bins)`."""
     if not isinstance(scanner, ConeBeam):
         is_apart = isinstance(scanner.center, Tensor) and is_volume
-        plane = scanner.about(scanner.axis(y).mean(-1)) if is_apart else scanner
+        plane = scanner
+        if is_apart:
+            plane = scanner.about(scanner.axis(y).mean(-1))
         return plane, y.nanmean(-3) if is_volume else y
     # All items share the one geometry, and rows near the source's plane are as good as in it.
     reach = max(1, y.shape[-3] // 16)
@@ -147,7 +150,8 @@ def _widened(scanner: P, plane: Projector, y: Tensor, samples: Evidence) -> P:
     error = torch.tensor(unseen).reshape(batch)
     samples.log.warn("truncated", error > _HARMLESS, message, error=error)
     rows, columns = (torch.arange(size).double() - size // 2 for size in wide.shape[-2:])
-    rows = -rows if isinstance(wide, ConeBeam) else rows
+    if isinstance(wide, ConeBeam):
+        rows = -rows
     support = torch.ones(len(distances), len(rows), len(columns), dtype=torch.bool)
     for turn, distance in zip(_directions(), distances.T, strict=True):
         support &= columns * turn.cos() - rows[:, None] * turn.sin() < distance[:, None, None]
@@ -190,7 +194,10 @@ def _outline(y: Tensor, angles: Tensor, center: float) -> tuple[Tensor, float]:
     y = y.nan_to_num().clamp_min(0)
     widest = float(place.abs().max())
     is_full = angles.max() - angles.min() > 1.8 * math.pi
-    far = y[:, bins // 2 :] if center < bins / 2 else y[:, : bins // 2].flip(-1)
+    if center < bins / 2:
+        far = y[:, bins // 2 :]
+    else:
+        far = y[:, : bins // 2].flip(-1)
     if is_full and not detector.reaches_past(torch.cat([far.flip(-1), far], -1)):
         return torch.full((_DIRECTIONS,), widest + 1).double(), 0.0
     powers = torch.stack([torch.ones_like(place), place, place**2], -1)

@@ -9,7 +9,8 @@ from torchprior.linalg.reads import any_true
 from torchprior.linalg.tensors import abs2, append_axes, hann_window, last_axes, smooth, unit_of
 
 _LEAST, _CLEAR = 0.15, 5.0  # samples, and standard errors
-_REACH, _LOBES = 8, 3  # the frame's size over the largest shift; of Lanczos's kernel
+_REACH = 8  # the frame's size over the largest shift
+_LOBES = 3  # of Lanczos's kernel
 
 
 def find_shifts(y: Tensor, ndim: int) -> Tensor:

@@ -22,7 +22,8 @@ from torchprior.operators.estimation.units.faults import (
 EFFECTS = (OFFSET, PHASE, MOTION, DELAY)
 # Chosen on faults simulated in the training pictures, between what sound and faulty data give.
 LEAST_PROMISE, LEAST_FALL = 0.005, 0.004
-_SOFT, _SPARSE = 0.3, 0.015  # of the typical squared edge; the weight of the prior on the amounts
+_SOFT = 0.3  # of the typical squared edge
+_SPARSE = 0.015  # the weight of the prior on the amounts
 _CHANCE = 40  # over the pixels: the fall that the symmetries of a small, sound image can give
 _STEPS = 40
 _COILS, _FITTED, _GLANCED = 4, 128, 24  # that are looked at; samples of a line, likewise
@@ -64,7 +65,10 @@ def promises(y: Tensor) -> Tensor:
 def fit(effect: Effect, y: Tensor) -> Fault:
     """For one item, `(coils, lines, samples)`."""
     part = y if effect is OFFSET else _middle(y, _FITTED)
-    amounts, energies = _offsets(y) if effect is OFFSET else _sharpest(effect, part)
+    if effect is OFFSET:
+        amounts, energies = _offsets(y)
+    else:
+        amounts, energies = _sharpest(effect, part)
     apart = abs2(effect.undone(part, amounts[0]) - effect.undone(part, amounts[1])).mean() / 4
     doubt = float(apart) * part.shape[-1] / y.shape[-1]
     pixel = y.shape[-1] / part.shape[-1] if effect is MOTION else 1  # of the image of the part

@@ -35,10 +35,14 @@ def promises(y: Tensor) -> Tensor:
 
 def fit(effect: Effect, y: Tensor) -> Fault:
     """For one item, `(units, samples)`."""
-    y = y / (scale := nonzero_or_one(y.diff(2).abs().mean() / 2))  # about the noise
+    scale = nonzero_or_one(y.diff(2).abs().mean() / 2)
+    y = y / scale  # about the noise
     halves = halves_of(y.shape[-1], y)
     parts = torch.cat([halves, halves.sum(0, keepdim=True)])
-    steps = _shifts(y, parts) if effect is SHIFT else _steps(effect, y, parts)
+    if effect is SHIFT:
+        steps = _shifts(y, parts)
+    else:
+        steps = _steps(effect, y, parts)
     slopes = effect.slope(smooth((y[1:] + y[:-1]) / 2, 1, 1)).square()
     weights = (parts * nonzero_or_one(slopes + 0.02 * slopes.mean())).sum(-1)
     # The halves differ by their noise and by their scenes, as the whole does from the truth.
