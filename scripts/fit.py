@@ -3,13 +3,23 @@
 import argparse
 from collections.abc import Sequence
 
-from fitting import coils, denoiser, hyperpriors, noise, orders, regions, series, thresholds
+from fitting import (
+    coils,
+    denoiser,
+    hyperpriors,
+    noise,
+    orders,
+    regions,
+    series,
+    sources,
+    thresholds,
+)
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     commands = parser.add_subparsers(required=True, metavar="WHAT")
-    for part in (noise, thresholds, hyperpriors, orders, denoiser, coils, regions, series):
+    for part in (noise, thresholds, hyperpriors, orders, denoiser, coils, regions, series, sources):
         part.register(commands)
     arguments = parser.parse_args(argv)
     arguments.run(arguments)

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchprior as tp
-from tests.helpers import close, noisy
+from tests.helpers import close, distance, noisy
 from tests.stages.problems import BLUR, PLAIN, SCENE, stars
 
 
@@ -18,6 +18,24 @@ def test_stars_keep_their_flux_and_have_no_dark_rings():
     assert ((value - wanted).abs() < 2.6 * std).sum() >= 15
     assert float((post.mean - 20).sum() / (truth - 20).sum()) == pytest.approx(1, abs=0.05)
     assert post.mean.min() > 15
+
+
+def test_crowded_stars_come_apart_as_under_richardson_lucy():
+    truth, blur = torch.full((64, 64), 20.0), tp.GaussianBlur(1.5, 2, "periodic")
+    truth[tuple(torch.randint(4, 60, (2, 70)))] += 10 ** (2.5 + 1.5 * torch.rand(70))
+    y = torch.poisson(blur(truth))
+    classic = torch.full_like(y, float(y.mean()))
+    for _ in range(500):
+        classic = classic * blur(y / blur(classic))
+    assert distance(PLAIN()(y, blur), truth) < distance(classic, truth)
+
+
+def test_a_galaxy_does_not_break_into_points():
+    place, blur = torch.arange(64.0) - 31.3, tp.GaussianBlur(1.5, 2, "periodic")
+    truth = 20 + 2000 * torch.exp(-place.hypot(place[:, None]) / 2)
+    y = torch.poisson(blur(truth))
+    x = tp.GSBL(tp.SparseValues(), tp.SourceHyperprior())(y, blur)
+    assert distance(x, truth) < 0.5 * distance(y, truth)
 
 
 def test_only_the_items_with_sources_take_their_prior():

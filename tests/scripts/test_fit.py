@@ -10,6 +10,7 @@ from PIL import Image
 from tests.helpers import distance
 from torchprior.cli.demo import photograph
 from torchprior.hyperpriors.adaptive import CONSTANTS
+from torchprior.hyperpriors.sources import SourceConstants
 from torchprior.noise import network
 
 
@@ -41,6 +42,13 @@ def test_the_hyperpriors_constants_are_printed(folder, capsys):
     fit.main(["hyperpriors", str(folder), "--priors", "T", "--crops", "1", "--size", "24"])
     found = float(re.findall(r"std_factor=([\d.]+)", capsys.readouterr().out)[0])
     assert found == pytest.approx(CONSTANTS[False, False].std_factor, rel=0.5)
+
+
+@pytest.mark.slow
+def test_the_constants_of_sources_are_near_the_shipped_ones(capsys):
+    fit.main(["sources", "--count", "1"])
+    gain = float(re.findall(r"gain=([\d.]+)", capsys.readouterr().out)[-1])
+    assert 0.2 < gain / SourceConstants().gain < 5
 
 
 def test_the_constants_of_regions_are_printed(folder, capsys):

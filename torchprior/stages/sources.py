@@ -98,7 +98,7 @@ def _looks_like_sources(step: LayerStep) -> Tensor:
     height = sky.excess * (sky.weight * spectrum.amax(grid.axes, True) / grid.mean(spectrum)).sqrt()
     top = height.amax(grid.axes, True)
     dip = -height.amin(grid.axes, True)
-    is_compact = extent(step, (step.x - sky.background).relu(), overall=True) < _COMPACT
+    is_compact = extent(step, (step.x - sky.background).relu()) < _COMPACT
     is_tall = (top > _TALL) & (top > _LOPSIDED * dip.clamp_max(3))
     has_no_hole = dip < 6 + top / 50
     return (is_tall & has_no_hole & is_compact).flatten(-len(grid.axes))[..., 0]
