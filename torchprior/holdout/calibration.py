@@ -92,7 +92,7 @@ def on_held_out(calls: Iterable[Call], repeats: bool | None, seed: int) -> Calib
         splits = [own.split(generator, own.fifth(generator, in_lines=True)) for own in studies]
         given = call_on(call, studies, splits)
         is_direct = len(studies) == 1 and studies[0].m.working.pointwise
-        operators = [data_study.m.entry.operator for data_study in studies]
+        operators = [studied.m.entry.operator for studied in studies]
         source, fits = predictions(given, operators, 0 if is_direct else _DRAWS)
         for examined, split, (fit, std) in zip(studies, splits, fits, strict=True):
             if is_direct:

@@ -8,6 +8,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from datetime import timedelta
 from functools import partial
+from itertools import chain
 from pathlib import Path
 
 from torchprior import __version__
@@ -78,7 +79,7 @@ class Runner:
         try:
             self._run_alone(jobs[self.team.rank :: self.team.count])
             self._report_written(0)
-            for job in [job_item for part in self.team.gather(self._large) for job_item in part]:
+            for job in chain.from_iterable(self.team.gather(self._large)):
                 self._run_together(job)
             self._report_written(0)
         finally:

@@ -71,9 +71,9 @@ def convolve(
             torch.fft.irfftn(torch.fft.rfftn(x, sizes, dims) * response, sizes, dims), lengths
         )
     dims = filtered_axes(x.shape, response.shape, sizes)
-    data_study = [sizes[dim] for dim in dims]
+    transformed_sizes = [sizes[dim] for dim in dims]
     return _cropped(
-        torch.fft.ifftn(torch.fft.fftn(x, data_study, dims) * response, dim=dims), lengths
+        torch.fft.ifftn(torch.fft.fftn(x, transformed_sizes, dims) * response, dim=dims), lengths
     )
 
 
