@@ -24,12 +24,7 @@ else:
             return importlib.import_module(f"{__name__}.{name}")
         if not name.startswith("__") or name == "__all__":
             public = importlib.import_module(f"{__name__}.public")
-            globals().update(
-                {
-                    field_name: getattr(public, field_name)
-                    for field_name in (*public.__all__, "__all__")
-                }
-            )
+            globals().update({key: getattr(public, key) for key in (*public.__all__, "__all__")})
             if name in globals():
                 return globals()[name]
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

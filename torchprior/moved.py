@@ -43,6 +43,9 @@ _MODULES = {
     "inference.loop": "uncertainty.report",
     "inference.options": "core.options",
     "inference.samples": "core.samples",
+    "tiles": "runtime",
+    "tiles.heap": "runtime.heap",
+    "tiles.slabs": "runtime.slabs",
 }
 _NAMES = {
     "operators.base._Adjoint": "operators.algebra.Adjoint",

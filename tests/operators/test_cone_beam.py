@@ -142,3 +142,12 @@ def test_degenerate_cones_are_solved_or_refused_for_their_units():
     for size in (0.1, 1e-3):
         with pytest.raises(ValueError, match="same units"):
             layer(y, cone(16, size))
+
+
+def test_voxels_in_the_wrong_unit_are_named():
+    angles = torch.arange(20) * torch.pi / 10
+    lengths = {"source_origin": 60, "source_detector": 120, "bin_size": 2}
+    y = tp.ConeBeam(angles, (6, 20, 20), (8, 24), **lengths)(torch.ones(6, 20, 20))
+    tiny = tp.ConeBeam(angles, (6, 20, 20), (8, 24), voxel_size=0.1, **lengths)
+    with pytest.raises(ValueError, match="same units"):
+        tp.GSBL(tp.LocalDifference(3))(y, tiny)

@@ -95,6 +95,8 @@ def middle(values: Tensor) -> Tensor:
 
 def nan_quantile(values: Tensor, share: float = 0.5) -> Tensor:
     """That of the values which are not NaN, along the last axis; between two, the lower one."""
+    if not values.shape[-1]:
+        return values.new_full(values.shape[:-1], torch.nan)
     count = (~values.isnan()).sum(-1, keepdim=True)
     place = (share * (count - 1).clamp_min(0)).long()
     return kernels.nth(values, place).squeeze(-1)
