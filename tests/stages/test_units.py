@@ -9,6 +9,7 @@ from tests.helpers import close, distance, noisy, phantom
 from tests.noise.helpers import T2, portrait
 from torchprior.cli.simulate import coverage, psnr
 from torchprior.operators.estimation.units import rows
+from torchprior.operators.estimation.units.faults import SHIFT
 
 X, DISC = portrait(64), phantom(64)
 SIGNS = 1 - 2 * (torch.arange(64.0)[:, None] % 2)
@@ -59,6 +60,41 @@ def test_ghosts_are_taken_out_of_k_space(spoil, words):
         mended = layer(y, FOURIER).abs()
     assert psnr(mended, DISC) > psnr(layer(FOURIER(DISC) + noise, FOURIER).abs(), DISC) - 4
     assert psnr(mended, DISC) > psnr(FOURIER.adjoint(y).abs(), DISC) + 6
+
+
+def test_interleaved_shots_that_lie_pixels_apart():
+    x, layer = X * (DISC > 0), tp.GSBL(T2, complex_signal=True)
+    noise = noisy(0j * x, 0.02)
+    with pytest.warns(tp.ModelWarning, match="a shift of the object"):
+        mended = layer(FOURIER(x) * (1.2 * SIGNS * RAMP).exp() + noise, FOURIER).abs()
+    assert psnr(mended, x) > psnr(layer(FOURIER(x) + noise, FOURIER).abs(), x) - 3
+
+
+def test_rows_that_jitter_are_found_in_a_textured_picture():
+    x = X + 0.3 * tp.GaussianBlur(1.0, 2)(torch.randn(64, 64))
+    y = noisy(SHIFT.undone(x, torch.randn(64, 1)), 0.03)
+    with pytest.warns(tp.ModelWarning, match="rows .* a shift"):
+        mended = tp.GSBL(T2)(y)
+    assert psnr(mended, x) > psnr(tp.GSBL(T2, auto=False)(y), x) + 1
+
+
+def test_a_fault_in_one_band_of_a_cube():
+    x = X * torch.linspace(0.5, 1, 20)[:, None, None]
+    y = noisy(x, 0.03)
+    y[7] += 0.1 * SIGNS
+    with pytest.warns(tp.ModelWarning, match="rows .* an offset"):
+        post = tp.MMVGSBL(T2).posterior(y)
+    assert "bands" in [record.name for record in post.records]
+    assert coverage(x, *post.interval(0.9)) > 0.8
+
+
+@pytest.mark.parametrize("follows_the_object", [False, True])
+def test_even_and_odd_bins_that_differ(follows_the_object):
+    scanner, layer = tp.Radon(torch.arange(64) * torch.pi / 64, 64), tp.GSBL(T2, tol=1e-2)
+    lines = scanner(DISC)
+    y = noisy(lines, 0.2)
+    fault = SIGNS.T * (0.03 * lines if follows_the_object else 0.5)
+    assert psnr(layer(y + fault, scanner), DISC) > psnr(layer(y, scanner), DISC) - 3
 
 
 def test_views_that_jitter_are_moved_back():

@@ -112,7 +112,7 @@ def sky_of(step: Step) -> Sky:
 
 def extent(step: Step, sources: Tensor) -> Tensor:
     """For each signal: 0 if its bright sources look like points, and 1 if they look wide."""
-    weights, extents = _peaks(step, sources, _transfer(step))
+    weights, extents = _peaks(step, sources, _transfer(step) * _gaussian(step, _PIXEL))
     axes = step.grid.axes
     return (weights * extents).sum(axes, True) / nonzero_or_one(weights.sum(axes, True))
 

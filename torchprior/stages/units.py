@@ -109,9 +109,9 @@ def _without_faults(m: Measurement, options: Options) -> Measurement:
 
 def _suspects(units: _Units, y: Tensor) -> Tensor:
     """For each of its effects, whether a fit is worth its time."""
-    promises = units.finder.promises(units.seen(_glance(y)))
+    suspects = units.finder.suspects(units.seen(_glance(y)))
     indices = [units.finder.EFFECTS.index(effect) for effect in units.effects]
-    return promises[..., indices[0] : indices[-1] + 1] > units.finder.LEAST_PROMISE
+    return suspects[..., indices[0] : indices[-1] + 1]
 
 
 def _has_mosaic(m: Measurement, options: Options) -> bool:
@@ -182,8 +182,13 @@ def _with_doubt(solution: Solution) -> Solution:
         axes = tuple(range(-layout.ndim, 0))
         level = 0 if m.data.is_complex() else x.mean(axes, keepdim=True)
         variation = abs2(x - level).mean(axes, keepdim=True) / (1 + x.is_complex())
-        share = None if m.doubt is None else append_axes(m.doubt, x.ndim - m.doubt.ndim)
-        variances.append(None if share is None else share * variation)
+        share = m.doubt
+        if share is None:
+            variances.append(None)
+            continue
+        if layout.packed and solution.problem.coordinates.basis is not None:
+            share = share.mean(-1, keepdim=True)  # each component holds some of every channel
+        variances.append(append_axes(share, x.ndim - share.ndim) * variation)
     variance = layout.join_known(variances, 0)
     if variance is None:
         return solution

@@ -14,6 +14,7 @@ from torchprior.linalg.tensors import match, nan_quantile, nonzero_or_one
 
 _CLEAR = 5.0  # standard errors
 _ORDER, _STEPS = 3, 12  # of the differences that show stripes
+_NEAR = 15  # bins, over which what alternates is taken as even
 _PARTS = 4  # runs of views, which must agree on a stripe
 _LEAST = 0.01  # of the peak: a smaller air level or hardening is left alone
 _DEVIATION = 0.6745  # the median magnitude of a standard normal value
@@ -109,6 +110,8 @@ def _offsets(profile: np.ndarray, variance: np.ndarray, center: float) -> np.nda
     if not np.isfinite(typical):  # most bins have too few views to tell
         return np.zeros(bins)
     taps = np.diff(np.eye(_ORDER + 1), _ORDER)[:, 0]
+    alternating = _alternating(profile, variance)
+    profile = profile - np.diff(alternating, _ORDER)
     size = np.convolve(profile**2, np.ones(3) / 3, "same")
     places = np.arange(len(profile))
     mirrored = np.interp(2 * center - _ORDER - places, places, size, 0, 0)
@@ -132,7 +135,23 @@ def _offsets(profile: np.ndarray, variance: np.ndarray, center: float) -> np.nda
         gradient = np.convolve(weight * (profile - np.diff(offsets, _ORDER)), taps)
         alone = offsets + gradient * lone_variance
         prior = least + np.maximum(alone**2 - _CLEAR**2 * (lone_variance + floor), 0)
-    return offsets * (has_floor | (prior > least))
+    return alternating + offsets * (has_floor | (prior > least))
+
+
+def _alternating(profile: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """The offsets of a detector whose even and odd bins differ, if most of its bins say so."""
+    from scipy.ndimage import median_filter
+
+    signs = (-1.0) ** np.arange(len(profile) + _ORDER)
+    is_seen = np.isfinite(variance)
+    votes = (profile / np.diff(signs, _ORDER))[is_seen]
+    # The amount may follow the object's thickness, as when the bins respond to other energies.
+    amounts = median_filter(votes, _NEAR, mode="mirror")
+    # Neighbouring differences share their bins, so only one vote in two is new.
+    error = np.median(np.abs(votes - amounts)) / _DEVIATION * math.sqrt(math.pi / len(votes))
+    is_clear = abs(np.median(votes)) > 2 * _CLEAR * error
+    places = np.flatnonzero(is_seen) + _ORDER / 2
+    return is_clear * signs * np.interp(np.arange(len(signs)), places, amounts)
 
 
 def _flicker(y: Tensor) -> Tensor:

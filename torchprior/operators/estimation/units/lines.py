@@ -21,17 +21,19 @@ from torchprior.operators.estimation.units.faults import (
 
 EFFECTS = (OFFSET, PHASE, MOTION, DELAY)
 # Chosen on faults simulated in the training pictures, between what sound and faulty data give.
-LEAST_PROMISE, LEAST_FALL = 0.005, 0.004
+_LEAST_PROMISE = 0.005
+LEAST_FALL = 0.004
 _SOFT = 0.3  # of the typical squared edge
 _SPARSE = 0.015  # the weight of the prior on the amounts
 _CHANCE = 40  # over the pixels: the fall that the symmetries of a small, sound image can give
 _STEPS = 40
 _COILS, _FITTED, _GLANCED = 4, 128, 24  # that are looked at; samples of a line, likewise
 _TRIAL = 0.3  # radians or samples
+_TRIALS = 5  # such steps each way, in the search for what alternates
 
 
-def promises(y: Tensor) -> Tensor:
-    """For centred `(*batch, coils, lines, samples)`, that of each effect: `(*batch, effects)`."""
+def suspects(y: Tensor) -> Tensor:
+    """Whether each effect is worth a fit, for centred `(*batch, coils, lines, samples)`."""
     directions = _middle(y, _FITTED).sgn()
     directions = torch.cat([directions.real, directions.imag], -2)
     level = promise(directions, directions.new_ones(directions.shape[-1])).mean(-1)
@@ -59,7 +61,7 @@ def promises(y: Tensor) -> Tensor:
         tried = torch.minimum(cost(effect.undone(y, trial)), cost(effect.undone(y, -trial)))
         promised = promise(residual, by_place(effect.slope(y) * response))
         found.append(torch.maximum(promised, plain - tried))
-    return torch.stack(found, -1)
+    return torch.stack(found, -1) > _LEAST_PROMISE
 
 
 def fit(effect: Effect, y: Tensor) -> Fault:
@@ -107,9 +109,17 @@ def _sharpest(effect: Effect, y: Tensor) -> tuple[Tensor, Callable[[Tensor], Ten
         amounts = free[:-1] / nonzero_or_one(sizes).sqrt()
         return amounts + free[-1] * signs / nonzero_or_one(sizes.sum()).sqrt()
 
+    # Descent alone seldom finds a shift of every second line. A search of phases would as soon
+    # find the one that moves the whole image by half.
+    reach = _TRIALS if effect is MOTION else 0
+    trials = _TRIAL * torch.arange(-reach, reach + 1, device=y.device)
+    tried = torch.stack([costs(effect.undone(y, trial * signs)) for trial in trials])
+
     @torch.enable_grad()
     def fitted(sides: list[int]) -> Tensor:
-        free = sizes.new_zeros(len(sizes) + 1, effect.size).requires_grad_()
+        free = sizes.new_zeros(len(sizes) + 1, effect.size)
+        free[-1, 0] = trials[tried[:, sides].mean(-1).argmin()] * sizes.sum().sqrt()
+        free.requires_grad_()
         search = torch.optim.LBFGS([free], 1, _STEPS, history_size=8, line_search_fn="strong_wolfe")
 
         def cost() -> Tensor:

@@ -18,19 +18,33 @@ from torchprior.operators.estimation.units.faults import (
 
 EFFECTS = (OFFSET, GAIN, SHIFT)
 # Chosen on faults simulated in the training pictures, between what sound and faulty data give.
-LEAST_PROMISE, LEAST_FALL = 0.03, 0.03
+_LEAST_PROMISE = 0.03
+_LEAST_OF_A_SHIFT = 0.002  # scenes mimic it less
+LEAST_FALL = 0.012
+_CHANCE = 20  # over the samples: the fall that the noise of small data can give
 _REACH, _STEP = 8, 0.25  # samples, in the search for the shift between neighbours
 _ROUNDS = 30
 _STRETCHES = 8
 
 
-def promises(y: Tensor) -> Tensor:
-    """For `(*batch, units, samples)`, that of each effect: `(*batch, effects)`."""
-    change = y.diff(dim=-2)
+def suspects(y: Tensor) -> Tensor:
+    """Whether each effect is worth a fit: `(*batch, units, samples)` to `(*batch, effects)`."""
+    steps = _clipped(y.diff(dim=-2), 2)
     middle = (y[..., 1:, :] + y[..., :-1, :]) / 2
-    limit = 2 * change.abs().mean((-2, -1), keepdim=True)
-    residual = change.clamp(-limit, limit)
-    return torch.stack([promise(residual, effect.slope(middle), True) for effect in EFFECTS], -1)
+    found = [
+        promise(steps, effect.slope(middle), True) > _LEAST_PROMISE for effect in (OFFSET, GAIN)
+    ]
+    # A slanting edge looks like a shift between two units, but not against both neighbours.
+    bends = _clipped(-y.diff(2, -2), 5)
+    slopes = SHIFT.slope(smooth(y, 2, 1)[..., 1:-1, :])
+    least = _LEAST_OF_A_SHIFT + _CHANCE / 2 / y.shape[-2:].numel()
+    return torch.stack([*found, promise(bends, slopes, True) > least], -1)
+
+
+def _clipped(values: Tensor, reach: float) -> Tensor:
+    """At so many times their mean magnitude."""
+    limit = reach * values.abs().mean((-2, -1), keepdim=True)
+    return values.clamp(-limit, limit)
 
 
 def fit(effect: Effect, y: Tensor) -> Fault:
@@ -60,6 +74,7 @@ def fit(effect: Effect, y: Tensor) -> Fault:
         torch.nn.functional.adaptive_avg_pool1d(edges(values), _STRETCHES)
         for values in (y, effect.undone(y, amounts[2]))
     )
+    fall -= _CHANCE / y.numel()
     fall *= bool((after < before + 0.05).all())
     doubt = solved[2][1] * float(slopes.mean() * scale.square())
     return Fault(effect, amounts[2] * (scale if effect is OFFSET else 1), fall, doubt)
