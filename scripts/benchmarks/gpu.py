@@ -52,7 +52,8 @@ def run(arguments: argparse.Namespace) -> None:
         raise SystemExit("There is no CUDA device. --device cpu runs the same on the CPU.")
     if "tests" in arguments.parts:
         tests = Path(__file__).parents[2] / "tests"
-        pytest = [sys.executable, "-m", "pytest", "-q", "-p", "no:benchmark", "-k", "cuda"]
+        pytest = [sys.executable, "-m", "pytest", "-q", "-p", "no:benchmark"]
+        pytest += ["-k", "cuda", "-m", ""]  # the slow ones too
         subprocess.run([*pytest, *[tests / part for part in _TESTS]], check=False)
         command(["check", "--device", str(device)])
     warnings.simplefilter("ignore")
