@@ -112,18 +112,17 @@ def sky_of(step: Step) -> Sky:
 
 def extent(step: Step, sources: Tensor) -> Tensor:
     """For each signal: 0 if its bright sources look like points, and 1 if they look wide."""
-    weights, extents = _peaks(step, sources, _transfer(step) * _gaussian(step, _PIXEL))
+    weights, extents = _peaks(step, sources, _transfer(step) * step.grid.gaussian(_PIXEL**2))
     axes = step.grid.axes
     return (weights * extents).sum(axes, True) / nonzero_or_one(weights.sum(axes, True))
 
 
 def _local_extent(step: Step, sources: Tensor) -> Tensor:
     """Likewise about each sample, and on the scale of a pixel."""
-    weights, extents = _peaks(step, sources, _gaussian(step, _PIXEL))
+    weights, extents = _peaks(step, sources, step.grid.gaussian(_PIXEL**2))
     # Far from any peak, the floor makes it 1.
-    return (_blurred(step, weights * extents).relu() + 1e-7) / (
-        _blurred(step, weights).relu() + 1e-7
-    )
+    weighted = _blurred(step, weights * extents).relu() + 1e-7
+    return weighted / (_blurred(step, weights).relu() + 1e-7)
 
 
 def _peaks(step: Step, sources: Tensor, response: Tensor) -> tuple[Tensor, Tensor]:
@@ -138,14 +137,8 @@ def _peaks(step: Step, sources: Tensor, response: Tensor) -> tuple[Tensor, Tenso
     around = over_window(around, torch.maximum, grid.axes, 2, -1)
     kept = grid.filter(once, response) / once.clamp_min(1e-6)
     of_a_point = grid.mean(response.square()) / grid.mean(response)
-    return once.relu() ** 4 * (once >= around), (kept - of_a_point) / (1 - of_a_point).clamp_min(
-        1e-3
-    )
-
-
-def _gaussian(step: Step, std: float) -> Tensor:
-    """The response of a blur by so many samples."""
-    return (-(std**2) / 2 * step.grid.laplacian()).exp()
+    weights = once.relu() ** 4 * (once >= around)
+    return weights, (kept - of_a_point) / (1 - of_a_point).clamp_min(1e-3)
 
 
 def _transfer(step: Step) -> Tensor:
@@ -173,7 +166,7 @@ def _local_ratio(step: Step, values: Tensor, weights: Tensor) -> Tensor:
         place = place - (weights * place).sum(axes, True) / weights.sum(axes, True)
         spread = nonzero_or_one((weights * place.square()).sum(axes, True))
         plane = plane + place * (place * (values - weights * plane)).sum(axes, True) / spread
-    response = _gaussian(step, _SKY)
+    response = step.grid.gaussian(_SKY**2)
     least = 1e-4 * weights.mean(axes, keepdim=True)
     rest = step.grid.filter(values - weights * plane, response)
     return plane + rest / (step.grid.filter(weights, response).relu() + least)

@@ -77,6 +77,10 @@ class FourierGrid:
             spectrum, other, self._share.expand((*self.shape[:-1], self._kept))
         )
 
+    def gaussian(self, variance: Tensor | float) -> Tensor:
+        """The response of a blur with this `variance`, in squared samples."""
+        return (-variance / 2 * self.laplacian()).exp()
+
     def laplacian(self) -> Tensor:
         """The eigenvalues of `Tᴴ T`, which grow like `|ω|²`."""
         total = _bends(self.gain, self.shape[-1])[: self._kept]

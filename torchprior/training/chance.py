@@ -62,7 +62,7 @@ class Chance:
 def blurred(x: Tensor, ndim: int, sigma: Tensor | float) -> Tensor:
     """`x` under a periodic Gaussian, whose width `sigma` broadcasts against it."""
     grid = FourierGrid(x, ndim)
-    return grid.filter(x, torch.exp(-0.5 * sigma**2 * grid.laplacian()))
+    return grid.filter(x, grid.gaussian(sigma**2))
 
 
 def places(shape: Sequence[int], device: torch.device) -> Tensor:

@@ -174,7 +174,7 @@ class ErrorModel:
         view = self.solution.view()
         data = view.data()
         prior = view.prior()
-        response = (-(constants.texture**2) / 2 * grid.laplacian()).exp()
+        response = grid.gaussian(constants.texture**2)
         claimed = 1 / nonzero_or_one(data.spectrum + prior.spectrum)
         share = grid.mean((response * claimed).square() * data.spectrum) / grid.mean(claimed)
         missing = safe_sqrt(measure_risks(grid, data, prior, view.x).hidden)

@@ -45,7 +45,7 @@ def smoothed(q: SignalSystem, rough: Tensor) -> Tensor:
     guess = logarithm.exp().unflatten(-1, q.grid.shape)
 
     width = _WIDTH ** (2 / ndim)
-    response = (-(width**2) / 2 * q.grid.laplacian()).exp()
+    response = q.grid.gaussian(width**2)
     ratio = rough / guess
     spectrum = torch.fft.rfftn(ratio, dim=axes) * response[..., : ratio.shape[-1] // 2 + 1]
     local = torch.fft.irfftn(spectrum, q.grid.shape, axes)

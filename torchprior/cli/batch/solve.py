@@ -294,17 +294,16 @@ class BatchSolver:
                 *chosen,
                 *post.records,
             ]
-            if isinstance(deviations := post.noise_std, list):
-                used = deviations
-            else:
-                used = [deviations]
+            used = post.noise_std
+            if not isinstance(used, list):
+                used = [used]
             found = post.noise if isinstance(post.noise, list) else [post.noise]
             ndim = sensor.axes.ndim
             noise = [
                 _typical(std, ndim).expand(y.shape[:-ndim]).reshape(len(items), -1)
                 for std, y in zip(used, ys, strict=True)
             ]
-            del used, deviations
+            del used
             if method.preview and sensor.scan is None and isinstance(left := post.residual, Tensor):
                 if sensor.how.fourier:
                     left = linear.adjoint(left)

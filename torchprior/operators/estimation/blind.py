@@ -132,7 +132,7 @@ def _at_one_scale(y: Tensor, seen: Tensor, kernel: Tensor, constants: Constants)
     x = y
     noise = 0.3
     prior = torch.full_like(y, 2.0)
-    optics = (-constants.optics / 2 * grid.laplacian()).exp()
+    optics = grid.gaussian(constants.optics)
     for step in range(constants.steps):
         response = _response(grid, kernel) * optics
         gain = grid.mean(abs2(response))
