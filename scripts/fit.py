@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from fitting import (
     coils,
     denoiser,
+    fallback,
     hyperpriors,
     noise,
     orders,
@@ -19,7 +20,8 @@ from fitting import (
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     commands = parser.add_subparsers(required=True, metavar="WHAT")
-    for part in (noise, thresholds, hyperpriors, orders, denoiser, coils, regions, series, sources):
+    priors = hyperpriors, orders, denoiser, fallback, series, sources
+    for part in (noise, thresholds, *priors, coils, regions):
         part.register(commands)
     arguments = parser.parse_args(argv)
     arguments.run(arguments)

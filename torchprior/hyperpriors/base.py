@@ -119,11 +119,14 @@ class Refiner(Hyperprior):
     Attributes:
         steps: How many x-steps it takes.
         cg_tol: Their tolerance, unless the layer's is looser.
+        fallback: The chance that it is out of its depth, and that the other's posterior holds.
+            The variance is that of this mixture, about the refined mean.
     """
 
     scale_invariant = True
     steps: int
     cg_tol = 1e-2
+    fallback = 0.0
 
 
 def is_users(module: nn.Module) -> bool:

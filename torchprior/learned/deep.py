@@ -14,13 +14,16 @@ from torchprior.learned import acquisition, context
 from torchprior.learned.deep_network import DeepNetwork, Group
 from torchprior.learned.multiscale import bounded, shared_theta
 from torchprior.learned.planes import Planes
-from torchprior.linalg.tensors import match, nonzero_or_one
+from torchprior.linalg.tensors import abs2, match, nonzero_or_one
 from torchprior.priors.edges import LocalDifference
 
 _LARGEST_CHANGE = 24.0  # in one pass, in standard deviations of the noise
 # The least, the most and the first logarithm of each map, in units of the noise. Those of the
 # precisions limit the condition number of the x-step.
 _SLOPES, _FLATNESS, _STD = (-6, 6.5, 0), (-10, 6, -4), (-6, 4, -1)
+# A slope of the estimate lies at most this many deviations from zero. Past the contrasts of its
+# training the network would hold a thin, bright structure flat, and the x-step would smear it.
+_STEEPEST = 4.0
 _FLAGS = 7
 _ROOM = 36.0  # the unit is at most this many variances of the first result's error
 
@@ -34,6 +37,7 @@ class DeepHyperprior(AdaptiveHyperprior):
 
         (Fᴴ W F + Tᴴ (θ + θ₀) T) x = Fᴴ W y + Tᴴ θ T x̂
 
+    `θ₀` is capped at `16 / |T x̂|²`, so that it never flattens an edge which `x̂` has.
     That is repeated `steps` times. Denoising needs one pass and no solve. The network also predicts
     the standard deviation of the result. A new one is untrained.
 
@@ -105,6 +109,8 @@ class _Memory(NamedTuple):
 
 
 class _NetworkStep(Refiner):
+    fallback = 0.15  # scripts/fit.py fallback
+
     def __init__(self, network: DeepNetwork, steps: int) -> None:
         super().__init__()
         self.network = network
@@ -130,11 +136,13 @@ class _NetworkStep(Refiner):
 
         axis = -ndim - 1
         flat = bounded(torch.stack(flatness[-ndim:], axis), *_FLATNESS).exp()
+        rows = step.transform(memory.estimate)
+        flat = flat / (flat * abs2(rows) / step.per_row(unit) / _STEEPEST**2).clamp_min(1)
         precision = flat + bounded(slopes, *_SLOPES).exp().unsqueeze(axis)
         theta, weights = shared_theta(step, precision, unit)
         # The share of each precision that is centred on zero pulls at the estimate.
         towards_zero = flat / precision * theta * step.per_row(weights)
-        linear = -LocalDifference(ndim).adjoint(towards_zero * step.transform(memory.estimate))
+        linear = -LocalDifference(ndim).adjoint(towards_zero * rows)
         return Update(theta, weights, memory.estimate, memory, linear)
 
     def std(self, step: Step) -> Tensor:

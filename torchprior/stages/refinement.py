@@ -5,6 +5,7 @@ from dataclasses import replace
 from torchprior.core import loop
 from torchprior.core.state import Solution
 from torchprior.hyperpriors.base import Refiner
+from torchprior.linalg.tensors import abs2, smooth
 from torchprior.priors.edges import LocalDifference
 
 
@@ -23,5 +24,7 @@ def refined(solution: Solution, refiner: Refiner) -> Solution:
         solution, solution.problem.with_prior(options, solution.gaussian.data_terms)
     )
     state = found.state._replace(active=solution.state.active)
-    shifted = solution.shifted(found.x - solution.x)
+    shift = found.x - solution.x
+    squares = smooth(abs2(shift), options.ndim, 1) / (1 + shift.is_complex())
+    shifted = solution.shifted(shift).with_variance("refiner", refiner.fallback * squares)
     return replace(shifted, state=state, std=refiner.std(found.view()))

@@ -72,6 +72,7 @@ class DeepRecipe:
             self._drawing.wait_stream(torch.cuda.current_stream())
             hyperprior.network_dtype = torch.bfloat16
         hyperprior.refiner().cg_tol = _CG_TOL
+        hyperprior.refiner().fallback = 0.0  # the network's own deviation is what is trained
 
     def share(self, step: int, steps: int) -> float:
         return min(1, (1 - step / steps) / 0.7)

@@ -21,7 +21,7 @@ from torchprior.operators.pointwise import Diagonal, Mask
 from torchprior.operators.radon import Radon
 from torchprior.training import instruments, noises
 from torchprior.training.chance import Chance, per_item
-from torchprior.training.truths import Truths, in_air, with_phase
+from torchprior.training.truths import Truths, in_air, on_black, with_phase
 
 
 class Batch(NamedTuple):
@@ -230,6 +230,15 @@ def _blurred_photons(source: Source) -> Batch:
     return Batch(factor * truth.relu(), y, blur, noise=noise)
 
 
+@_inverse(4, nonnegative=True, max_iter=20)
+def _stain(source: Source) -> Batch:
+    chance, _, items, side = source
+    truth = on_black(chance, source.grey(1))
+    blur = Blur(instruments.kernels(chance, items, _kernel_side(side)), "periodic", 2)
+    y, factor, noise = noises.photons(chance, blur(truth), 1e5)
+    return Batch(factor * truth, y, blur, noise=noise)
+
+
 @_inverse(3)
 def _mask(source: Source) -> Batch:
     kept = instruments.pixels(source.chance, source.items, source.side)
@@ -356,13 +365,16 @@ def _volume_scan(source: Source) -> Batch:
     return _scanned(chance, truth, side // 4, math.pi)
 
 
-@_inverse(2, ndim=3, nonnegative=True, max_iter=14)
+@_inverse(4, ndim=3, nonnegative=True, max_iter=20)
 def _stack(source: Source) -> Batch:
     chance, truths, _, side = source
     truth = truths.volume(chance, source.fewer(8), side // 4, side // 2).relu()
+    is_stained = chance.happens(0.6)
+    if is_stained:
+        truth = on_black(chance, truth)
     kernel = instruments.microscopes(chance, len(truth), (side // 4, side // 2, side // 2))
     image = Blur(instruments.slightly_wrong(chance, kernel, 3), "periodic", 3)(truth)
-    y, factor, noise = noises.photons(chance, image, 10000)
+    y, factor, noise = noises.photons(chance, image, 1e5 if is_stained else 1e4)
     return Batch(factor * truth, y, Blur(kernel, "periodic", 3), noise=noise)
 
 

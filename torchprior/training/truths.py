@@ -126,6 +126,16 @@ def in_air(chance: Chance, x: Tensor, share: float) -> Tensor:
     return torch.where(flags(share), body, x)
 
 
+def on_black(chance: Chance, x: Tensor) -> Tensor:
+    """The brightest parts of each item alone, with soft or hard edges, as a stain shows them."""
+    values = x.flatten(1).sort().values
+    place = (1 - chance.between(0.003, 0.3, len(x), 1)) * (values.shape[1] - 1)
+    peak = per_item(values[:, -1], x)
+    floor = torch.minimum(per_item(values.gather(1, place.long())[:, 0], x), peak - 0.02)
+    hardness = per_item(chance.between(1, 100, len(x)), x)
+    return (hardness * (x - floor) / (peak - floor)).clamp(0, 1)
+
+
 def with_phase(chance: Chance, x: Tensor) -> Tensor:
     """Under a phase that turns slowly within the last two axes, and a little with the values."""
     knots = chance.host.randint(2, 9)

@@ -97,14 +97,20 @@ class ErrorModel:
         exponent = exponent + self.constants.aliased * view.per_sample(view.data().folded) ** 2
         return self._unit * exponent.exp() * std
 
+    def fallback(self) -> float:
+        """The weight that the Gaussian's variance keeps beside a `predicted` one."""
+        refiner = self.solution.options.hyperprior.refiner()
+        return 0.0 if refiner is None else refiner.fallback
+
     def added_std(self) -> Tensor | None:
         """That of the solution's own added variances, and of thin structures."""
         parts = [added.variance for added in self.solution.added.values()]
-        if self._is_adaptive and self.solution.std is None:
+        share = self.fallback() if self.solution.std is not None else 1.0
+        if self._is_adaptive and share > 0:
             pairs = zip(self._terms, self._layout.split(self.solution.x), strict=True)
             thin = self._layout.join_known([self._thin(*pair) for pair in pairs], 0)
             if thin is not None:
-                parts.append(thin)
+                parts.append(share * thin)
         if not parts:
             return None
         return self._unit * safe_sqrt(total(parts)).expand(self.solution.x.shape)

@@ -243,7 +243,7 @@ class Posterior:
             num_samples: Estimate it from this many draws; `std_error` says how well. By default
                 it is exact for signals of up to 1024 real values, and takes 64 draws beyond.
                 From 4096 pixels or voxels on it is fitted to four draws, which is about as good.
-                The pretrained "v2" and "v3" predict it, and need no draws.
+                The pretrained "v2" predicts it, and needs no draws; "v3" blends both.
             generator: The source of those draws. Without one they are fixed, so the result is
                 repeatable. Either way an item's result does not depend on its batch.
         """

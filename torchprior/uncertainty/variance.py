@@ -94,10 +94,10 @@ def std(errors: ErrorModel, count: int | None, generator: torch.Generator | None
     coordinates = solution.problem.coordinates
     if count is not None:
         result = _factor(errors) * _variance(solution, count, generator).sqrt()
-    elif (predicted := errors.predicted()) is not None:
+    elif (predicted := errors.predicted()) is not None and errors.fallback() == 0:
         result = predicted
     else:
-        result = errors.scale() * _default_variance(solution, generator).sqrt()
+        result = _calibrated(errors, _default_variance(solution, generator))
     if (added := errors.added_std()) is not None:
         result = torch.hypot(result, added)
     if coordinates.basis is None:
@@ -138,9 +138,20 @@ def loose_solver(solution: Solution) -> Solver:
 
 def _factor(errors: ErrorModel) -> Tensor:
     """From the Gaussian's deviations to calibrated ones."""
-    if (predicted := errors.predicted()) is None:
+    if errors.predicted() is None:
         return errors.scale()
-    return predicted * _default_variance(errors.solution, None).rsqrt()
+    variance = _default_variance(errors.solution, None)
+    return _calibrated(errors, variance) * variance.rsqrt()
+
+
+def _calibrated(errors: ErrorModel, variance: Tensor) -> Tensor:
+    """The standard deviation where the Gaussian has this `variance`."""
+    if (predicted := errors.predicted()) is None:
+        return errors.scale() * variance.sqrt()
+    if (share := errors.fallback()) == 0:
+        return predicted
+    first = errors.scale() * (share * variance).sqrt()
+    return torch.hypot(math.sqrt(1 - share) * predicted, first)
 
 
 def _default_variance(solution: Solution, generator: torch.Generator | None) -> Tensor:

@@ -148,7 +148,7 @@ class Whole:
         return self._calibration * std * self._link.slope(self.centre)
 
     def default_count(self) -> int:
-        if self._errors.predicted() is None:
+        if self._errors.predicted() is None or self._errors.fallback() > 0:
             return variance.default_count(self.solution)
         return 0
 
