@@ -230,10 +230,11 @@ def coarsen(level, out, factor, depth, height, width, NDIM: tl.constexpr, BLOCK:
             if part < NDIM:  # only the last of a group borders on the next one
                 stride, size = _axis(depth, height, width, NDIM - 1 - part)
                 place = at // stride % size
-                counts = counts & ((place % 2 == 1) | (place == size - 1)) & (size > 2)
+                counts = counts & ((place % 2 == 1) | (place == size - 1))
             total += tl.load(level + (item * (NDIM + 2) + part) * n + at, counts, 0)
         if part < NDIM:
-            total *= factor
+            stride, size = _axis(depth, height, width, NDIM - 1 - part)
+            total *= tl.where(size > 2, factor, 0.0)  # a single group has no neighbour
         tl.store(out + (item * (NDIM + 2) + part) * m + i, total, i < m)
 
 
