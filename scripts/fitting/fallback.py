@@ -18,13 +18,15 @@ from torchprior.training.truths import Truths
 _SHARES = (0.0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.5)
 _SIDE = 96
 _ENOUGH = 0.85  # of the truth within the 90 % intervals
-_MOST_SHORT = 0.1  # of the problems
+_MOST_SHORT = 0.05  # of the problems
 
 
 def register(commands: Any) -> None:
     parser = commands.add_parser("fallback", help=__doc__, description=__doc__)
     parser.set_defaults(run=run)
     parser.add_argument("images", type=Path, help="clean images that v3 was not trained on")
+    parser.add_argument("--weights", default="v3", help="(default: %(default)s)")
+    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS), metavar="TASK")
     parser.add_argument("--rounds", type=int, default=10, help="(default: %(default)s)")
 
 
@@ -33,9 +35,10 @@ def run(arguments: argparse.Namespace) -> None:
     warnings.simplefilter("ignore")
     cpu = torch.device("cpu")
     truths = Truths(Chance(cpu, 0), read_folder(arguments.images, 8), 24, _SIDE)
-    hyperprior = tp.GSBL.pretrained("v3").hyperprior
+    hyperprior = tp.GSBL.pretrained(arguments.weights).hyperprior
     rows = []
-    for index, task in enumerate(list(TASKS.values()) * arguments.rounds):
+    for index, name in enumerate(arguments.tasks * arguments.rounds):
+        task = TASKS[name]
         batch = task.draw(Source(Chance(cpu, 1, index), truths, 1, _SIDE))
         rows.append(_coverages(task, batch, hyperprior))
     held = torch.stack(rows)

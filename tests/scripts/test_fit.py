@@ -51,6 +51,16 @@ def test_the_constants_of_sources_are_near_the_shipped_ones(capsys):
     assert 0.2 < gain / SourceConstants().gain < 5
 
 
+@pytest.mark.slow
+def test_the_share_of_the_fallback_is_the_least_that_keeps_the_intervals(folder, capsys):
+    fit.main(["fallback", str(folder), "--tasks", "noise", "mask", "--rounds", "1"])
+    out = capsys.readouterr().out
+    rows = re.findall(r"([\d.]+): the intervals hold ([\d.]+)%.* in ([\d.]+)%", out)
+    shares, held, short = np.array(rows, dtype=float).T
+    assert 80 < held[0] < held[-1] < 100
+    assert out.endswith(f"fallback = {shares[short == 0][0]}\n")
+
+
 def test_the_constants_of_regions_are_printed(folder, capsys):
     fit.main(["regions", str(folder), "--scenes", "1", "--kinds", "mask"])
     out = capsys.readouterr().out
