@@ -20,6 +20,7 @@ from torchprior.hyperpriors.base import Hyperprior, is_users
 from torchprior.hyperpriors.orders import OrderHyperprior
 from torchprior.learned import weights
 from torchprior.linalg.cg import check_limits
+from torchprior.linalg.eager import eager_method
 from torchprior.linalg.implicit import Solver
 from torchprior.linalg.reads import can_read, is_inference, reading
 from torchprior.linalg.tensors import append_axes, as_tensor
@@ -216,6 +217,7 @@ class Layer(nn.Module):
         """
         return Layer.posterior(self, y, operator, noise_std, noise=noise, with_std=False).mean
 
+    @eager_method
     def posterior(
         self,
         y: Data,
@@ -291,6 +293,7 @@ class Layer(nn.Module):
         with reading(call.reader(), call.device):
             return validate(call.entries, call.options, folds, seed)
 
+    @eager_method
     def loss(
         self,
         y: Data,
@@ -411,6 +414,10 @@ class Layer(nn.Module):
             y, operator: As for `forward`.
         """
         return count_pieces(call_of(self, y, operator), self.max_memory)
+
+    @property
+    def _reads_values(self) -> bool:
+        return self.tol > 0 or self.cg_tol > 0
 
     def extra_repr(self) -> str:
         names = ("max_iter", "tol", "cg_max_iter", "cg_tol", "complex_signal", "backward")

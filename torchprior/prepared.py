@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchprior.core.entries import Data, Entry, NoiseLevel
+from torchprior.linalg.eager import eager_method
 from torchprior.operators.algebra import factors
 from torchprior.operators.base import store
 from torchprior.runtime import compiled, planning
@@ -30,6 +31,8 @@ class Prepared(nn.Module):
 
     example: Any  # a list of `_Example`
     estimates: Any  # one for each factor of their operators that estimates a part of itself
+
+    _reads_values = False
 
     def __init__(
         self,
@@ -67,6 +70,7 @@ class Prepared(nn.Module):
         """
         return self.posterior(y, operator, noise_std, noise=noise, with_std=False).mean
 
+    @eager_method
     def posterior(
         self,
         y: Data,

@@ -11,6 +11,7 @@ from torchprior.hyperpriors.base import Hyperprior, Update
 from torchprior.hyperpriors.step import Step
 from torchprior.layers import as_called, default_backward
 from torchprior.linalg.cg import check_limits
+from torchprior.linalg.eager import eager
 from torchprior.linalg.implicit import Solver
 from torchprior.linalg.tensors import as_tensor, broadcasts_to
 from torchprior.operators.algebra import factors
@@ -92,7 +93,8 @@ def solve(
         finds_operator=False,
     )
     call = as_called(Call(entries, options))
-    return Posterior(run_uncut(call), call.reader(), origin=CallOrigin(call))
+    source = eager(run_uncut, not options.is_fixed)(call)
+    return Posterior(source, call.reader(), origin=CallOrigin(call))
 
 
 def _has_coils(entry: Entry, ndim: int, mean: Tensor | None) -> bool:

@@ -13,7 +13,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchprior as tp
-from tests.helpers import close, distance, keep, noisy, paper, scene
+from tests.helpers import close, distance, fakes_cuda, keep, noisy, paper, scene, traces_whole
 from tests.noise.helpers import T2, portrait
 from torchprior.cli.simulate import psnr
 from torchprior.core.system import SignalSystem
@@ -85,6 +85,7 @@ PIPELINES = {
 
 @pytest.mark.parametrize("name", PIPELINES)
 @pytest.mark.slow
+@traces_whole
 def test_compile_and_export_with_the_noise_estimated(name):
     torch.compiler.reset()
     net = PIPELINES[name]()
@@ -98,6 +99,7 @@ def test_compile_and_export_with_the_noise_estimated(name):
     "noise", [tp.PoissonNoise(), tp.SpeckleNoise(), tp.GaussianNoise(clip=(0, 1))], ids=repr
 )
 @pytest.mark.parametrize("operator", [None, tp.GaussianBlur(1, 2)], ids=["noise", "blur"])
+@fakes_cuda
 def test_noise_models_run_on_fake_cuda_tensors(noise, operator):
     with FakeTensorMode(), torch.no_grad():
         post = tp.MMVGSBL(T2, **FIXED).posterior(
@@ -107,6 +109,7 @@ def test_noise_models_run_on_fake_cuda_tensors(noise, operator):
     assert all(each.device.type == "cuda" for each in results)
 
 
+@fakes_cuda
 def test_no_switch_of_torch_is_touched(monkeypatch):
     touched = []
     for name in dir(torch._C):
@@ -228,6 +231,7 @@ def test_a_numpy_array_is_a_matrix(shape):
 
 
 @pytest.mark.parametrize("layer", [tp.GSBL, tp.MMVGSBL])
+@fakes_cuda
 def test_fixed_steps_copy_nothing_from_the_host_as_a_cuda_graph_demands(layer):
     class Copies(TorchDispatchMode):
         def __torch_dispatch__(self, func, types, args=(), kwargs=None):

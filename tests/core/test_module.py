@@ -12,7 +12,7 @@ from torch import nn
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchprior as tp
-from tests.helpers import F64, close, distance, keep, noisy, scene
+from tests.helpers import F64, close, distance, fakes_cuda, keep, noisy, scene, traces_whole
 
 FIXED = {"max_iter": 2, "tol": 0, "cg_max_iter": 2, "cg_tol": 0}
 HYPERPRIORS = {
@@ -81,6 +81,7 @@ def test_autocast_changes_nothing(dtype):
     ("name", "backward"), [("gamma", "unrolled"), ("adaptive", "implicit"), ("learned", "implicit")]
 )
 @pytest.mark.slow
+@traces_whole
 def test_compiles_to_one_graph(name, backward):
     torch.compiler.reset()
     net, y = Net(HYPERPRIORS[name], backward=backward, **FIXED), data(2).requires_grad_()
@@ -102,6 +103,7 @@ def test_compiles_to_one_graph(name, backward):
     ],
 )
 @pytest.mark.slow
+@fakes_cuda
 def test_runs_on_fake_cuda_tensors(hyperprior, layer, prior):
     with FakeTensorMode(), torch.no_grad():
         y = torch.empty(2, 8, 8, device="cuda")

@@ -7,7 +7,18 @@ from hypothesis import strategies as st
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchprior as tp
-from tests.helpers import C128, F64, TIGHT, close, dense_system, distance, keep, noisy, scene
+from tests.helpers import (
+    C128,
+    F64,
+    TIGHT,
+    close,
+    dense_system,
+    distance,
+    fakes_cuda,
+    keep,
+    noisy,
+    scene,
+)
 from torchprior.cli.demo import photograph
 from torchprior.cli.simulate import coverage, psnr
 from torchprior.learned import unet, weights
@@ -138,6 +149,7 @@ def test_strips_leave_no_seam(monkeypatch):
 
 
 @pytest.mark.parametrize("layer", [tp.GSBL, tp.MMVGSBL, tp.FusedGSBL])
+@fakes_cuda
 def test_it_runs_on_fake_cuda_tensors(layer):
     with FakeTensorMode(), torch.no_grad():
         model = layer(

@@ -11,7 +11,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.nn import functional
 
 import torchprior as tp
-from tests.helpers import F64, close, distance, noisy, randn
+from tests.helpers import F64, close, distance, fakes_cuda, noisy, randn
 from torchprior.cli.simulate import coverage
 
 LENGTHS = {"source_origin": 60.0, "source_detector": 100.0, "bin_size": 1.5}
@@ -82,6 +82,7 @@ def test_the_adjoint_is_exact_and_is_the_gradient(z, y, x, rows, columns, voxel,
     close(torch.autograd.grad(product, volume)[0], scanner.adjoint(data))
 
 
+@fakes_cuda
 def test_it_runs_on_fake_cuda_tensors():
     with FakeTensorMode(allow_non_fake_inputs=True):
         scanner = cone(turn(3), tilt=0.1)

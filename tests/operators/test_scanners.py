@@ -11,7 +11,7 @@ from skimage.transform import radon
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchprior as tp
-from tests.helpers import C128, F64, close, distance, phantom, radar, randn, spokes
+from tests.helpers import C128, F64, close, distance, fakes_cuda, phantom, radar, randn, spokes
 
 ANGLES = torch.linspace(0, 6, 17, dtype=F64)
 FAN = {"source_origin": 90.0, "source_detector": 150.0, "bin_size": 1.5, "pixel_size": 0.8}
@@ -147,6 +147,7 @@ def test_doubtful_geometry_draws_a_warning():
         lambda: tp.FanBeam(ANGLES, 8, 9, **FAN),
     ],
 )
+@fakes_cuda
 def test_they_map_over_a_batch_and_run_on_fake_cuda_tensors(build):
     operator, x = build(), torch.randn(3, 8, 8)
     close(torch.vmap(operator)(x), operator(x), 1e-5)

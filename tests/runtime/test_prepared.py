@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import torchprior as tp
-from tests.helpers import distance
+from tests.helpers import distance, traces_whole
 from tests.runtime.problems import BLUR, DEVICES, R, T, blocks, cropped, decibels, noisy, problem
 from tests.runtime.waits import Waits
 
@@ -84,7 +84,7 @@ def test_a_replayed_posterior_outlives_its_data_and_later_calls(device):
 
 
 @pytest.mark.parametrize("device", DEVICES)
-@pytest.mark.skipif(torch.__version__ < "2.14", reason="Dynamo cannot list attributes there")
+@traces_whole
 def test_it_compiles_to_one_operator_with_its_gradient(device):
     layer, (_, y) = tp.GSBL(T, **FEW), cropped(2, size=16)
     y = y.to(device).requires_grad_()

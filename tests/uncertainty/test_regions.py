@@ -5,7 +5,19 @@ from hypothesis import strategies as st
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchprior as tp
-from tests.helpers import C128, F64, close, coil_maps, keep, noisy, paper, phantom, scene, spokes
+from tests.helpers import (
+    C128,
+    F64,
+    close,
+    coil_maps,
+    fakes_cuda,
+    keep,
+    noisy,
+    paper,
+    phantom,
+    scene,
+    spokes,
+)
 from torchprior.uncertainty import variance
 from torchprior.uncertainty.error_model import ErrorConstants, ErrorModel
 
@@ -300,6 +312,7 @@ def test_gradients_reach_the_data():
     close(y.grad, region / region.sum(), 1e-5)
 
 
+@fakes_cuda
 def test_runs_on_fake_cuda_tensors():
     with FakeTensorMode(), torch.no_grad():
         y = torch.empty(3, 2, 16, 16, device="cuda")

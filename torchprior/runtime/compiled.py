@@ -119,13 +119,7 @@ def _with_autograd() -> Iterator[None]:
         yield
 
 
-# PyTorch 2.6 cannot infer these schemas from the annotations.
-_ARGUMENTS = "str name, bool with_std, bool[] wanted, Tensor[] tensors"
-
-
-@torch.library.custom_op(
-    "torchprior::prepared", mutates_args=(), schema=f"({_ARGUMENTS}) -> Tensor[]"
-)
+@torch.library.custom_op("torchprior::prepared", mutates_args=())
 def _forward(name: str, with_std: bool, wanted: list[bool], tensors: list[Tensor]) -> list[Tensor]:
     with _with_autograd():
         call, _ = _call_of(name, wanted, tensors)
@@ -133,11 +127,7 @@ def _forward(name: str, with_std: bool, wanted: list[bool], tensors: list[Tensor
         return copies(replay.forward(call, call.tensors()))
 
 
-@torch.library.custom_op(
-    "torchprior::prepared_backward",
-    mutates_args=(),
-    schema=f"({_ARGUMENTS}, Tensor[] given) -> Tensor[]",
-)
+@torch.library.custom_op("torchprior::prepared_backward", mutates_args=())
 def _backward(
     name: str, with_std: bool, wanted: list[bool], tensors: list[Tensor], given: list[Tensor]
 ) -> list[Tensor]:

@@ -32,7 +32,8 @@ def gradients(
         if not used:
             return [torch.zeros_like(leaf) for leaf in wanted]
         outputs, grads = zip(*used, strict=True)
-        return list(torch.autograd.grad(outputs, wanted, grads, materialize_grads=True))
+        found = torch.autograd.grad(outputs, wanted, grads, materialize_grads=True)
+    return [part.detach() for part in found]  # in older versions its zeros require a gradient
 
 
 class _Recomputed(torch.autograd.Function):

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, Normal
 
+from torchprior.linalg.eager import eager_method
 from torchprior.linalg.readers import LiveReader, Reader
 from torchprior.linalg.reads import reading
 from torchprior.linalg.tensors import last_axes, match, real_dtype
@@ -115,18 +116,21 @@ class Posterior:
         return self._source.theta_time()
 
     @property
+    @eager_method
     def noise_std(self) -> Tensor | list[Tensor]:
         """The noise's standard deviation at the mean, broadcasting against `y`, or a list."""
         with self._reading():
             return self._source.noise_std()
 
     @property
+    @eager_method
     def residual(self) -> Tensor | list[Tensor]:
         """The data less the image of the mean, like `y`; zero where nothing was measured."""
         with self._reading():
             return self._source.residual()
 
     @property
+    @eager_method
     def records(self) -> tuple[Record, ...]:
         """A `Record` for each item that an automatic step acted on, or that a check warned of."""
         with self._reading():
@@ -137,6 +141,7 @@ class Posterior:
         """How well the data are explained, and what was repaired."""
         return report.diagnose(self._source.fit(), self.info, self.records)
 
+    @eager_method
     def objective(self) -> Tensor:
         """The negative log posterior after each x-step, `(steps, *batch)`, up to a constant.
 
@@ -205,6 +210,7 @@ class Posterior:
         parts = Normal(torch.view_as_real(mean), std.unsqueeze(-1), validate_args=False)
         return Independent(parts, 1, validate_args=False)
 
+    @eager_method
     def rsample(
         self, sample_shape: Sequence[int] | int = (), generator: torch.Generator | None = None
     ) -> Tensor:
@@ -234,6 +240,7 @@ class Posterior:
         with torch.no_grad():
             return self.rsample(sample_shape, generator)
 
+    @eager_method
     def std(
         self, num_samples: int | None = None, generator: torch.Generator | None = None
     ) -> Tensor:
@@ -261,6 +268,7 @@ class Posterior:
         count = _checked(num_samples) or self._source.default_count()
         return 1 / math.sqrt(2 * count) if count else 0.0
 
+    @eager_method
     def interval(self, level: float = 0.95, std: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Pointwise central credible bounds `(lower, upper)`, each shaped like `mean`.
 
@@ -281,6 +289,7 @@ class Posterior:
         lower, upper = source.link.interval(source.centre, source.mean, std, reach)
         return self._form.shown(lower), self._form.shown(upper)
 
+    @eager_method
     def magnitude_interval(
         self, level: float = 0.95, std: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
@@ -314,6 +323,7 @@ class Posterior:
         )
         return torch.minimum(lower, size), torch.maximum(upper, size)
 
+    @eager_method
     def predict(
         self,
         operator: Any,
@@ -342,6 +352,7 @@ class Posterior:
         with self._reading():
             return self._source.predict(operator, count, generator, signal)
 
+    @eager_method
     def measure(self, weights: Any, *, magnitude: bool = False) -> Estimate:
         """`Σ weights · x`, with an error bar that holds for a faint feature of that shape.
 
@@ -368,6 +379,7 @@ class Posterior:
             given = from_array(weights, self._item, self._form.ndim, self._source.mean)
             return self._estimate(given, magnitude)
 
+    @eager_method
     def regions(self, labels: Any, *, magnitude: bool = False) -> Estimate:
         """`measure` for the mean of each region of a label image, in each signal.
 
@@ -385,6 +397,7 @@ class Posterior:
             weights = from_labels(labels, self._item, self._source.mean)
             return self._estimate(weights, magnitude, by_signal=len(weights.shape) > 1)
 
+    @eager_method
     def quantity(self, function: Callable[[Tensor], Tensor]) -> Estimate:
         """Any differentiable function of the signal, with its error bar.
 
@@ -416,6 +429,7 @@ class Posterior:
             axes = len(self._item), self._form.ndim
             return quantity(function, self.mean, *axes, measure, self.std, draws)
 
+    @eager_method
     def difference(self, i: int, j: int, size: float = 5) -> Estimate:
         """Signal `j` less signal `i`, for each sample: a map of change, `(*batch, *shape)`.
 
@@ -440,6 +454,7 @@ class Posterior:
                 *map(self._form.cast, self._source.difference(int(i) % count, int(j) % count, size))
             )
 
+    @eager_method
     def detection_limit(self, size: float, level: float = 0.95, power: float = 0.9) -> Tensor:
         """The least contrast that the data could have shown at each place, shaped like `mean`.
 
@@ -473,6 +488,10 @@ class Posterior:
     @property
     def _item(self) -> tuple[int, ...]:
         return tuple(self.mean.shape[len(self._batch) :])
+
+    @property
+    def _reads_values(self) -> bool:
+        return self._reader.is_live
 
     def _reading(self, work: str = "other") -> AbstractContextManager[None]:
         return reading(self._reader.fork(work), self.mean.device)
