@@ -62,6 +62,6 @@ def _coverages(task: Task, batch: Batch, hyperprior: Any) -> Tensor:
     truth = batch.truth.real.reshape(post.mean.shape)
     held = []
     for share in _SHARES:
-        lower, upper = post.interval(0.9, torch.lerp(*variances, share).sqrt())
+        lower, upper = post.interval(0.9, variances[0].lerp(variances[1], share).sqrt())
         held.append(coverage(truth, lower.real, upper.real))
     return torch.tensor(held)

@@ -7,6 +7,7 @@ from unittest import mock
 
 import pytest
 import torch
+from torch.utils.checkpoint import checkpoint
 
 import torchprior as tp
 from tests.helpers import distance, traces_whole
@@ -178,3 +179,13 @@ def test_other_kinds_of_call_are_refused_by_name():
             fast(*arguments)
     with pytest.raises(ValueError, match="from_denoiser"):
         tp.GSBL.from_denoiser(lambda x, sigma: x).prepare(y[0])
+
+
+@pytest.mark.parametrize("device", DEVICES)
+def test_its_gradient_passes_through_a_checkpoint(device):
+    example = cropped(2, size=16)[1].to(device)
+    fast = tp.GSBL(T, **FEW).prepare(example, BLUR)
+    y = example[:1].clone().requires_grad_()  # of a form that is new
+    results = checkpoint(fast, y, use_reentrant=False), fast(y)
+    found, expected = (torch.autograd.grad(x.square().sum(), y)[0] for x in results)
+    assert distance(found, expected) < 1e-3

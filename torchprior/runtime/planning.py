@@ -114,5 +114,12 @@ class Follower:
         key = call.form(), with_std
         with _lock:
             replay = recent(self._replays, key, first, _KEPT)
-            replay.records = replay is not first
+            replay.records = replay is not first or _is_checkpointed()
         return replay
+
+
+def _is_checkpointed() -> bool:
+    """A checkpoint runs a call twice, and both runs have to keep the same tensors."""
+    if torch.compiler.is_compiling():
+        return False
+    return torch._C._autograd._top_saved_tensors_default_hooks(False) is not None

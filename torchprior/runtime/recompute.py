@@ -47,5 +47,6 @@ class _Recomputed(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, *given: Tensor | None) -> Any:
-        found = iter(ctx.gradients(ctx.saved_tensors, given))
-        return None, None, *(next(found) if v.requires_grad else None for v in ctx.saved_tensors)
+        inputs = ctx.saved_tensors  # a checkpoint unpacks them only once
+        found = iter(ctx.gradients(inputs, given))
+        return None, None, *(next(found) if v.requires_grad else None for v in inputs)
