@@ -95,6 +95,7 @@ def colour(image: Tensor, learned: tp.GSBL, samples: int | None, seed: int) -> N
             tp.MMVGSBL(learned.prior, learned.hyperprior, **options),
         ),
         "v2": (tp.GSBL.pretrained("v2"), tp.MMVGSBL.pretrained("v2")),
+        "v3": (tp.GSBL.pretrained("v3"), tp.MMVGSBL.pretrained("v3")),
     }
     for name in ("noise", "mask"):
         (trial,) = TASKS[name].trials([image], seed)

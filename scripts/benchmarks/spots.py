@@ -18,7 +18,7 @@ def faint(images: Sequence[Tensor], tasks: Sequence[str], seed: int) -> None:
     header("Task", "Method", "Contrast", "Recovered", "In 90 %", "Lost", "Invented")
     models = {
         "default": tp.GSBL(tp.LocalDifference(2)),
-        **{name: tp.GSBL.pretrained(name) for name in ("v1", "v2")},
+        **{name: tp.GSBL.pretrained(name) for name in ("v1", "v2", "v3")},
     }
     for task in tasks:
         trials = TASKS[task].trials(images, seed)

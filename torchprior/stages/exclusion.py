@@ -58,8 +58,8 @@ def _without_spikes(m: Measurement, options: Options) -> Measurement:
         return m
     count = found.sum(m.data_axes)
     message = (
-        "{y} has {count:g} spikes, far above the samples around them. They were left out. If they "
-        "are waves in the scene, pass noise=GaussianNoise(outliers=False)."
+        "{y} has spikes, {count:g} in all, far above the samples around them. They were left out. "
+        "If they are waves in the scene, pass noise=GaussianNoise(outliers=False)."
     )
     if m.data.is_complex():
         m.log.warn(SPIKES.name, count > 0, message, "repair, warning", count=count)
