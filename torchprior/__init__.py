@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from torchprior import moved
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 moved.keep_old_paths()
 
