@@ -33,7 +33,7 @@ def register(commands: Any) -> None:
     add = parser.add_argument
     add("data", type=Path, help="a folder with cone, ct and astronomy; see docs/quality.md")
     add("--parts", nargs="+", choices=_PARTS, default=list(_PARTS))
-    add("--methods", nargs="+", default=["default", "peers"], choices=("default", "peers"))
+    add("--methods", nargs="+", default=["default", "peers"], choices=("default", "v3", "peers"))
     add("--slices", type=int, nargs="+", default=[100], help="of the streamed scan")
     add("--size", type=int, default=640, help="and their side (default: %(default)s)")
     add("--head", type=Path, metavar="FILE", help="a volume for the 3D MRI scan, such as NIfTI")
