@@ -47,7 +47,7 @@ def test_a_bright_spot_is_recovered_better_than_a_faint_one(tmp_path, capsys):
     benchmark.main(f"quality --images {tmp_path} --spots --tasks fourier --draws 0".split())
     rows = [line.split(" | ") for line in capsys.readouterr().out.splitlines()[3:]]
     shares = [float(row[3].rstrip(" %")) for row in rows]
-    assert [row[1] for row in rows[::2]] == ["default", "v1", "v2"]
+    assert [row[1] for row in rows[::2]] == ["default", "v1", "v2", "v3"]
     assert max(shares[::2]) < 70 < min(shares[1::2])
 
 

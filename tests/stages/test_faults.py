@@ -168,7 +168,7 @@ def test_spikes_in_kspace_are_left_out_but_a_wave_is_kept():
     y = noisy(fourier(truth), 0.01)
     sound = PLAIN()(y, fourier)
     y[[10, 30], [20, 7]] += 8
-    with pytest.warns(tp.ModelWarning, match="2 spikes"):
+    with pytest.warns(tp.ModelWarning, match="spikes, 2 in all"):
         close(PLAIN()(y, fourier), sound, 0.02)
 
 
