@@ -1,4 +1,7 @@
-"""Fit the share of the default prior's variance in the error bars of v3."""
+"""Fit the share of the default prior's variance in the error bars of v3.
+
+It is the least that leaves the fewest problems short, without making the intervals too wide.
+"""
 
 import argparse
 import warnings
@@ -18,7 +21,7 @@ from torchprior.training.truths import Truths
 _SHARES = (0.0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.5)
 _SIDE = 96
 _ENOUGH = 0.85  # of the truth within the 90 % intervals
-_MOST_SHORT = 0.05  # of the problems
+_AMPLE = 0.95  # which they may hold on average
 
 
 def register(commands: Any) -> None:
@@ -45,8 +48,8 @@ def run(arguments: argparse.Namespace) -> None:
     short = (held < _ENOUGH).float().mean(0)
     for share, mean, missed in zip(_SHARES, held.mean(0), short, strict=True):
         print(f"{share}: the intervals hold {mean:.1%}; under {_ENOUGH:.0%} in {missed:.1%}")
-    fitting = [share for share, missed in zip(_SHARES, short, strict=True) if missed < _MOST_SHORT]
-    print(f"fallback = {min(fitting, default=_SHARES[-1])}")
+    too_wide = held.mean(0) > _AMPLE
+    print(f"fallback = {_SHARES[int(short.masked_fill(too_wide, 1).argmin())]}")
 
 
 def _coverages(task: Task, batch: Batch, hyperprior: Any) -> Tensor:

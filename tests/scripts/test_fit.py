@@ -58,7 +58,7 @@ def test_the_share_of_the_fallback_is_the_least_that_keeps_the_intervals(folder,
     rows = re.findall(r"([\d.]+): the intervals hold ([\d.]+)%.* in ([\d.]+)%", out)
     shares, held, short = np.array(rows, dtype=float).T
     assert 80 < held[0] < held[-1] < 100
-    assert out.endswith(f"fallback = {shares[short == 0][0]}\n")
+    assert out.endswith(f"fallback = {shares[(short == 0) & (held <= 95)][0]}\n")
 
 
 def test_the_constants_of_regions_are_printed(folder, capsys):

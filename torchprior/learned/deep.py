@@ -109,7 +109,7 @@ class _Memory(NamedTuple):
 
 
 class _NetworkStep(Refiner):
-    fallback = 0.15  # scripts/fit.py fallback
+    fallback = 0.2  # scripts/fit.py fallback
 
     def __init__(self, network: DeepNetwork, steps: int) -> None:
         super().__init__()
