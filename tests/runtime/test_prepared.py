@@ -3,6 +3,8 @@
 import copy
 import logging
 import pickle
+import subprocess
+import sys
 from unittest import mock
 
 import pytest
@@ -189,3 +191,21 @@ def test_its_gradient_passes_through_a_checkpoint(device):
     results = checkpoint(fast, y, use_reentrant=False), fast(y)
     found, expected = (torch.autograd.grad(x.square().sum(), y)[0] for x in results)
     assert distance(found, expected) < 1e-3
+
+
+IN_A_WORKER = """
+import torch, torchprior as tp
+torch.set_num_threads(2)
+y = torch.rand(1, 192, 192)
+layer = tp.GSBL(tp.LocalDifference(2), max_iter=2, tol=0, cg_max_iter=3, cg_tol=0)
+fast = layer.prepare(y[0], None, 0.1)
+expected = fast(y[0])
+(found,) = torch.utils.data.DataLoader(y, None, collate_fn=fast, num_workers=1, timeout=60)
+torch.testing.assert_close(found, expected, atol=1e-4, rtol=0)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="only there do loaders fork")
+def test_a_forked_worker_does_not_wait_for_the_threads_of_a_recording():
+    assert subprocess.run([sys.executable, "-c", IN_A_WORKER]).returncode == 0

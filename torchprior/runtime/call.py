@@ -129,8 +129,9 @@ class Call:
 
     def form(self) -> Hashable:
         """All but the values of its `tensors`. Calls of one form take the same operations."""
-        is_deterministic = torch.are_deterministic_algorithms_enabled()
-        return _described([self.entries, vars(self.options), is_deterministic], {})
+        # A CPU's graph holds its number of threads, and a loader's forked worker has only one.
+        switches = torch.are_deterministic_algorithms_enabled(), torch.get_num_threads()
+        return _described([self.entries, vars(self.options), *switches], {})
 
     def _is_closed(self) -> bool:
         """Whether it calls no function that it was handed, and no transform of `torch.func`."""
