@@ -89,19 +89,19 @@ def error_bars(image: Tensor, device: torch.device, rounds: int) -> Iterator[Res
 
 
 def pretrained(image: Tensor, device: torch.device, rounds: int) -> Iterator[Result]:
-    """The second prior with its error bars, beside the first one's mean."""
-    first, second = (tp.GSBL.pretrained(name).to(device) for name in ("v1", "v2"))
+    """The second prior with its error bars, beside the first one's mean and the third prior."""
+    first, second, third = (tp.GSBL.pretrained(name).to(device) for name in ("v1", "v2", "v3"))
 
-    def with_bars(*arguments: Any) -> Tensor:
-        return second.posterior(*arguments).std()
+    def with_bars(layer: tp.GSBL, *arguments: Any) -> Tensor:
+        return layer.posterior(*arguments).std()
 
     for task in ("noise", "mask", "blur", "fourier"):
         (trial,) = TASKS[task].trials([image], seed=0)
         arguments = (trial.y.to(device), trial.operator.to(device))
-        new, old = race(
-            [partial(with_bars, *arguments), partial(first, *arguments)], device, rounds
-        )
-        yield Result(f"v2 with error bars, {task}", new, "the mean of v1", old)
+        works = [first, partial(with_bars, second), partial(with_bars, third)]
+        v1, v2, v3 = race([partial(work, *arguments) for work in works], device, rounds)
+        yield Result(f"v2 with error bars, {task}", v2, "the mean of v1", v1)
+        yield Result(f"v3 with error bars, {task}", v3, "v2 with them", v2)
 
 
 def launches(image: Tensor, device: torch.device, rounds: int) -> Iterator[Result]:
