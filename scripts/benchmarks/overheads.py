@@ -98,7 +98,7 @@ def pretrained(image: Tensor, device: torch.device, rounds: int) -> Iterator[Res
     for task in ("noise", "mask", "blur", "fourier"):
         (trial,) = TASKS[task].trials([image], seed=0)
         arguments = (trial.y.to(device), trial.operator.to(device))
-        works = [first, partial(with_bars, second), partial(with_bars, third)]
+        works: list[Any] = [first, partial(with_bars, second), partial(with_bars, third)]
         v1, v2, v3 = race([partial(work, *arguments) for work in works], device, rounds)
         yield Result(f"v2 with error bars, {task}", v2, "the mean of v1", v1)
         yield Result(f"v3 with error bars, {task}", v3, "v2 with them", v2)
