@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 import tifffile
 import zarr
-from pylibCZIrw import czi
 
 from tests.io.helpers import random
 from torchprior.io import load
@@ -45,6 +44,7 @@ def test_ome_zarr_goes_by_its_axes(version):
 
 
 def test_czi():
+    czi = pytest.importorskip("pylibCZIrw.czi")
     with czi.create_czi("a.czi") as file:
         for t, c, z in np.ndindex(STACK.shape[:3]):
             file.write(STACK[t, c, z, ..., None], plane={"T": t, "C": c, "Z": z})
@@ -57,6 +57,7 @@ def test_czi():
 
 
 def test_what_no_czi_tile_covers_is_missing():
+    czi = pytest.importorskip("pylibCZIrw.czi")
     with czi.create_czi("a.czi") as file:
         file.write(STACK[0, 0, 0, ..., None], plane={"Z": 0})
         file.write(STACK[0, 0, 1, ..., None], (8, 0), {"Z": 1})
