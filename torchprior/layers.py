@@ -126,7 +126,7 @@ class Layer(nn.Module):
         self.decorrelate = decorrelate
         self.nonnegative = nonnegative
         self.auto = auto
-        choose(auto, self.hyperprior, tol > 0 or cg_tol > 0)  # checks `auto`
+        choose(auto, self.hyperprior, self._reads_values)  # checks `auto`
         if noise_std is not None and noise is not None:
             raise ValueError("Give noise_std or noise, not both.")
         self.given_noise = noise
@@ -491,7 +491,7 @@ def options_of(layer: Layer, y: Data | None) -> Options:
         max_iter=layer.max_iter,
         tol=layer.tol,
         solver=Solver(layer.cg_max_iter, layer.cg_tol, layer.backward == "unrolled"),
-        auto=choose(layer.auto, layer.hyperprior, layer.tol > 0 or layer.cg_tol > 0),
+        auto=choose(layer.auto, layer.hyperprior, layer._reads_values),
         series=series,
         constants=layer.constants,
         denoiser=denoiser,

@@ -120,6 +120,4 @@ class Follower:
 
 def _is_checkpointed() -> bool:
     """A checkpoint runs a call twice, and both runs have to keep the same tensors."""
-    if torch.compiler.is_compiling():
-        return False
     return torch._C._autograd._top_saved_tensors_default_hooks(False) is not None
