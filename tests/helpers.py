@@ -13,7 +13,8 @@ import torchprior as tp
 F64, C128 = torch.float64, torch.complex128
 TIGHT = {"tol": 0, "cg_tol": 1e-11}
 
-traces_whole = pytest.mark.skipif(torch.__version__ < "2.13", reason="the graph breaks there")
+TRACES_WHOLE = torch.__version__ >= "2.13"
+traces_whole = pytest.mark.skipif(not TRACES_WHOLE, reason="the graph breaks there")
 fakes_cuda = pytest.mark.skipif(
     not torch.cuda.is_available() and (torch.__version__ < "2.12" or not torch.version.cuda),
     reason="this build needs a driver even for fake CUDA tensors",

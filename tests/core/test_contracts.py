@@ -13,7 +13,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchprior as tp
-from tests.helpers import close, distance, fakes_cuda, keep, noisy, paper, scene, traces_whole
+from tests.helpers import TRACES_WHOLE, close, distance, fakes_cuda, keep, noisy, paper, scene
 from tests.noise.helpers import T2, portrait
 from torchprior.cli.simulate import psnr
 from torchprior.core.system import SignalSystem
@@ -85,12 +85,11 @@ PIPELINES = {
 
 @pytest.mark.parametrize("name", PIPELINES)
 @pytest.mark.slow
-@traces_whole
 def test_compile_and_export_with_the_noise_estimated(name):
     torch.compiler.reset()
     net = PIPELINES[name]()
     y, other = (net.operator(noisy(scene(2, 12, 12), 0.05).float()) for _ in range(2))
-    if name in ("mask", "counts"):  # compiling takes most of the time
+    if name in ("mask", "counts") and TRACES_WHOLE:  # compiling takes most of the time
         close(torch.compile(net, fullgraph=True, backend="eager")(y), net(y), 1e-4)
     close(torch.export.export(net, (y,)).module()(other), net(other), 1e-4)
 

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 import torchprior as tp
-from tests.helpers import close, scene, traces_whole
+from tests.helpers import TRACES_WHOLE, close, scene
 
 # Dynamo raises and hides this at any break of its graph.
 pytestmark = pytest.mark.filterwarnings("ignore:The .grad attribute")
@@ -54,7 +54,7 @@ def test_a_compiled_network_can_hold_a_layer_that_reads_values(name):
     assert_it_compiles(USES[name])
 
 
-@pytest.mark.skipif(not traces_whole.args[0], reason="they are traced whole")
+@pytest.mark.skipif(TRACES_WHOLE, reason="they are traced whole")
 def test_in_an_older_version_the_graph_breaks_at_fixed_and_prepared_layers_too():
     fixed = tp.GSBL(T, tol=0, cg_tol=0, max_iter=2, cg_max_iter=3)
     assert_it_compiles(lambda y: upper(fixed.posterior(y, BLUR, 0.1)))
